@@ -1,0 +1,80 @@
+// Package capability says what a capability string covers.
+//
+// On the wire a capability is opaque. When it is enforced, one that ends in *
+// covers every capability that begins with the rest of it.
+package capability
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+)
+
+const (
+	// Peer is the grant that every parley offers, because AITP wants one in
+	// each direction. It opens no route.
+	Peer = "parley.peer"
+	// Call is what a route needs unless it names another capability.
+	Call = "call"
+	// MaxLength bounds one capability, in bytes.
+	MaxLength = 256
+)
+
+// Check reports why an operator may not write c. What passes is safe in a
+// header, a log line and a Datalog string.
+func Check(c string) error {
+	if c == "" {
+		return errors.New("a capability is empty")
+	}
+	if len(c) > MaxLength {
+		return fmt.Errorf("a capability is longer than %d bytes", MaxLength)
+	}
+	for i, r := range c {
+		switch {
+		case r <= ' ' || r > '~' || strings.ContainsRune(`"\],`, r):
+			return fmt.Errorf("capability %q holds %q; use visible ASCII without quotes, backslashes, commas or ]", c, r)
+		case r == '*' && i != len(c)-1:
+			return fmt.Errorf("capability %q has a * that is not last", c)
+		}
+	}
+	return nil
+}
+
+// Covers reports whether holding the set gives all that c does.
+func Covers(set []string, c string) bool {
+	for _, held := range set {
+		prefix, wild := strings.CutSuffix(held, "*")
+		if held == c || wild && strings.HasPrefix(c, prefix) {
+			return true
+		}
+	}
+	return false
+}
+
+// CoversAll reports whether holding the set gives all that the others do.
+func CoversAll(set, others []string) bool {
+	return !slices.ContainsFunc(others, func(c string) bool { return !Covers(set, c) })
+}
+
+// Intersect returns a sorted set that covers just what both a and b cover.
+func Intersect(a, b []string) []string {
+	var both []string
+	for _, c := range a {
+		if Covers(b, c) {
+			both = append(both, c)
+		}
+	}
+	for _, c := range b {
+		if Covers(a, c) {
+			both = append(both, c)
+		}
+	}
+	return Sorted(both)
+}
+
+// Sorted sorts set in place and drops repeats.
+func Sorted(set []string) []string {
+	slices.Sort(set)
+	return slices.Compact(set)
+}
