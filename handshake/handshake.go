@@ -1,0 +1,112 @@
+// Package handshake is AITP's mutual handshake, and the tokens that come of it.
+//
+// Start with [Initiate] or [Respond]. Four messages pass, and each side ends
+// with a [Session]: who the peer is, and a Trust Context Token in each direction.
+//
+//	Initiate          hello ──▶       Respond
+//	ConsumeAck        ◀── ack
+//	                  commit ──▶      ConsumeCommit
+//	ConsumeCommitAck  ◀── commit ack
+//
+// Nothing here does I/O or remembers another handshake. The caller carries the
+// messages, reads each with [ParseEnvelope], refuses a message id that it has
+// seen in the last ten minutes, and limits rates. On a later call, an issuer
+// uses [VerifyTCT] and then has the presenter prove its key, with a [Challenge]
+// or otherwise: a TCT is never a bearer token.
+//
+// A refusal is an error with a method ErrorCode() string, which gives AITP's
+// code. Its text is for the operator; send a peer the code alone.
+package handshake
+
+import (
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"io"
+	"time"
+
+	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/keys"
+	"github.com/parley-agents/parley/manifest"
+)
+
+// Limits that AITP sets or recommends.
+const (
+	// MaxMessageSize bounds an envelope, in bytes.
+	MaxMessageSize = 64 << 10
+	// MaxSkew is how far a peer's clock may be from ours. It excuses a time
+	// that lies ahead. It never lengthens the life of a Manifest or a TCT.
+	MaxSkew = 5 * time.Minute
+
+	maxPending  = 5 * time.Minute
+	tctLifetime = time.Hour
+)
+
+// Limits that we chose.
+const (
+	challengeLifetime = time.Minute
+	maxPoPHeader      = 4 << 10
+	maxStaleness      = 24 * time.Hour
+	maxSnapshotSize   = 256 << 10
+	maxErrorMessage   = 256
+)
+
+// A Config is one side of a handshake. The first three fields are required.
+type Config struct {
+	Signer keys.Signer
+	// Manifest is ours, from [manifest.Sign], with a pinned-key identity.
+	Manifest *manifest.Manifest
+	// Policy says whether a peer's key is pinned, and what the peer may be
+	// granted; an entry that ends in * allows all that begins with the rest.
+	// It is first asked before the peer has proved anything, so it must only
+	// look up. It is asked again in round two.
+	Policy func(Peer) (allow []string, trusted bool)
+
+	// Request returns the grants to ask for. Nil asks for all that is offered.
+	Request func(peer *manifest.Manifest) []string
+	// Revoked is asked about the TCT that we receive, after every other check.
+	// Nil leaves revocation to the caller.
+	Revoked func(*TCT) bool
+	// Extensions go in our hello or ack.
+	Extensions map[string]json.RawMessage
+
+	// Now and Rand are the system's if nil.
+	Now  func() time.Time
+	Rand io.Reader
+}
+
+func (c *Config) prepare() error {
+	if c.Signer == nil || c.Policy == nil || c.Manifest == nil || c.Manifest.Object() == nil {
+		return errors.New("a handshake needs a Signer, a Policy and a signed Manifest")
+	}
+	if c.Manifest.AID.Key() != c.Signer.Public() || c.Manifest.IdentityHint.Type != identity.PinnedKey {
+		return errors.New("our Manifest must name the Signer's key as a pinned key")
+	}
+	if c.Request == nil {
+		c.Request = func(peer *manifest.Manifest) []string { return peer.OfferedCapabilities }
+	}
+	if c.Now == nil {
+		c.Now = time.Now
+	}
+	if c.Rand == nil {
+		c.Rand = rand.Reader
+	}
+	return nil
+}
+
+// A Peer is the other side, as its hello or ack describes it.
+type Peer struct {
+	// AID keeps the peer's spelling. Decide trust on AID.Key().
+	AID identity.AID
+	// Subject is a name that a pinned peer chose for itself, and Issuer is then empty.
+	Subject, Issuer string
+	Manifest        *manifest.Manifest
+	Extensions      map[string]json.RawMessage
+}
+
+// A Session is the result of a handshake.
+type Session struct {
+	Peer Peer
+	// Issued is the TCT that we gave the peer, and Held the one that it gave us.
+	Issued, Held *TCT
+}

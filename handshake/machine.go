@@ -1,0 +1,243 @@
+package handshake
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/aitp"
+	"github.com/parley-agents/parley/internal/capability"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/keys"
+	"github.com/parley-agents/parley/manifest"
+)
+
+// ended is what a machine awaits when no message can move it.
+const ended = ""
+
+var errSelf = fault.IdentityFailed.Errorf("the peer has our own key").
+	WithRemedy("An agent cannot shake hands with itself. Check the endpoint, and give each agent its own `--home`.")
+
+// A machine holds the steps, which are the same for both roles: each side sends
+// a greeting and a commitment, and checks the other's.
+type machine struct {
+	Config
+	awaits string // the type of the next message
+	began  time.Time
+	nonce  aitp.Nonce
+
+	// Until the peer's greeting has passed, only peer.AID is set.
+	peer      Peer
+	peerNonce aitp.Nonce
+	requested []string
+}
+
+func newMachine(cfg Config, peer identity.AID, awaits string) (machine, error) {
+	if err := cfg.prepare(); err != nil {
+		return machine{}, err
+	}
+	// The wall clock counts time spent asleep, and the monotonic one does not.
+	return machine{Config: cfg, awaits: awaits, began: cfg.Now().Round(0), peer: Peer{AID: peer}}, nil
+}
+
+// step runs consume if m awaits from, and then has m await to. A failure ends
+// the handshake only if the peer signed the message that caused it.
+func (m *machine) step(e *Envelope, from, to string, consume func() error) error {
+	if m.awaits != from {
+		return fault.InvalidEnvelope.Errorf("this handshake does not await a %s", from)
+	}
+	if m.Now().Sub(m.began) > maxPending {
+		m.awaits = ended
+		return fault.TimestampExpired.Errorf("the handshake began more than %v ago", maxPending)
+	}
+	err := consume()
+	switch {
+	case err == nil:
+		m.awaits = to
+	case e.verify(m.peer.AID) == nil:
+		m.awaits = ended
+	}
+	return err
+}
+
+func (m *machine) createGreeting(messageType string, peer *manifest.Manifest, echo *aitp.Nonce) ([]byte, error) {
+	requested := aitp.Set(capability.Sorted(slices.Clone(m.Request(peer))))
+	if err := requested.Check(); err != nil {
+		return nil, fmt.Errorf("the grants that we request: %w", err)
+	}
+	e, err := newEnvelope(messageType, m.Manifest.AID, m.Now(), m.Rand)
+	if err != nil {
+		return nil, err
+	}
+	if m.nonce, err = aitp.NewNonce(m.Rand); err != nil {
+		return nil, err
+	}
+	descriptor, err := identity.ProvePinnedKey(m.Signer, m.Manifest.IdentityHint.Subject, identity.Binding{
+		Sender: m.Manifest.AID, Receiver: peer.AID, MessageID: string(e.MessageID), Timestamp: e.Timestamp.Time(), Nonce: m.nonce,
+	})
+	if err != nil {
+		return nil, err
+	}
+	g := greeting{Manifest: m.Manifest.Object(), Requested: requested, Nonce: m.nonce, Echo: echo, Extensions: m.Extensions}
+	if g.Identity, err = descriptor.MarshalJSON(); err != nil {
+		return nil, err
+	}
+	return e.seal(g, m.Signer)
+}
+
+// consumeGreeting is round one. It returns what the peer would be granted.
+func (m *machine) consumeGreeting(e *Envelope, messageType string) ([]string, error) {
+	if err := e.expect(messageType); err != nil {
+		return nil, err
+	}
+	peer, descriptor, err := describe(e, m.Now())
+	if err != nil {
+		return nil, err
+	}
+	allow, err := m.authenticate(e, peer, descriptor)
+	if err != nil {
+		return nil, err
+	}
+	if err := e.verify(peer.AID); err != nil {
+		return nil, err
+	}
+	g := e.greeting
+	if messageType == TypeHelloAck && *g.Echo != m.nonce {
+		return nil, fault.NonceMismatch.Errorf("the ack answers another hello")
+	}
+	if !slices.Contains(m.Manifest.AcceptedIdentityTypes, descriptor.Type) {
+		return nil, fault.IncompatibleIdentityType.Errorf("we do not accept a %s identity", descriptor.Type)
+	}
+	m.peer, m.peerNonce, m.requested = peer, g.Nonce, g.Requested
+	return m.grants(allow)
+}
+
+// describe returns who a greeting claims to be from, if its sender, Manifest
+// and identity agree on that.
+func describe(e *Envelope, now time.Time) (p Peer, d identity.Descriptor, err error) {
+	g := e.greeting
+	if g == nil || g.namesOther(e.Sender.String()) {
+		return p, d, fault.InvalidEnvelope.Errorf("the %s does not carry the Manifest of its sender, %s", e.Type, e.Sender)
+	}
+	theirs, err := manifest.Verify(g.Manifest, now)
+	if err != nil {
+		return p, d, err
+	}
+	if d, err = identity.ParseDescriptor(g.Identity); err != nil {
+		return p, d, err
+	}
+	if d.Hint != theirs.IdentityHint {
+		return p, d, fault.IdentityFailed.Errorf("the identity of %s differs from the hint in its Manifest", e.Sender)
+	}
+	return Peer{AID: theirs.AID, Subject: d.Subject, Issuer: d.Issuer, Manifest: theirs, Extensions: g.Extensions}, d, nil
+}
+
+// authenticate checks the proof of identity, and returns what policy allows.
+func (m *machine) authenticate(e *Envelope, peer Peer, d identity.Descriptor) (allow []string, err error) {
+	switch {
+	case peer.AID.Key() == m.Manifest.AID.Key():
+		return nil, errSelf
+	case d.Type == identity.OIDC && !slices.Contains(m.Manifest.AcceptedTrustAnchors, d.Issuer):
+		return nil, fault.IncompatibleTrustAnchors.Errorf("the issuer %.64q is not a trust anchor", d.Issuer)
+	case d.Type == identity.OIDC:
+		return nil, fault.KeyResolutionFailed.Errorf("we have no keys for the issuer %.64q", d.Issuer)
+	}
+	binding := identity.Binding{
+		Sender: peer.AID, Receiver: m.Manifest.AID, MessageID: e.MessageID, Timestamp: e.Timestamp, Nonce: e.greeting.Nonce,
+	}
+	err = d.VerifyPinnedKey(binding, func(keys.PublicKey) (trusted bool) {
+		allow, trusted = m.Policy(peer)
+		return trusted
+	})
+	return allow, err
+}
+
+// grants returns what the peer requested, we offer and allow covers.
+func (m *machine) grants(allow []string) ([]string, error) {
+	var grants []string
+	for _, c := range m.Manifest.OfferedCapabilities {
+		if c != attestationGrant && capability.Covers(allow, c) && slices.Contains(m.requested, c) {
+			grants = append(grants, c)
+		}
+	}
+	if len(grants) == 0 {
+		return nil, fault.PolicyViolation.Errorf("%s requested nothing that we offer and allow it", m.peer.AID)
+	}
+	return capability.Sorted(grants), nil
+}
+
+func (m *machine) createCommitment(messageType string, grants []string) (*TCT, []byte, error) {
+	now := m.Now()
+	tct, err := issueTCT(m.Signer, m.Manifest, m.peer.AID, grants, now, m.Rand)
+	if err != nil {
+		return nil, nil, err
+	}
+	proof, err := m.peerNonce.Sign(m.Signer)
+	if err != nil {
+		return nil, nil, err
+	}
+	e, err := newEnvelope(messageType, m.Manifest.AID, now, m.Rand)
+	if err != nil {
+		return nil, nil, err
+	}
+	message, err := e.seal(commitment{TCT: tct.Token, Proof: proof, Echo: m.peerNonce}, m.Signer)
+	return tct, message, err
+}
+
+// consumeCommitment is round two. It returns the peer's TCT, and what the peer
+// may be granted now: it may have been removed since round one.
+func (m *machine) consumeCommitment(e *Envelope, messageType string) (*TCT, []string, error) {
+	if err := e.verify(m.peer.AID); err != nil {
+		return nil, nil, err
+	}
+	if err := e.expect(messageType); err != nil {
+		return nil, nil, err
+	}
+	c, err := decodeCommitment(e)
+	if err != nil {
+		return nil, nil, err
+	}
+	if c.Echo != m.nonce {
+		return nil, nil, fault.NonceMismatch.Errorf("the %s belongs to another handshake", e.Type)
+	}
+	if !c.Proof.Verify(m.peer.AID.Key(), m.nonce[:]) {
+		return nil, nil, fault.PoPVerificationFailed.Errorf("%s did not sign our nonce", m.peer.AID)
+	}
+	held, err := m.acceptTCT(c)
+	if err != nil {
+		return nil, nil, err
+	}
+	allow, trusted := m.Policy(m.peer)
+	if !trusted {
+		return nil, nil, fault.IdentityFailed.Errorf("%s is no longer pinned", m.peer.AID)
+	}
+	grants, err := m.grants(allow)
+	return held, grants, err
+}
+
+func (m *machine) acceptTCT(c *commitment) (*TCT, error) {
+	theirs := m.peer.Manifest
+	tct, err := verifyTCT(c.TCT, theirs.AID, m.Manifest.AID, m.Now())
+	if err != nil {
+		return nil, err
+	}
+	if tct.ExpiresAt.After(theirs.ExpiresAt) {
+		return nil, fault.TCTExpiresAfterManifest.Errorf("the TCT outlives its issuer's Manifest by %v", tct.ExpiresAt.Sub(theirs.ExpiresAt))
+	}
+	if c.Voucher != "" {
+		if err := checkVoucher(string(c.Voucher), tct); err != nil {
+			return nil, err
+		}
+	}
+	if m.Revoked != nil && m.Revoked(tct) {
+		return nil, fault.TCTRevoked.Errorf("%s has revoked TCT %s", tct.Issuer, tct.ID)
+	}
+	if grant, lacks := aitp.Set(theirs.OfferedCapabilities).Lacks(tct.Grants); lacks {
+		return nil, fault.GrantOverflow.Errorf("%s granted %.64q, which it does not offer", tct.Issuer, grant)
+	}
+	if grant, lacks := aitp.Set(tct.Grants).Lacks(m.Manifest.RequiredPeerCapabilities); lacks {
+		return nil, fault.InsufficientGrants.Errorf("%s did not grant %.64q, which we require", tct.Issuer, grant)
+	}
+	return tct, nil
+}

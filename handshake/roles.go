@@ -1,0 +1,112 @@
+package handshake
+
+import (
+	"slices"
+
+	"github.com/parley-agents/parley/internal/aitp"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/manifest"
+)
+
+// An Initiator is a handshake that we began. It is not safe for concurrent use.
+//
+// A message that the peer did not sign is refused and changes nothing, so junk
+// cannot cancel a handshake. Any other failure ends it.
+type Initiator struct {
+	m      machine
+	issued *TCT
+}
+
+// Initiate begins a handshake with the publisher of a verified Manifest.
+func Initiate(cfg Config, peer *manifest.Manifest) (*Initiator, []byte, error) {
+	m, err := newMachine(cfg, peer.AID, TypeHelloAck)
+	if err != nil {
+		return nil, nil, err
+	}
+	switch ours := cfg.Manifest.IdentityHint.Type; {
+	case !m.began.Before(peer.ExpiresAt):
+		return nil, nil, fault.ManifestExpired.Errorf("the Manifest of %s expired at %s", peer.AID, aitp.At(peer.ExpiresAt))
+	case peer.AID.Key() == cfg.Manifest.AID.Key():
+		return nil, nil, errSelf
+	case !slices.Contains(peer.AcceptedIdentityTypes, ours):
+		return nil, nil, fault.IncompatibleIdentityType.Errorf("%s does not accept a %s identity", peer.AID, ours)
+	}
+	hello, err := m.createGreeting(TypeHello, peer, nil)
+	if err != nil {
+		return nil, nil, err
+	}
+	return &Initiator{m: m}, hello, nil
+}
+
+// ConsumeAck authenticates the responder, and returns our commit.
+func (i *Initiator) ConsumeAck(ack *Envelope) (commit []byte, err error) {
+	err = i.m.step(ack, TypeHelloAck, TypeCommitAck, func() error {
+		if ack.Sender != i.m.peer.AID {
+			return fault.PeerMismatch.Errorf("we addressed %s, and %s answered", i.m.peer.AID, ack.Sender)
+		}
+		grants, err := i.m.consumeGreeting(ack, TypeHelloAck)
+		if err != nil {
+			return err
+		}
+		i.issued, commit, err = i.m.createCommitment(TypeCommit, grants)
+		return err
+	})
+	return commit, err
+}
+
+// ConsumeCommitAck completes the handshake.
+func (i *Initiator) ConsumeCommitAck(commitAck *Envelope) (session *Session, err error) {
+	err = i.m.step(commitAck, TypeCommitAck, ended, func() error {
+		held, _, err := i.m.consumeCommitment(commitAck, TypeCommitAck)
+		if err != nil {
+			return err
+		}
+		session = &Session{Peer: i.m.peer, Issued: i.issued, Held: held}
+		return nil
+	})
+	return session, err
+}
+
+// A Responder is a handshake that a trusted peer began. Like an [Initiator], it
+// outlives a stray message and is not safe for concurrent use.
+type Responder struct{ m machine }
+
+// Respond authenticates the sender of a hello, and returns our ack. It signs
+// nothing for a sender that fails, so a stranger cannot keep the key busy.
+func Respond(cfg Config, hello *Envelope) (*Responder, []byte, error) {
+	m, err := newMachine(cfg, hello.Sender, TypeCommit)
+	if err != nil {
+		return nil, nil, err
+	}
+	if _, err := m.consumeGreeting(hello, TypeHello); err != nil {
+		return nil, nil, err
+	}
+	ack, err := m.createGreeting(TypeHelloAck, m.peer.Manifest, &m.peerNonce)
+	if err != nil {
+		return nil, nil, err
+	}
+	return &Responder{m}, ack, nil
+}
+
+// Nonce returns what the commit for r will have as its [Envelope.NonceEcho].
+func (r *Responder) Nonce() string { return r.m.nonce.String() }
+
+// Done reports whether the handshake has ended, well or badly.
+func (r *Responder) Done() bool { return r.m.awaits == ended }
+
+// ConsumeCommit completes the handshake, and returns our commit ack.
+func (r *Responder) ConsumeCommit(commit *Envelope) (session *Session, commitAck []byte, err error) {
+	err = r.m.step(commit, TypeCommit, ended, func() error {
+		held, grants, err := r.m.consumeCommitment(commit, TypeCommit)
+		if err != nil {
+			return err
+		}
+		var issued *TCT
+		if issued, commitAck, err = r.m.createCommitment(TypeCommitAck, grants); err != nil {
+			return err
+		}
+		session = &Session{Peer: r.m.peer, Issued: issued, Held: held}
+		return nil
+	})
+	return session, commitAck, err
+}
