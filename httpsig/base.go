@@ -1,0 +1,65 @@
+package httpsig
+
+import (
+	"slices"
+	"sync"
+
+	"github.com/parley-agents/parley/internal/fault"
+)
+
+// maxBaseSize bounds a signature base, in bytes.
+const maxBaseSize = 256 << 10
+
+// A queryForm is what stands before the query in the value of @query.
+type queryForm string
+
+const (
+	standardQuery queryForm = "?"
+	bareQuery     queryForm = "" // as @hellocoop/httpsig signs it
+)
+
+// A scratch holds the base of a usual request, tokens included. A longer base
+// outgrows it and is left to the collector.
+type scratch [8 << 10]byte
+
+var scratches = sync.Pool{New: func() any { return new(scratch) }}
+
+// Base returns the bytes that s signs if it was made for r.
+//
+// Of the component parameters, key, bs and the name of @query-param are
+// understood. The others (sf, req and tr) are refused.
+func (s *Signature) Base(r *Request) ([]byte, error) {
+	return s.appendBase(nil, r, standardQuery)
+}
+
+func (s *Signature) appendBase(b []byte, r *Request, form queryForm) (_ []byte, err error) {
+	for i, c := range s.components {
+		if slices.Contains(s.components[:i], c) {
+			return nil, fault.InvalidInput.Errorf("component %.64q is covered twice", c.name)
+		}
+		b = append(c.appendID(b), ": "...)
+		start := len(b)
+		if b, err = c.appendValue(b, r, form); err != nil {
+			return nil, err
+		}
+		// A line break in a value would forge further lines of the base.
+		if !isText(b[start:]) {
+			return nil, fault.SignatureInvalid.Errorf("component %.64q holds a control character or is not ASCII", c.name)
+		}
+		if len(b) > maxBaseSize {
+			return nil, fault.SignatureInvalid.Errorf("the signature covers more than %d bytes", maxBaseSize)
+		}
+		b = append(b, '\n')
+	}
+	b = append(b, `"@signature-params": `...)
+	return append(b, s.params...), nil
+}
+
+func isText(b []byte) bool {
+	for _, c := range b {
+		if c-' ' > '~'-' ' && c != '\t' {
+			return false
+		}
+	}
+	return true
+}

@@ -1,0 +1,54 @@
+package httpsig
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/dunglas/httpsfv"
+
+	"github.com/parley-agents/parley/internal/fault"
+)
+
+// errorTokens gives each code its token in Signature-Error. Codes of our own
+// take the nearest one, because clients fail on a token that they do not know.
+var errorTokens = map[fault.Code]fault.Code{
+	fault.SignatureInvalid:     fault.SignatureInvalid,
+	fault.SignatureExpired:     fault.SignatureInvalid,
+	fault.DigestMismatch:       fault.SignatureInvalid,
+	fault.ClockSkew:            fault.ClockSkew,
+	fault.InvalidInput:         fault.InvalidInput,
+	fault.InvalidKey:           fault.InvalidKey,
+	fault.InvalidJWT:           fault.InvalidJWT,
+	fault.ExpiredJWT:           fault.ExpiredJWT,
+	fault.UnsupportedScheme:    fault.UnsupportedScheme,
+	fault.UnsupportedAlgorithm: fault.UnsupportedAlgorithm,
+}
+
+type coverageError struct {
+	missing  string
+	required []string
+}
+
+func (e *coverageError) Error() string {
+	return fmt.Sprintf("the signature does not cover %q", e.missing)
+}
+
+// ErrorField returns the value of Signature-Error for err, or "" if err is no
+// fault of a signature. After [Signature.Require] it lists what was required.
+func ErrorField(err error) string {
+	token, ok := errorTokens[fault.CodeOf(err)]
+	if !ok {
+		return ""
+	}
+	field := "error=" + string(token)
+	if coverage, ok := errors.AsType[*coverageError](err); ok {
+		list := httpsfv.InnerList{Params: httpsfv.NewParams()}
+		for _, name := range coverage.required {
+			list.Items = append(list.Items, httpsfv.NewItem(name))
+		}
+		if text, err := httpsfv.Marshal(list); err == nil {
+			field += ", required_input=" + text
+		}
+	}
+	return field
+}

@@ -1,0 +1,81 @@
+// Package httpsig signs and verifies HTTP requests as RFC 9421 describes, with
+// the key in Signature-Key and the body in Content-Digest (RFC 9530). It does
+// no I/O and reads no clock.
+//
+// To sign, start with [Sign]. To verify, take these steps, cheapest first:
+//
+//  1. [Select] a signature, or [Parse] them all if keys are known another way.
+//  2. [Signature.Require] the components that matter, and [Signature.CheckTime].
+//  3. Find the key: [ParseJKTJWT], [JKTJWT.CheckTime] and [JKTJWT.Verify].
+//  4. [Signature.Verify], and refuse a digest that it has returned before.
+//  5. Pass the body through a [DigestVerifier].
+//
+// Every refusal has a stable code, which its ErrorCode method returns.
+// [ErrorField] words it for the signer.
+package httpsig
+
+import (
+	"net/http"
+	"strings"
+)
+
+// Bounds on what a sender can make a verifier parse.
+const (
+	maxSignatures = 8
+	maxComponents = 64       // of one signature
+	maxFieldSize  = 48 << 10 // of one structured field, in bytes
+)
+
+// A Request is what a signature can cover.
+//
+// A verifier takes Scheme and Authority from its own configuration. Taken from
+// the request, they would let in a call that was signed for another server.
+type Request struct {
+	Method    string
+	Scheme    string
+	Authority string // host and optional port, in any case
+	Target    string // path and query exactly as on the wire
+	Header    http.Header
+}
+
+// authority returns the host in lower case, without the scheme's default port.
+func (r *Request) authority() string {
+	host := strings.ToLower(r.Authority)
+	switch strings.ToLower(r.Scheme) {
+	case "https":
+		return strings.TrimSuffix(host, ":443")
+	case "http":
+		return strings.TrimSuffix(host, ":80")
+	}
+	return host
+}
+
+// target returns Target, with "/" for an empty path.
+func (r *Request) target() string {
+	if r.Target == "" || r.Target[0] == '?' {
+		return "/" + r.Target
+	}
+	return r.Target
+}
+
+// query returns what follows the first "?".
+func (r *Request) query() string {
+	_, query, _ := strings.Cut(r.Target, "?")
+	return query
+}
+
+// field returns the lines of the field with this lower-case name.
+func (r *Request) field(name string) []string {
+	// Header.Values would allocate the canonical name on every call.
+	key := append(make([]byte, 0, 64), name...)
+	for i, c := range key {
+		if 'a' <= c && c <= 'z' && (i == 0 || key[i-1] == '-') {
+			key[i] -= 'a' - 'A'
+		}
+	}
+	lines := r.Header[string(key)]
+	if lines == nil && name == "host" {
+		return []string{r.Authority} // net/http keeps Host out of Header
+	}
+	return lines
+}

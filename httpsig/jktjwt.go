@@ -1,0 +1,156 @@
+package httpsig
+
+import (
+	"errors"
+	"time"
+
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/jws"
+	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/keys"
+)
+
+// From the Signature-Key draft.
+const (
+	jktType   = "jkt-s256+jwt"
+	jktPrefix = "urn:jkt:sha-256:"
+)
+
+// maxDelegation bounds how long a stolen short-lived key is of use.
+const maxDelegation = 24 * time.Hour
+
+// A JKTJWT is a token in which a durable key lets a short-lived one sign for
+// it. Nothing in it can be believed before [JKTJWT.Verify], and anyone can make
+// one: it proves which key is calling, not that the key deserves trust.
+type JKTJWT struct {
+	Identity keys.PublicKey // signed the token
+	Issuer   string         // the thumbprint URN of Identity
+	Key      keys.PublicKey // signs requests
+
+	IssuedAt, ExpiresAt time.Time
+
+	notBefore time.Time
+	token     *jws.Token
+}
+
+type jktClaims struct {
+	Iss string  `json:"iss"`
+	Iat float64 `json:"iat"`
+	Exp float64 `json:"exp"`
+	Nbf float64 `json:"nbf,omitzero"`
+	Cnf struct {
+		JWK strictjson.Raw `json:"jwk"`
+	} `json:"cnf"`
+}
+
+// IssueJKTJWT returns a token in which root lets key sign requests for it, for
+// a lifetime between a second and 24 hours.
+func IssueJKTJWT(root keys.Signer, key keys.PublicKey, now time.Time, lifetime time.Duration) (string, error) {
+	if lifetime < time.Second || lifetime > maxDelegation {
+		return "", fault.InvalidJWT.Errorf("a jkt-jwt lasts from 1s to %s, not %s", maxDelegation, lifetime)
+	}
+	identity := root.Public()
+	header := jws.Header{Alg: string(identity.Algorithm()), Typ: jktType}
+	claims := jktClaims{
+		Iss: jktPrefix + identity.Thumbprint(),
+		Iat: float64(now.Unix()),
+		Exp: float64(now.Add(lifetime).Unix()),
+	}
+	var err error
+	if header.JWK, err = identity.MarshalJSON(); err != nil {
+		return "", keyFault("the root key", err)
+	}
+	if claims.Cnf.JWK, err = key.MarshalJSON(); err != nil {
+		return "", keyFault("the short-lived key", err)
+	}
+	return jws.Sign(root, header, claims)
+}
+
+// ParseJKTJWT reads a token and checks no signature, so that a verifier can
+// look at the identity before it spends one.
+func ParseJKTJWT(jwt string) (*JKTJWT, error) {
+	token, err := jws.Parse(jwt)
+	if err != nil {
+		return nil, fault.InvalidJWT.Errorf("%w", err)
+	}
+	if token.Header.Typ != jktType {
+		return nil, fault.InvalidJWT.Errorf("the token's typ is %.32q, not %s", token.Header.Typ, jktType)
+	}
+	var claims jktClaims
+	if err := strictjson.Unmarshal(token.Claims, &claims); err != nil {
+		return nil, fault.InvalidJWT.Errorf("the token's claims: %.128q", err)
+	}
+	t := &JKTJWT{Issuer: claims.Iss, token: token}
+	if err := t.readTimes(&claims); err != nil {
+		return nil, err
+	}
+	if err := t.readKeys(&claims); err != nil {
+		return nil, err
+	}
+	if t.Issuer != jktPrefix+t.Identity.Thumbprint() {
+		return nil, fault.InvalidJWT.Errorf("iss %.64q does not name the key in the token's header", t.Issuer)
+	}
+	return t, nil
+}
+
+func (t *JKTJWT) readTimes(c *jktClaims) error {
+	if min(c.Iat, c.Exp) <= 0 || c.Nbf < 0 || max(c.Iat, c.Exp, c.Nbf) > maxInteger {
+		return fault.InvalidJWT.Errorf("the token lacks iat or exp, or has a time out of range")
+	}
+	t.IssuedAt, t.ExpiresAt = time.Unix(int64(c.Iat), 0), time.Unix(int64(c.Exp), 0)
+	t.notBefore = time.Unix(int64(max(c.Iat, c.Nbf)), 0)
+	return nil
+}
+
+func (t *JKTJWT) readKeys(c *jktClaims) (err error) {
+	if t.token.Header.JWK == nil || c.Cnf.JWK == nil {
+		return fault.InvalidJWT.Errorf("the token lacks jwk in its header or cnf.jwk in its claims")
+	}
+	if t.Identity, err = keys.ParseJWK(t.token.Header.JWK); err == nil {
+		t.Identity, err = t.Identity.As(t.token.Header.Alg)
+	}
+	if err != nil {
+		return keyFault("the token's jwk", err)
+	}
+	if t.Key, err = keys.ParseJWK(c.Cnf.JWK); err == nil {
+		_, err = t.Key.As(string(t.Key.Algorithm())) // fails for RSA without alg
+	}
+	if err != nil {
+		return keyFault("the token's cnf.jwk", err)
+	}
+	return nil
+}
+
+func keyFault(which string, err error) error {
+	code := fault.InvalidKey
+	if errors.Is(err, keys.ErrAlgorithm) {
+		code = fault.UnsupportedAlgorithm
+	}
+	return code.Errorf("%s: %.128q", which, err)
+}
+
+// Verify checks that Identity signed t, for at most 24 hours. The answer depends
+// on the token's bytes alone and may be cached; that of CheckTime may not.
+func (t *JKTJWT) Verify() error {
+	if t.token == nil {
+		return fault.InvalidJWT.Errorf("the token did not come from ParseJKTJWT")
+	}
+	if lifetime := t.ExpiresAt.Sub(t.IssuedAt); lifetime <= 0 || lifetime > maxDelegation {
+		return fault.InvalidJWT.Errorf("a jkt-jwt lasts from 1s to %s, not %s", maxDelegation, lifetime)
+	}
+	if err := t.token.Verify(t.Identity); err != nil {
+		return fault.InvalidJWT.Errorf("%w", err)
+	}
+	return nil
+}
+
+// CheckTime refuses t before its iat or nbf and from its exp on, each with leeway.
+func (t *JKTJWT) CheckTime(now time.Time, leeway time.Duration) error {
+	switch {
+	case t.notBefore.After(now.Add(leeway)):
+		return fault.ClockSkew.Errorf("the token starts %s ahead of our clock; the limit is %s", between(now, t.notBefore), leeway)
+	case !t.ExpiresAt.After(now.Add(-leeway)):
+		return fault.ExpiredJWT.Errorf("the token expired %s ago", between(t.ExpiresAt, now))
+	}
+	return nil
+}

@@ -1,0 +1,193 @@
+package httpsig
+
+import (
+	"net/http"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/dunglas/httpsfv"
+
+	"github.com/parley-agents/parley/internal/fault"
+)
+
+// A Signature is one member of Signature-Input with its member of Signature.
+// Nothing in it can be believed before [Signature.Verify]. A parameter that was
+// not sent has its zero value.
+type Signature struct {
+	Label            string
+	Created, Expires time.Time
+	Nonce, KeyID     string
+	Alg, Tag         string
+
+	components []component
+	params     string // the value of @signature-params
+	value      []byte
+	inlineKey  bool // Signature-Key holds the key, so KeyID can only be its thumbprint
+}
+
+// Parse returns the signatures of a message, in the order of Signature-Input.
+// There are 1 to 8, each with a label of its own and up to 64 components.
+func Parse(h http.Header) ([]*Signature, error) {
+	inputs, err := parseDictionary(h["Signature-Input"])
+	if err != nil {
+		return nil, fault.SignatureInvalid.Errorf("Signature-Input: %w", err)
+	}
+	labels := inputs.Names()
+	if len(labels) > maxSignatures {
+		return nil, fault.SignatureInvalid.Errorf("the request has more than %d signatures", maxSignatures)
+	}
+	values, err := parseSignatureField(h["Signature"])
+	if err != nil {
+		return nil, fault.SignatureInvalid.Errorf("Signature: %w", err)
+	}
+	signatures := make([]*Signature, len(labels))
+	for i, label := range labels {
+		value, _, ok := itemOf[[]byte](values, label)
+		if !ok {
+			return nil, fault.SignatureInvalid.Errorf("Signature has no byte sequence labelled %.64q", label)
+		}
+		signatures[i] = &Signature{Label: label, value: value}
+		input, _ := inputs.Get(label)
+		if err := signatures[i].readInput(input); err != nil {
+			return nil, err
+		}
+	}
+	return signatures, nil
+}
+
+var (
+	unpaddedBytes = regexp.MustCompile(`=:[\w+/-]+:`)
+	toStandard    = strings.NewReplacer("-", "+", "_", "/")
+)
+
+// parseSignatureField also reads unpadded base64url, which Python's aauth sends.
+func parseSignatureField(lines []string) (*httpsfv.Dictionary, error) {
+	dict, err := parseDictionary(lines)
+	if err == nil {
+		return dict, nil
+	}
+	text := strings.Join(lines, ", ")
+	if len(text) > maxFieldSize {
+		return nil, err
+	}
+	return parseDictionary([]string{unpaddedBytes.ReplaceAllStringFunc(text, func(match string) string {
+		digits := toStandard.Replace(match[2 : len(match)-1])
+		return "=:" + digits + "==="[:-len(digits)&3] + ":"
+	})})
+}
+
+func (s *Signature) readInput(input httpsfv.Member) (err error) {
+	list, ok := input.(httpsfv.InnerList)
+	if !ok || len(list.Items) > maxComponents {
+		return fault.SignatureInvalid.Errorf("signature %.64q does not cover a list of up to %d components", s.Label, maxComponents)
+	}
+	s.components = make([]component, len(list.Items))
+	for i, item := range list.Items {
+		if s.components[i], err = componentOf(item); err != nil {
+			return err
+		}
+	}
+	for _, name := range list.Params.Names() {
+		if !s.readParam(list.Params, name) {
+			return fault.SignatureInvalid.Errorf("the %s parameter of signature %.64q has the wrong type", name, s.Label)
+		}
+	}
+	if s.params, err = httpsfv.Marshal(list); err != nil {
+		return fault.SignatureInvalid.Errorf("signature %.64q: %w", s.Label, err)
+	}
+	return nil
+}
+
+func (s *Signature) readParam(params *httpsfv.Params, name string) (ok bool) {
+	switch name {
+	case "created":
+		s.Created, ok = timeParam(params, name)
+	case "expires":
+		s.Expires, ok = timeParam(params, name)
+	case "nonce":
+		s.Nonce, ok = paramOf[string](params, name)
+	case "keyid":
+		s.KeyID, ok = paramOf[string](params, name)
+	case "alg":
+		s.Alg, ok = paramOf[string](params, name)
+	case "tag":
+		s.Tag, ok = paramOf[string](params, name)
+	default:
+		ok = true // unknown to us, and signed like the rest
+	}
+	return ok
+}
+
+func timeParam(params *httpsfv.Params, name string) (time.Time, bool) {
+	seconds, ok := paramOf[int64](params, name)
+	return time.Unix(seconds, 0), ok && seconds >= 0
+}
+
+// Covers reports whether s lists the component with this lower-case name, and
+// signs all of it: one member of a dictionary does not count.
+func (s *Signature) Covers(name string) bool {
+	return slices.ContainsFunc(s.components, func(c component) bool {
+		return c.name == name && (c.params == "" || c.params == ";bs")
+	})
+}
+
+// CoversQuery reports whether s signs the whole query.
+func (s *Signature) CoversQuery() bool {
+	return s.Covers("@target-uri") || s.Covers("@request-target") || s.Covers("@query")
+}
+
+// Fields returns the lower-case names of the header fields that s signs, in
+// whole or in part.
+func (s *Signature) Fields() []string {
+	names := make([]string, 0, len(s.components))
+	for _, c := range s.components {
+		if !c.derived() && !slices.Contains(names, c.name) {
+			names = append(names, c.name)
+		}
+	}
+	return names
+}
+
+// Require refuses s unless it signs each component, by name or inside a larger
+// one: @target-uri holds @scheme, @authority and @request-target, and that
+// holds @path and @query.
+func (s *Signature) Require(components ...string) error {
+	for _, name := range components {
+		if !s.signs(name) {
+			return fault.InvalidInput.Errorf("%w", &coverageError{name, slices.Clone(components)})
+		}
+	}
+	return nil
+}
+
+func (s *Signature) signs(name string) bool {
+	switch name {
+	case "@path", "@query":
+		return s.Covers(name) || s.signs("@request-target")
+	case "@scheme", "@authority", "@request-target":
+		return s.Covers(name) || s.Covers("@target-uri")
+	}
+	return s.Covers(name)
+}
+
+// CheckTime refuses s unless it was created within leeway of now, either way,
+// and has not expired. So it is never accepted after Created plus leeway.
+//
+// Expires gets no leeway, which would make it meaningless beside that bound.
+func (s *Signature) CheckTime(now time.Time, leeway time.Duration) error {
+	switch {
+	case s.Created.IsZero():
+		return fault.SignatureInvalid.Errorf("the signature has no created parameter")
+	case s.Created.After(now.Add(leeway)):
+		return fault.ClockSkew.Errorf("the signature was created %s ahead of our clock; the limit is %s", between(now, s.Created), leeway)
+	case s.Created.Before(now.Add(-leeway)):
+		return fault.SignatureExpired.Errorf("the signature was created %s ago; the limit is %s", between(s.Created, now), leeway)
+	case !s.Expires.IsZero() && now.After(s.Expires):
+		return fault.SignatureExpired.Errorf("the signature expired %s ago", between(s.Expires, now))
+	}
+	return nil
+}
+
+func between(from, to time.Time) time.Duration { return to.Sub(from).Round(time.Second) }

@@ -1,0 +1,81 @@
+package httpsig
+
+import (
+	"crypto/sha256"
+	"strings"
+
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/p256"
+	"github.com/parley-agents/parley/keys"
+)
+
+// joseNames translates the algorithm registry of RFC 9421, less its HMAC.
+var joseNames = map[string]string{
+	"ed25519":           "Ed25519",
+	"ecdsa-p256-sha256": "ES256",
+	"ecdsa-p384-sha384": "ES384",
+	"rsa-pss-sha512":    "PS512",
+	"rsa-v1_5-sha256":   "RS256",
+}
+
+// Verify checks that key made s for r. It checks neither time, coverage nor body.
+//
+// The digest is the SHA-256 of the signed base. Every spelling of one signature
+// has the same digest, so it is what to remember against replay.
+//
+// Two departures from RFC 9421 are accepted because deployed signers make them:
+// ES256 in DER, and @query without its "?", which costs a second check.
+func (s *Signature) Verify(r *Request, key *keys.Verifier) (digest [32]byte, err error) {
+	if err := s.checkKey(key.Public()); err != nil {
+		return digest, err
+	}
+	value := s.value
+	if key.Public().Algorithm() == keys.ES256 && len(value) != 64 {
+		value, _ = p256.FromDER(value) // nil verifies nothing
+	}
+	buffer := scratches.Get().(*scratch)
+	defer scratches.Put(buffer)
+	for _, form := range s.queryForms(r) {
+		base, err := s.appendBase(buffer[:0], r, form)
+		if err != nil {
+			return digest, err
+		}
+		if key.Verify(base, value) {
+			return sha256.Sum256(base), nil
+		}
+	}
+	return digest, fault.SignatureInvalid.Errorf("signature %.64q does not verify", s.Label)
+}
+
+var queryForms = []queryForm{standardQuery, bareQuery}
+
+func (s *Signature) queryForms(r *Request) []queryForm {
+	// The bare form of "/p??a" is the standard form of "/p?a", whose signature
+	// must not pass for it.
+	if s.Covers("@query") && !strings.HasPrefix(r.query(), "?") {
+		return queryForms
+	}
+	return queryForms[:1]
+}
+
+func (s *Signature) checkKey(key keys.PublicKey) error {
+	if s.inlineKey && s.KeyID != "" && s.KeyID != key.Thumbprint() {
+		return fault.InvalidKey.Errorf("keyid %.64q is not the thumbprint of the signing key", s.KeyID)
+	}
+	return checkAlg(s.Alg, key)
+}
+
+// checkAlg refuses an alg parameter that is not the key's own algorithm, by its
+// name in RFC 9421 or in JOSE. The parameter never chooses the algorithm.
+func checkAlg(alg string, key keys.PublicKey) error {
+	if alg == "" {
+		return nil
+	}
+	if name, ok := joseNames[alg]; ok {
+		alg = name
+	}
+	if bound, err := key.As(alg); err != nil || bound != key {
+		return fault.UnsupportedAlgorithm.Errorf("alg %.32q does not fit a key for %s", alg, key.Algorithm())
+	}
+	return nil
+}

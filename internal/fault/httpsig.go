@@ -1,0 +1,15 @@
+package fault
+
+// Refusals of an HTTP message signature, spelled as Signature-Error spells its tokens.
+var (
+	SignatureInvalid     = define("invalid_signature", 401, "The signature is absent, malformed or made over another request. Sign the request exactly as it is sent, for the receiver's public `url`.")
+	SignatureExpired     = define("signature_expired", 401, "Sign each attempt anew. If the signature was fresh, the signer's clock is behind or the receiver's is ahead.")
+	ClockSkew            = define("clock_skew", 401, "The signer's clock is ahead or the receiver's is behind. Set the one that is wrong, with NTP if you can.")
+	InvalidInput         = define("invalid_input", 401, "Cover the components that the Signature-Error header lists, without the parameters sf, req or tr.")
+	InvalidKey           = define("invalid_key", 401, "Send a valid public JWK, and no keyid that names another key.")
+	InvalidJWT           = define("invalid_jwt", 401, "Send a jkt-s256+jwt that is signed by the key its iss names and lasts 24 hours at most.")
+	ExpiredJWT           = define("expired_jwt", 401, "Issue a new token for Signature-Key. If this one was new, compare the clocks.")
+	DigestMismatch       = define("digest_mismatch", 401, "Send a Content-Digest with the sha-256 or sha-512 of the body as it goes on the wire.")
+	UnsupportedScheme    = define("unsupported_scheme", 401, "Use the jkt-jwt scheme in Signature-Key.")
+	UnsupportedAlgorithm = define("unsupported_algorithm", 401, "Sign with Ed25519 or ES256, and name no algorithm but the key's own.")
+)
