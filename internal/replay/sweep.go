@@ -1,0 +1,98 @@
+package replay
+
+import (
+	"slices"
+	"time"
+)
+
+func (s *Store) sweepUntilStopped() {
+	defer close(s.stopped)
+	ticker := time.NewTicker(sweepInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+			s.sweep()
+		case <-s.stop:
+			return
+		}
+	}
+}
+
+// sweep drops expired tables, once the state on disk says what they held. An
+// idle store is left alone.
+func (s *Store) sweep() {
+	now := s.now().Unix()
+	var expired []span
+	active := false
+	for i := range s.shards {
+		spans, wasActive := s.shards[i].survey(now)
+		expired, active = append(expired, spans...), active || wasActive
+	}
+	if len(expired) == 0 && !active {
+		return
+	}
+	err := s.save(func(st *state) {
+		st.Active = now
+		for _, sp := range expired {
+			st.Forgotten = st.Forgotten.with(sp, now)
+		}
+	})
+	if err != nil {
+		return // the tables stay, and the next sweep tries again
+	}
+	for i := range s.shards {
+		s.shards[i].drop(now, s.state.Load().Forgotten)
+	}
+}
+
+// A span is a range of Unix times, both ends included.
+type span struct {
+	From int64 `json:"from"`
+	To   int64 `json:"to"`
+}
+
+// spans are sorted and apart. One high-water mark would be as safe, but after a
+// clock that ran a year ahead it would refuse everything for a year.
+type spans []span
+
+const maxSpans = 64
+
+func (ss spans) covers(sp span) bool {
+	return slices.ContainsFunc(ss, func(have span) bool { return have.From <= sp.From && sp.To <= have.To })
+}
+
+// with returns new spans that cover ss and sp. To stay within maxSpans they
+// may cover a gap too.
+func (ss spans) with(sp span, now int64) spans {
+	var out spans
+	for _, have := range ss {
+		if have.To+1 < sp.From || sp.To+1 < have.From {
+			out = append(out, have)
+		} else {
+			sp = span{min(sp.From, have.From), max(sp.To, have.To)}
+		}
+	}
+	at := 0
+	for at < len(out) && out[at].From < sp.From {
+		at++
+	}
+	out = slices.Insert(out, at, sp)
+	if len(out) > maxSpans {
+		i := out.narrowestPastGap(now)
+		out = slices.Replace(out, i-1, i+1, span{out[i-1].From, out[i].To})
+	}
+	return out
+}
+
+// narrowestPastGap returns the index of the span that follows that gap.
+func (ss spans) narrowestPastGap(now int64) int {
+	gap := func(i int) int64 { return ss[i].From - ss[i-1].To }
+	best := 1
+	for i := 2; i < len(ss) && ss[i].From <= now; i++ {
+		if gap(i) < gap(best) {
+			best = i
+		}
+	}
+	return best
+}
