@@ -15,6 +15,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"math"
 )
 
 // An Algorithm is a fully specified JOSE algorithm name.
@@ -76,6 +77,9 @@ func FromCrypto(key crypto.PublicKey) (PublicKey, error) {
 		}
 		return PublicKey{Ed25519, string(key)}, nil
 	case *ecdsa.PublicKey:
+		if key == nil || key.Curve == nil || key.X == nil || key.Y == nil { //nolint:staticcheck // Bytes panics on these
+			return PublicKey{}, errors.New("the ECDSA key is incomplete")
+		}
 		point, err := key.Bytes()
 		if err != nil {
 			return PublicKey{}, err
@@ -86,15 +90,26 @@ func FromCrypto(key crypto.PublicKey) (PublicKey, error) {
 			}
 		}
 	case *rsa.PublicKey:
-		if bits := key.N.BitLen(); bits < minRSABits || bits > maxRSABits {
-			return PublicKey{}, fmt.Errorf("an RSA key has %d to %d bits, not %d", minRSABits, maxRSABits, bits)
-		}
-		if key.E < 3 || key.E&1 == 0 {
-			return PublicKey{}, errors.New("the RSA exponent is invalid")
+		if err := checkRSA(key); err != nil {
+			return PublicKey{}, err
 		}
 		return PublicKey{unboundRSA, string(x509.MarshalPKCS1PublicKey(key))}, nil
 	}
 	return PublicKey{}, fmt.Errorf("%w: key type %T", ErrAlgorithm, key)
+}
+
+func checkRSA(key *rsa.PublicKey) error {
+	if key == nil || key.N == nil || key.N.Sign() <= 0 || key.N.Bit(0) == 0 {
+		return errors.New("the RSA modulus is invalid")
+	}
+	if bits := key.N.BitLen(); bits < minRSABits || bits > maxRSABits {
+		return fmt.Errorf("an RSA key has %d to %d bits, not %d", minRSABits, maxRSABits, bits)
+	}
+	// The standard library reads no larger exponent back.
+	if key.E < 3 || key.E > math.MaxInt32 || key.E&1 == 0 {
+		return errors.New("the RSA exponent is invalid")
+	}
+	return nil
 }
 
 // Crypto returns the key as the standard library's type, or nil for the zero value.

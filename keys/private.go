@@ -16,7 +16,7 @@ import (
 // ParsePrivate reads an Ed25519 or P-256 private key from a JWK, or from PEM
 // in PKCS #8 or SEC 1 form. Its errors never quote the input.
 func ParsePrivate(data []byte) (*PrivateKey, error) {
-	data = bytes.TrimSpace(data)
+	data = bytes.TrimSpace(bytes.TrimPrefix(data, []byte("\ufeff")))
 	parse := parsePEM
 	if bytes.HasPrefix(data, []byte("{")) {
 		parse = parsePrivateJWK
