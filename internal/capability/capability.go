@@ -43,9 +43,11 @@ func Check(c string) error {
 
 // Covers reports whether holding the set gives all that c does.
 func Covers(set []string, c string) bool {
+	// Wildcards compare by prefix, or "a**" would cover "a*", and so "ab".
+	stem := strings.TrimSuffix(c, "*")
 	for _, held := range set {
 		prefix, wild := strings.CutSuffix(held, "*")
-		if held == c || wild && strings.HasPrefix(c, prefix) {
+		if held == c || wild && strings.HasPrefix(stem, prefix) {
 			return true
 		}
 	}
