@@ -3,6 +3,7 @@
 package p256
 
 import (
+	"bytes"
 	"crypto/elliptic"
 	"encoding/asn1"
 	"errors"
@@ -46,8 +47,12 @@ func ToDER(signature []byte) ([]byte, error) {
 // FromDER converts to r‖s.
 func FromDER(der []byte) ([]byte, error) {
 	var sig derSignature
-	if rest, err := asn1.Unmarshal(der, &sig); err != nil || len(rest) > 0 || !inRange(sig.R) || !inRange(sig.S) {
+	if _, err := asn1.Unmarshal(der, &sig); err != nil || !inRange(sig.R) || !inRange(sig.S) {
 		return nil, errors.New("not a P-256 signature in DER")
+	}
+	// Unmarshal ignores what follows s, inside the sequence and after it.
+	if again, err := asn1.Marshal(sig); err != nil || !bytes.Equal(again, der) {
+		return nil, errors.New("bytes follow the P-256 signature")
 	}
 	return Join(sig.R, sig.S), nil
 }

@@ -1,0 +1,84 @@
+package strictjson
+
+import (
+	stdjson "encoding/json"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/parley-agents/parley/internal/testenv"
+)
+
+func TestRFC8785Vectors(t *testing.T) {
+	for _, path := range testenv.Vectors(t, "jcs/input/*.json") {
+		name := filepath.Base(path)
+		input := testenv.Vector(t, "jcs/input/"+name)
+		got, err := Canonical(input)
+		require.NoError(t, err, name)
+		assert.Equal(t, testenv.Vector(t, "jcs/output/"+name), got, name)
+		assert.Equal(t, testenv.Vector(t, "jcs/input/"+name), input, "the input is left alone")
+	}
+}
+
+func TestCanonicalNumbers(t *testing.T) {
+	got, err := Canonical([]byte(`[-0, 1.0, 1e21, 1e20, 1e-7, 0.000001, 9007199254740993]`))
+	require.NoError(t, err)
+	assert.Equal(t, []byte(`[0,1,1e+21,100000000000000000000,1e-7,0.000001,9007199254740992]`), got)
+}
+
+func TestAmbiguityIsRefused(t *testing.T) {
+	nested := func(depth int) string { return strings.Repeat("[", depth) + strings.Repeat("]", depth) }
+	require.NoError(t, Check([]byte(nested(MaxDepth)), MaxDepth))
+	for _, text := range []string{
+		"", " ", "{", "[1", "{} {}", "1 x", "[1,]", "01", "NaN", "\ufeff{}", nested(MaxDepth + 1), nested(100_000),
+		`{"a":1,"a":1}`, `{"a":1,"\u0061":2}`, `{"unknown":[{"b":1,"b":2}]}`,
+		"\"\xff\"", `"\ud800"`, `{"\udc00":1}`, "1e999", `{"unknown":-1e999}`,
+	} {
+		data := []byte(text)
+		require.Error(t, Check(data, MaxDepth), "%.40q", text)
+		require.Error(t, Unmarshal(data, new(Raw)))
+		require.Error(t, UnmarshalClosed(data, new(Raw)))
+		_, err := Canonical(data)
+		require.Error(t, err)
+	}
+}
+
+func TestNamesMatchExactly(t *testing.T) {
+	var v struct {
+		Name string `json:"name"`
+	}
+	data := []byte(`{"name":"read","Name":"delete"}`)
+	require.NoError(t, Unmarshal(data, &v))
+	assert.Equal(t, "read", v.Name)
+	require.ErrorIs(t, UnmarshalClosed(data, &v), ErrUnknownField)
+}
+
+func TestCanonicalWithout(t *testing.T) {
+	got, err := CanonicalWithout([]byte(`{"z":{"sig":1.0}, "s\u0069g":"x", "a":null}`), "sig", "absent")
+	require.NoError(t, err)
+	assert.Equal(t, []byte(`{"a":null,"z":{"sig":1}}`), got)
+	for _, text := range []string{"null", "[]", `{"sig":1,"sig":2}`} {
+		_, err := CanonicalWithout([]byte(text), "sig")
+		require.Error(t, err, text)
+	}
+}
+
+func FuzzCanonical(f *testing.F) {
+	f.Add([]byte(`{"b":[1.50,-0,"\u20ac\ud83d\ude00"],"a":{"":null}}`))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		once, err := Canonical(data)
+		if err != nil {
+			return
+		}
+		var before, after any
+		require.NoError(t, stdjson.Unmarshal(data, &before))
+		require.NoError(t, stdjson.Unmarshal(once, &after))
+		require.Equal(t, before, after)
+		twice, err := Canonical(once)
+		require.NoError(t, err)
+		require.Equal(t, once, twice)
+	})
+}
