@@ -1,0 +1,144 @@
+// Package audit is the decision log: one line of JSON for each call and each
+// handshake, in a file that rotates within a size limit.
+package audit
+
+import (
+	"errors"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/parley-agents/parley/internal/fault"
+)
+
+const (
+	version = 1
+	// The log is this file and the one before it, each up to maxFileSize.
+	maxFileSize = 32 << 20
+	// maxText bounds each value that a stranger can choose.
+	maxText = 512
+)
+
+// What an entry is about.
+const (
+	EventCall      = "call"
+	EventHandshake = "handshake"
+	EventStream    = "stream" // an open call that was ended
+)
+
+// Who began it.
+const (
+	In  = "in"
+	Out = "out"
+)
+
+// An Entry is one decision. It never holds a token, a query or a body.
+type Entry struct {
+	Version   int       `json:"v"`
+	Time      time.Time `json:"time"`
+	Event     string    `json:"event"`
+	Direction string    `json:"direction"`
+	Decision  string    `json:"decision"`
+	Peer      string    `json:"peer,omitzero"`
+	Caller    string    `json:"caller,omitzero"`
+	Remote    string    `json:"remote,omitzero"`
+	Method    string    `json:"method,omitzero"`
+	Path      string    `json:"path,omitzero"`
+	Grants    []string  `json:"grants,omitempty"`
+	Status    int       `json:"status,omitzero"`
+	Code      string    `json:"code,omitzero"`
+	Reason    string    `json:"reason,omitzero"`
+}
+
+// A Log is safe for concurrent use.
+type Log struct {
+	path     string
+	now      func() time.Time
+	operator hclog.Logger
+
+	mu      sync.Mutex
+	file    *os.File
+	size    int64
+	failing bool
+}
+
+// Open appends to the log at path. A failure to write it is told to operator.
+func Open(path string, now func() time.Time, operator hclog.Logger) (*Log, error) {
+	l := &Log{path: path, now: now, operator: operator}
+	if err := l.open(); err != nil {
+		return nil, fault.StoreUnavailable.Errorf("cannot open the decision log: %w", err)
+	}
+	return l, nil
+}
+
+func (l *Log) open() error {
+	file, err := os.OpenFile(l.path, os.O_CREATE|os.O_APPEND|os.O_RDWR, 0o600)
+	if err != nil {
+		return err
+	}
+	info, err := file.Stat()
+	if err != nil {
+		return errors.Join(err, file.Close())
+	}
+	l.file, l.size = file, info.Size()
+	// A line that a crash cut short must not swallow the next one.
+	var last [1]byte
+	if n, _ := file.ReadAt(last[:], l.size-1); n == 1 && last[0] != '\n' {
+		_, err = file.WriteString("\n")
+	}
+	return err
+}
+
+// Record writes e as allowed, or as refused for the reason err.
+func (l *Log) Record(e Entry, err error) {
+	e.Version, e.Time, e.Decision = version, l.now().UTC(), "allow"
+	if err != nil {
+		refusal := fault.From(err)
+		e.Decision, e.Code, e.Reason = "refuse", string(refusal.Code), clip(refusal.Reason())
+	}
+	e.Method, e.Path = clip(e.Method), clip(e.Path)
+	line, _ := json.Marshal(&e, jsontext.AllowInvalidUTF8(true)) // an Entry always encodes
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	err = l.write(append(line, '\n'))
+	if err != nil && !l.failing {
+		l.operator.Error("decisions are not being recorded", "error", err)
+	}
+	l.failing = err != nil
+}
+
+func (l *Log) write(line []byte) error {
+	if l.failing || l.size+int64(len(line)) > maxFileSize {
+		l.file.Close()
+		if l.size+int64(len(line)) > maxFileSize {
+			if err := os.Rename(l.path, l.path+".1"); err != nil && !errors.Is(err, os.ErrNotExist) {
+				return err
+			}
+		}
+		if err := l.open(); err != nil {
+			return err
+		}
+	}
+	n, err := l.file.Write(line)
+	l.size += int64(n)
+	return err
+}
+
+// Close closes the file.
+func (l *Log) Close() error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.file.Close()
+}
+
+func clip(s string) string {
+	if len(s) > maxText {
+		return s[:maxText] + "..."
+	}
+	return s
+}

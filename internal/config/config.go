@@ -1,0 +1,240 @@
+// Package config is the shape of parley.yaml, with its defaults and its checks.
+package config
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"strconv"
+	"time"
+
+	"github.com/parley-agents/parley/internal/capability"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/textfile"
+	"github.com/parley-agents/parley/internal/yamlfile"
+)
+
+// DefaultListen is the listener's address unless one is set.
+const DefaultListen = "127.0.0.1:8443"
+
+// A Config is never changed once it is loaded.
+type Config struct {
+	Name      string        `yaml:"name"`
+	Listen    string        `yaml:"listen"`
+	URL       origin.Origin `yaml:"url"`
+	Upstream  Upstream      `yaml:"upstream"`
+	TLS       TLS           `yaml:"tls"`
+	CA        []string      `yaml:"ca"`
+	Offers    []string      `yaml:"offers"`
+	ClockSkew Duration      `yaml:"clock_skew"`
+	Limits    Limits        `yaml:"limits"`
+	Socket    Socket        `yaml:"socket"`
+	Peers     []Peer        `yaml:"peers"`
+	Routes    []Route       `yaml:"routes"`
+	Services  []Service     `yaml:"services"`
+
+	// Certificate is the pair that TLS names, if it names one.
+	Certificate *tls.Certificate `yaml:"-"`
+	// Roots holds the system's roots and those of CA. It is nil without CA.
+	Roots *x509.CertPool `yaml:"-"`
+	// Files are those that were read, to be watched for changes.
+	Files []string `yaml:"-"`
+}
+
+// Limits are the bounds that a user may need to move.
+type Limits struct {
+	Body Size `yaml:"body"`
+}
+
+// TLS is the listener's certificate. Without one, the root key vouches for it.
+type TLS struct {
+	Off  bool   `yaml:"-"`
+	Cert string `yaml:"cert"`
+	Key  string `yaml:"key"`
+}
+
+// UnmarshalText reads `tls: off`.
+func (t *TLS) UnmarshalText(text []byte) error {
+	if t.Off = string(text) == "off"; !t.Off {
+		return errors.New("write `off`, or {cert: FILE, key: FILE}")
+	}
+	return nil
+}
+
+// Check implements [yamlfile.Checker].
+func (t *TLS) Check() error {
+	if t.Cert == "" || t.Key == "" {
+		return errors.New("tls needs both cert and key")
+	}
+	return nil
+}
+
+// A Service says how to reach and sign for a server that is not a peer.
+type Service struct {
+	URL  origin.Origin `yaml:"url"`
+	Sign string        `yaml:"sign"`
+}
+
+// Check implements [yamlfile.Checker].
+func (s *Service) Check() error {
+	if s.URL.IsZero() {
+		return errors.New("a service needs a url")
+	}
+	return yamlfile.At("sign", oneOf(s.Sign, "jkt-jwt"))
+}
+
+// Flags are the settings of the command line, which win over the file's.
+type Flags struct{ Name, Listen, URL, Upstream string }
+
+// Load reads the file at path, or starts from the defaults if path is "".
+// Files that it names are found relative to it.
+func Load(path string, flags Flags) (*Config, error) {
+	c := &Config{ClockSkew: Duration(time.Minute), Limits: Limits{Body: 64 << 20}}
+	if path != "" {
+		text, err := textfile.Read(path)
+		if err != nil {
+			return nil, fault.ConfigInvalid.Errorf("%w", err)
+		}
+		c.Files = []string{path}
+		if err = yamlfile.Decode(text, c); err == nil {
+			err = c.readFiles(filepath.Dir(path))
+		}
+		if err != nil {
+			return nil, fault.ConfigInvalid.Errorf("%s: %w", path, err)
+		}
+	}
+	if err := c.apply(flags); err != nil {
+		return nil, fault.ConfigInvalid.Errorf("--%w", err).WithRemedy("See `parley run --help`.")
+	}
+	if err := c.checkPlainListener(); err != nil {
+		return nil, fault.ConfigInvalid.Errorf("%w", err)
+	}
+	return c, nil
+}
+
+func (c *Config) apply(f Flags) error {
+	if f.Name != "" {
+		c.Name = f.Name
+	}
+	if f.Listen != "" {
+		c.Listen = f.Listen
+	}
+	if f.URL != "" {
+		if err := c.URL.UnmarshalText([]byte(f.URL)); err != nil {
+			return yamlfile.At("url", err)
+		}
+	}
+	if f.Upstream != "" {
+		if err := c.Upstream.UnmarshalText([]byte(f.Upstream)); err != nil {
+			return yamlfile.At("upstream", err)
+		}
+	}
+	return c.Check()
+}
+
+// Check implements [yamlfile.Checker].
+func (c *Config) Check() error {
+	if c.Name != "" {
+		if err := CheckName(c.Name); err != nil {
+			return yamlfile.At("name", err)
+		}
+	}
+	if c.ClockSkew < Duration(time.Second) || c.ClockSkew > Duration(5*time.Minute) {
+		return yamlfile.At("clock_skew", errors.New("choose between 1s and 5m"))
+	}
+	if !c.URL.IsZero() {
+		if err := checkEndpoint(c.URL); err != nil {
+			return yamlfile.At("url", err)
+		}
+	}
+	return firstOf(
+		yamlfile.At("listen", checkListen(c.Listen)),
+		yamlfile.At("offers", checkCapabilities(c.Offers)),
+		yamlfile.At("routes", checkRoutes(c.Routes)),
+	)
+}
+
+func checkListen(address string) error {
+	if address == "" {
+		return nil
+	}
+	_, port, err := net.SplitHostPort(address)
+	if _, errPort := strconv.ParseUint(port, 10, 16); err != nil || errPort != nil {
+		return fmt.Errorf("%.64q is not HOST:PORT or :PORT", address)
+	}
+	return nil
+}
+
+// checkPlainListener keeps a plain HTTP address on a network from being published.
+func (c *Config) checkPlainListener() error {
+	if c.URL.Scheme == "http" && !c.TLS.Off {
+		return errors.New("url is http://, but the listener speaks TLS; use https://, or set `tls: off`")
+	}
+	if !c.TLS.Off || !c.URL.IsZero() || c.Listen == "" {
+		return nil
+	}
+	if host, _, _ := net.SplitHostPort(c.Listen); !(origin.Origin{Authority: net.JoinHostPort(host, "1")}).IsLoopback() {
+		return errors.New("`tls: off` on a network needs `url`, the https:// origin of what terminates TLS")
+	}
+	return nil
+}
+
+func (c *Config) readFiles(dir string) error {
+	if c.Socket.Path != "" {
+		c.Socket.Path = resolve(dir, c.Socket.Path)
+	}
+	if c.TLS.Cert != "" {
+		pair, err := tls.LoadX509KeyPair(c.watch(dir, c.TLS.Cert), c.watch(dir, c.TLS.Key))
+		if err != nil {
+			return yamlfile.At("tls", err)
+		}
+		c.Certificate = &pair
+	}
+	if len(c.CA) == 0 {
+		return nil
+	}
+	var err error
+	if c.Roots, err = x509.SystemCertPool(); err != nil {
+		c.Roots = x509.NewCertPool()
+	}
+	for _, name := range c.CA {
+		text, err := textfile.Read(c.watch(dir, name))
+		if err != nil {
+			return yamlfile.At("ca", err)
+		}
+		if !c.Roots.AppendCertsFromPEM(text) {
+			return fmt.Errorf("ca: %s holds no certificate in PEM form", name)
+		}
+	}
+	return nil
+}
+
+// watch resolves the name of a file, and adds it to Files.
+func (c *Config) watch(dir, name string) string {
+	c.Files = append(c.Files, resolve(dir, name))
+	return resolve(dir, name)
+}
+
+func resolve(dir, name string) string {
+	if home, err := os.UserHomeDir(); err == nil && len(name) > 1 && name[:2] == "~/" {
+		return filepath.Join(home, name[2:])
+	}
+	if filepath.IsAbs(name) {
+		return name
+	}
+	return filepath.Join(dir, name)
+}
+
+func checkCapabilities(list []string) error {
+	for _, c := range list {
+		if err := capability.Check(c); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,98 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"strings"
+
+	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/yamlfile"
+)
+
+const (
+	maxEndpoints = 16
+	maxAllow     = 256
+)
+
+// A Peer is an agent that we trust, as the operator wrote it.
+type Peer struct {
+	Name        string   `yaml:"name"`
+	AID         string   `yaml:"aid,omitempty"`
+	AIP         string   `yaml:"aip,omitempty"`
+	Endpoints   []string `yaml:"endpoints,omitempty,flow"`
+	Allow       []string `yaml:"allow,omitempty,flow"`
+	MayDelegate bool     `yaml:"may_delegate,omitempty"`
+	// UnsafeBarePoP allows the AITP SDKs' proof of possession, which names no
+	// token or verifier, so that a third party can relay it.
+	UnsafeBarePoP bool `yaml:"unsafe_bare_pop,omitempty"`
+}
+
+var nameForm = regexp.MustCompile(`^[a-z]([a-z0-9_-]{0,61}[a-z0-9])?$`)
+
+// CheckName reports why name cannot stand as a host on the socket.
+func CheckName(name string) error {
+	switch {
+	case name == "parley" || name == "localhost":
+		return fmt.Errorf("the name %q belongs to the socket's own API", name)
+	case !nameForm.MatchString(name):
+		return fmt.Errorf("%.64q is not a name: use up to 63 lower-case letters, digits, - and _, beginning with a letter", name)
+	}
+	return nil
+}
+
+// Check implements [yamlfile.Checker]. It also puts each value in its one spelling.
+func (p *Peer) Check() error {
+	if p.AID == "" {
+		return errors.New("a peer needs an aid, which its `parley id` prints")
+	}
+	if len(p.Endpoints) > maxEndpoints || len(p.Allow) > maxAllow {
+		return fmt.Errorf("a peer has at most %d endpoints and %d capabilities", maxEndpoints, maxAllow)
+	}
+	return firstOf(
+		yamlfile.At("name", CheckName(p.Name)),
+		yamlfile.At("aid", respell(&p.AID, identity.ParseAID)),
+		yamlfile.At("aip", respell(&p.AIP, identity.ParseAIP)),
+		yamlfile.At("endpoints", p.checkEndpoints()),
+		yamlfile.At("allow", checkCapabilities(p.Allow)),
+	)
+}
+
+// respell parses an optional value, less the quotes and padding of a paste.
+func respell[T fmt.Stringer](text *string, parse func(string) (T, error)) error {
+	if *text == "" {
+		return nil
+	}
+	value, err := parse(strings.TrimRight(strings.Trim(*text, " \t\n\u00a0\"'“”‘’"), "="))
+	if err == nil {
+		*text = value.String()
+	}
+	return err
+}
+
+func (p *Peer) checkEndpoints() error {
+	for i := range p.Endpoints {
+		if p.Endpoints[i] == "" {
+			return errors.New("an endpoint is empty")
+		}
+		err := respell(&p.Endpoints[i], func(text string) (origin.Origin, error) {
+			o, err := origin.Parse(text)
+			if err != nil {
+				return o, err
+			}
+			return o, checkEndpoint(o)
+		})
+		if err != nil {
+			return fmt.Errorf("%.128q: %w", p.Endpoints[i], err)
+		}
+	}
+	return nil
+}
+
+func checkEndpoint(o origin.Origin) error {
+	if o.Scheme == "http" && !o.IsLoopback() {
+		return errors.New("plain http:// is for loopback addresses only; use https://")
+	}
+	return nil
+}

@@ -1,0 +1,93 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"path"
+	"slices"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/parley-agents/parley/internal/capability"
+	"github.com/parley-agents/parley/internal/yamlfile"
+)
+
+// Who may use a route.
+const (
+	AccessGranted = "granted" // a caller that holds the route's capability
+	AccessOpen    = "open"    // anyone
+)
+
+// A Route is the rule for a path and everything below it.
+type Route struct {
+	Path       string   `yaml:"path"`
+	Methods    []string `yaml:"methods"`
+	Capability string   `yaml:"capability"`
+	Access     string   `yaml:"access"`
+	// EncodedSlashes lets %2F through, for an agent that has it in identifiers.
+	EncodedSlashes bool `yaml:"encoded_slashes"`
+}
+
+// Check implements [yamlfile.Checker]. It also fills in the defaults.
+func (r *Route) Check() error {
+	if r.Path != "/" {
+		r.Path = strings.TrimSuffix(r.Path, "/")
+	}
+	if !strings.HasPrefix(r.Path, "/") || path.Clean(r.Path) != r.Path || strings.ContainsAny(r.Path, `*?#%;\`) {
+		return yamlfile.At("path", fmt.Errorf("%.64q is not a plain path such as /reports, which also covers all below it", r.Path))
+	}
+	for i, method := range r.Methods {
+		if !httpguts.ValidHeaderFieldName(method) || method == "*" {
+			return yamlfile.At("methods", fmt.Errorf("%.32q is not an HTTP method; leave methods out to allow all", method))
+		}
+		r.Methods[i] = strings.ToUpper(method)
+	}
+	if r.Methods != nil && len(r.Methods) == 0 {
+		return yamlfile.At("methods", errors.New("the list is empty; leave methods out to allow all"))
+	}
+	if err := oneOf(r.Access, AccessGranted, AccessOpen); err != nil {
+		return yamlfile.At("access", err)
+	}
+	return yamlfile.At("capability", r.checkCapability())
+}
+
+func (r *Route) checkCapability() error {
+	switch {
+	case r.Access == AccessOpen && r.Capability != "":
+		return errors.New("an open route asks for no capability")
+	case r.Access == AccessOpen:
+		return nil
+	case r.Capability == capability.Peer:
+		return errors.New("every peer holds " + capability.Peer + ", so it opens no route")
+	case r.Capability == "":
+		r.Capability = capability.Call
+	}
+	r.Access = AccessGranted
+	return capability.Check(r.Capability)
+}
+
+// checkRoutes refuses two rules for one request.
+func checkRoutes(routes []Route) error {
+	type claim struct{ path, method string }
+	claimed := map[claim]bool{}
+	spelling := map[string]string{}
+	for _, r := range routes {
+		folded := strings.ToLower(r.Path)
+		if other, ok := spelling[folded]; ok && other != r.Path {
+			return fmt.Errorf("%s and %s differ only in case, which some agents ignore", other, r.Path)
+		}
+		spelling[folded] = r.Path
+		methods := slices.Compact(slices.Sorted(slices.Values(r.Methods)))
+		if len(methods) == 0 {
+			methods = []string{""}
+		}
+		for _, method := range methods {
+			if claimed[claim{r.Path, method}] {
+				return fmt.Errorf("two routes cover %s", strings.TrimSpace(method+" "+r.Path))
+			}
+			claimed[claim{r.Path, method}] = true
+		}
+	}
+	return nil
+}

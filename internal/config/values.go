@@ -1,0 +1,101 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/parley-agents/parley/internal/origin"
+)
+
+// A Duration is written as 90s or 5m.
+type Duration time.Duration
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (d *Duration) UnmarshalText(text []byte) error {
+	parsed, err := time.ParseDuration(strings.ReplaceAll(string(text), " ", ""))
+	if err != nil || parsed < 0 {
+		return fmt.Errorf("%.32q is not a duration such as 90s or 5m", text)
+	}
+	*d = Duration(parsed)
+	return nil
+}
+
+// A Size is a number of bytes, written as 1048576, 512KiB, 64MiB or 1GiB.
+type Size int64
+
+var sizeForm = regexp.MustCompile(`^([1-9][0-9]{0,11}) ?(KiB|MiB|GiB)?$`)
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (s *Size) UnmarshalText(text []byte) error {
+	m := sizeForm.FindStringSubmatch(string(text))
+	if m == nil {
+		return fmt.Errorf("%.32q is not a size such as 512KiB, 64MiB or 1GiB", text)
+	}
+	n, _ := strconv.ParseInt(m[1], 10, 64)
+	shift := 10 * slices.Index([]string{"", "KiB", "MiB", "GiB"}, m[2])
+	if n > 1<<40>>shift {
+		return errors.New("a size is at most 1024GiB")
+	}
+	*s = Size(n << shift)
+	return nil
+}
+
+// An Upstream is where the agent listens.
+type Upstream struct {
+	// Origin is also the Host that the agent is sent.
+	Origin origin.Origin
+	// Prefix goes before the path of every call.
+	Prefix string
+	// Socket is the path of a Unix socket to dial in place of Origin.
+	Socket string
+}
+
+// UnmarshalText reads an http, https or unix URL.
+func (u *Upstream) UnmarshalText(text []byte) error {
+	if path, ok := strings.CutPrefix(string(text), "unix://"); ok && path != "" {
+		// The MCP SDKs refuse a Host that is not local or that has no port.
+		*u = Upstream{Origin: origin.Origin{Scheme: "http", Authority: "localhost:80"}, Socket: path}
+		return nil
+	}
+	o, path, err := origin.Split(strings.TrimSpace(string(text)))
+	if err != nil {
+		return fmt.Errorf("%w; for example http://127.0.0.1:8080, or unix:///run/agent.sock", err)
+	}
+	if strings.ContainsAny(path, "? ") || strings.Contains(path, "//") {
+		return errors.New("the upstream's path cannot hold a query, a space or a doubled slash")
+	}
+	*u = Upstream{Origin: o, Prefix: strings.TrimSuffix(path, "/")}
+	return nil
+}
+
+func (u Upstream) String() string {
+	switch {
+	case u.Socket != "":
+		return "unix://" + u.Socket
+	case u.Origin.IsZero():
+		return ""
+	}
+	return u.Origin.String() + u.Prefix
+}
+
+// oneOf allows the empty string, which stands for the default.
+func oneOf(value string, allowed ...string) error {
+	if value == "" || slices.Contains(allowed, value) {
+		return nil
+	}
+	return fmt.Errorf("%.32q is not one of: %s", value, strings.Join(allowed, ", "))
+}
+
+func firstOf(errs ...error) error {
+	for _, err := range errs {
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

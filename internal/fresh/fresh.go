@@ -1,0 +1,129 @@
+// Package fresh keeps a value that expires: made on demand, once for all who
+// wait, and again in the background before its time is up.
+//
+// Age is judged by the wall clock at each use, never by a timer, because timers
+// stand still while a laptop sleeps.
+package fresh
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// retryAfter spaces the attempts to renew a value that still works.
+const retryAfter = 5 * time.Second
+
+// A Maker makes a value and says when it expires. It must bound its own time.
+type Maker[T any] func(now time.Time) (T, time.Time, error)
+
+// A Value is safe for concurrent use.
+type Value[T any] struct {
+	now  func() time.Time
+	make Maker[T]
+
+	current atomic.Pointer[attempt[T]]
+
+	mu      sync.Mutex
+	running *attempt[T]
+	lastTry time.Time
+}
+
+type attempt[T any] struct {
+	done  chan struct{}
+	value T
+	err   error
+	// The value is renewed from half its life, and dropped at nine tenths, so
+	// that nobody is handed one that expires on its way.
+	made, renew, drop time.Time
+}
+
+// New returns a Value that has not been made yet.
+func New[T any](now func() time.Time, maker Maker[T]) *Value[T] {
+	return &Value[T]{now: func() time.Time { return now().Round(0) }, make: maker}
+}
+
+// Get returns a usable value, and waits only if there is none. Giving up does
+// not stop the work that others wait for.
+func (v *Value[T]) Get(ctx context.Context) (T, error) {
+	now := v.now()
+	if a := v.usable(now); a != nil {
+		if !now.Before(a.renew) {
+			v.start(now)
+		}
+		return a.value, nil
+	}
+	a := v.start(now)
+	select {
+	case <-a.done:
+		return a.value, a.err
+	case <-ctx.Done():
+		var zero T
+		return zero, ctx.Err()
+	}
+}
+
+// Peek returns the value if there is a usable one.
+func (v *Value[T]) Peek() (value T, ok bool) {
+	if a := v.usable(v.now()); a != nil {
+		return a.value, true
+	}
+	return value, false
+}
+
+func (v *Value[T]) usable(now time.Time) *attempt[T] {
+	// A value from the future was made before the clock was set back.
+	if a := v.current.Load(); a != nil && now.Before(a.drop) && now.After(a.made.Add(-time.Second)) {
+		return a
+	}
+	return nil
+}
+
+// start returns the attempt to wait for, beginning one if it is due.
+func (v *Value[T]) start(now time.Time) *attempt[T] {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if a := v.usable(now); a != nil && (now.Before(a.renew) || now.Sub(v.lastTry) < retryAfter) {
+		return a
+	}
+	if v.running == nil {
+		v.running, v.lastTry = &attempt[T]{done: make(chan struct{}), made: now}, now
+		go v.run(v.running)
+	}
+	return v.running
+}
+
+func (v *Value[T]) run(a *attempt[T]) {
+	defer close(a.done)
+	var expires time.Time
+	a.value, expires, a.err = v.make(a.made)
+	life := expires.Sub(a.made)
+	a.renew, a.drop = a.made.Add(life/2), a.made.Add(life/10*9)
+
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.running != a {
+		return // Reset came meanwhile, so a may be made from what has changed
+	}
+	v.running = nil
+	if a.err == nil {
+		v.current.Store(a)
+	}
+}
+
+// Reset forgets the value, because what it is made from has changed.
+func (v *Value[T]) Reset() {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.running = nil
+	v.current.Store(nil)
+}
+
+// Discard forgets the value if it is the refused one. Many callers can report
+// one refusal and cause a single renewal.
+func (v *Value[T]) Discard(refused func(T) bool) {
+	if a := v.current.Load(); a != nil && refused(a.value) {
+		v.current.CompareAndSwap(a, nil)
+	}
+}

@@ -1,0 +1,84 @@
+package home
+
+import (
+	"errors"
+	"time"
+
+	"github.com/goccy/go-yaml"
+
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/statefile"
+	"github.com/parley-agents/parley/internal/textfile"
+	"github.com/parley-agents/parley/internal/yamlfile"
+)
+
+const (
+	peersVersion = 1
+	peersHeading = "# Kept by `parley peer`, which rewrites this file without its comments.\n"
+)
+
+type peersFile struct {
+	Version int           `yaml:"version"`
+	Peers   []config.Peer `yaml:"peers"`
+}
+
+// PeersFile returns where `parley peer add` keeps its peers.
+func (d Dir) PeersFile() string { return d.Path("peers.yaml") }
+
+// Peers reads the peers that were added to the home.
+func (d Dir) Peers() ([]config.Peer, error) {
+	path := d.PeersFile()
+	if !Exists(path) {
+		return nil, nil
+	}
+	if err := statefile.CheckMode(path, 0o002); err != nil {
+		return nil, err
+	}
+	const remedy = "Correct the file, or restore it from a backup. parley has not changed it."
+	text, err := textfile.Read(path)
+	if err != nil {
+		return nil, fault.StateDamaged.Errorf("%w", err).WithRemedy(remedy)
+	}
+	// The version comes first in the file, so it is known even if a later key is not.
+	var file peersFile
+	if err := yamlfile.Decode(text, &file); err != nil && file.Version <= peersVersion {
+		return nil, fault.StateDamaged.Errorf("%s: %w", path, err).WithRemedy(remedy)
+	}
+	if file.Version == 0 && len(file.Peers) > 0 {
+		return file.Peers, nil // written by hand
+	}
+	return file.Peers, statefile.CheckVersion(path, file.Version, peersVersion)
+}
+
+// EditPeers stores what edit makes of the peers. Processes take turns, so that
+// no edit is lost.
+func (d Dir) EditPeers(edit func([]config.Peer) ([]config.Peer, error)) error {
+	if err := d.Make(); err != nil {
+		return err
+	}
+	lock, err := statefile.Lock(d.Path("peers.lock"), 30*time.Second)
+	if errors.Is(err, statefile.ErrLocked) {
+		return fault.StoreUnavailable.Errorf("%s: %w", d.PeersFile(), err).WithRemedy("Try again when the other `parley peer` has ended.")
+	} else if err != nil {
+		return err
+	}
+	defer lock.Close()
+
+	peers, err := d.Peers()
+	if err != nil {
+		return err
+	}
+	if peers, err = edit(peers); err != nil {
+		return err
+	}
+	text, err := yaml.MarshalWithOptions(peersFile{peersVersion, peers}, yaml.IndentSequence(true), quoteStrings)
+	if err != nil {
+		return err
+	}
+	return statefile.Write(d.PeersFile(), append([]byte(peersHeading), text...))
+}
+
+// quoteStrings keeps a capability such as `*` or `a}` from being read as YAML.
+// Every string in a checked peer is visible ASCII without quotes or backslashes.
+var quoteStrings = yaml.CustomMarshaler(func(s string) ([]byte, error) { return []byte(`"` + s + `"`), nil })

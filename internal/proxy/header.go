@@ -1,0 +1,89 @@
+package proxy
+
+import (
+	"net/http"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+)
+
+var hopByHop = []string{
+	"Connection", "Keep-Alive", "Proxy-Connection", "Proxy-Authenticate", "Proxy-Authorization",
+	"Te", "Trailer", "Transfer-Encoding", "Upgrade",
+}
+
+// Target returns a request's path and query, exactly as they were sent.
+func Target(r *http.Request) string {
+	_, rest, absolute := strings.Cut(r.RequestURI, "://")
+	if !absolute || strings.HasPrefix(r.RequestURI, "/") {
+		return r.RequestURI
+	}
+	return "/" + strings.TrimPrefix(rest[strings.IndexAny(rest+"/", "/?"):], "/")
+}
+
+// RequestHeader returns the fields of a request that may go to the next hop,
+// less those that drop matches. Add identity afterwards: a sender can have any
+// field removed by naming it in Connection.
+func RequestHeader(in http.Header, drop func(name string) bool) http.Header {
+	out := make(http.Header, len(in)+8)
+	for name, values := range in {
+		if !drop(name) {
+			out[name] = values
+		}
+	}
+	removeHopByHop(out)
+	delete(out, "Expect") // this hop answers it, by reading the body
+	// No other protocol may take over the connection: after h2c, further
+	// requests would reach the agent unchecked.
+	if isWebSocket(in) {
+		out["Connection"], out["Upgrade"] = []string{"Upgrade"}, []string{"websocket"}
+	}
+	if _, ok := out["User-Agent"]; !ok {
+		out["User-Agent"] = nil // or net/http would send its own
+	}
+	return out
+}
+
+func removeHopByHop(h http.Header) {
+	for _, line := range h["Connection"] {
+		for name := range strings.SplitSeq(line, ",") {
+			h.Del(strings.TrimSpace(name))
+		}
+	}
+	for _, name := range hopByHop {
+		delete(h, name)
+	}
+}
+
+func isWebSocket(h http.Header) bool {
+	return httpguts.HeaderValuesContainsToken(h["Connection"], "upgrade") && strings.EqualFold(h.Get("Upgrade"), "websocket")
+}
+
+// HasPrefix reports whether a field's name begins with prefix, which is in
+// lower case, in any spelling that a server might merge with it: Python's
+// servers read _ as -, and PHP's read . that way too.
+func HasPrefix(name, prefix string) bool {
+	if len(name) < len(prefix) {
+		return false
+	}
+	for i := range len(prefix) {
+		c := name[i]
+		switch {
+		case 'A' <= c && c <= 'Z':
+			c += 'a' - 'A'
+		case (c < 'a' || c > 'z') && (c < '0' || c > '9'):
+			c = '-'
+		}
+		if c != prefix[i] {
+			return false
+		}
+	}
+	return true
+}
+
+// IsOurs reports whether only parley may set the field: what it tells an agent,
+// and the evidence that it exchanges with peers.
+func IsOurs(name string) bool {
+	return HasPrefix(name, "parley-") || HasPrefix(name, "x-aitp-") ||
+		name == "Signature" || name == "Signature-Input" || name == "Signature-Key"
+}

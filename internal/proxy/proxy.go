@@ -1,0 +1,107 @@
+// Package proxy carries HTTP across one hop: which fields may pass, and a
+// response relayed as it arrives.
+package proxy
+
+import (
+	"context"
+	"errors"
+	"io"
+	"maps"
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/problem"
+)
+
+const bufferSize = 64 << 10
+
+var buffers = sync.Pool{New: func() any { return new([bufferSize]byte) }}
+
+// Relay sends resp as the answer to r, and closes it. Nothing is held back, and
+// no deadline applies: the relay ends with either side, or with ctx.
+//
+// If resp breaks off, Relay panics with [http.ErrAbortHandler], so that the
+// client cannot take a part for the whole.
+func Relay(ctx context.Context, w http.ResponseWriter, r *http.Request, resp *http.Response) {
+	defer resp.Body.Close()
+	if resp.StatusCode == http.StatusSwitchingProtocols {
+		tunnel(ctx, w, r, resp)
+		return
+	}
+	removeHopByHop(resp.Header)
+	header := w.Header()
+	maps.Copy(header, resp.Header)
+	if _, ok := header["Content-Type"]; !ok {
+		header["Content-Type"] = nil // or net/http would guess one
+	}
+	w.WriteHeader(resp.StatusCode)
+
+	control := http.NewResponseController(w)
+	if resp.ContentLength < 0 || resp.ContentLength > bufferSize {
+		// A client that stops reading must not keep a revoked stream open.
+		defer context.AfterFunc(ctx, func() { _ = control.SetWriteDeadline(time.Unix(1, 0)) })()
+		_ = control.Flush()
+	}
+	if err := copyFlushing(w, control, resp.Body); err != nil {
+		panic(http.ErrAbortHandler)
+	}
+	for name, values := range resp.Trailer {
+		if !IsOurs(name) {
+			header[http.TrailerPrefix+name] = values
+		}
+	}
+}
+
+func copyFlushing(w io.Writer, control *http.ResponseController, body io.Reader) error {
+	buffer := buffers.Get().(*[bufferSize]byte)
+	defer buffers.Put(buffer)
+	for {
+		n, errRead := body.Read(buffer[:])
+		if n > 0 {
+			if _, err := w.Write(buffer[:n]); err != nil {
+				return err
+			}
+		}
+		if errRead == io.EOF {
+			return nil
+		} else if errRead != nil {
+			return errRead
+		}
+		if err := control.Flush(); err != nil {
+			return err
+		}
+	}
+}
+
+// tunnel joins the two connections of a WebSocket.
+func tunnel(ctx context.Context, w http.ResponseWriter, r *http.Request, resp *http.Response) {
+	server, ok := resp.Body.(io.ReadWriteCloser)
+	if !ok || !isWebSocket(r.Header) || !isWebSocket(resp.Header) {
+		problem.Public(fault.UpstreamUnreachable.Errorf("an upgrade that was not asked for")).Write(w)
+		return
+	}
+	client, buffered, err := http.NewResponseController(w).Hijack()
+	if err != nil {
+		problem.Public(fault.RequestInvalid.Errorf("this connection cannot be upgraded")).Write(w)
+		return
+	}
+	defer client.Close()
+	_, err = buffered.WriteString("HTTP/1.1 101 Switching Protocols\r\n")
+	err = errors.Join(err, resp.Header.Write(buffered))
+	if _, errEnd := buffered.WriteString("\r\n"); errors.Join(err, errEnd, buffered.Flush()) != nil {
+		return
+	}
+	ended := make(chan struct{}, 2)
+	pump := func(to io.Writer, from io.Reader) {
+		_, _ = io.Copy(to, from)
+		ended <- struct{}{}
+	}
+	go pump(server, buffered.Reader)
+	go pump(client, server)
+	select {
+	case <-ended:
+	case <-ctx.Done():
+	}
+}

@@ -1,0 +1,122 @@
+package store
+
+import (
+	"encoding/binary"
+	"encoding/json"
+	"fmt"
+	"hash/crc32"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/parley-agents/parley/internal/fault"
+)
+
+// keepExpired is how long a record outlives its expiry, so that setting the
+// clock back does not bring a revoked token to life.
+const keepExpired = 24 * time.Hour
+
+// A Record is a row of a table, stored as JSON.
+type Record interface {
+	Key() string
+	Expiry() time.Time
+}
+
+// A Table is safe for concurrent use.
+type Table[R Record] struct {
+	db   *DB
+	name []byte
+
+	writing sync.Mutex // orders writers, without holding up readers for the disk
+	mu      sync.RWMutex
+	rows    map[string]R
+}
+
+// OpenTable reads the table of that name into memory.
+func OpenTable[R Record](db *DB, name string) (*Table[R], error) {
+	t := &Table[R]{db: db, name: []byte(name), rows: map[string]R{}}
+	return t, db.guard(func() error { return db.bolt.View(t.load) })
+}
+
+func (t *Table[R]) load(tx *bolt.Tx) error {
+	bucket := tx.Bucket(t.name)
+	if bucket == nil {
+		return nil
+	}
+	return bucket.ForEach(func(_, value []byte) error {
+		// bbolt checks only its own first pages, so each row carries a checksum.
+		var row R
+		if len(value) < 4 || binary.BigEndian.Uint32(value) != crc32.ChecksumIEEE(value[4:]) || json.Unmarshal(value[4:], &row) != nil {
+			return fmt.Errorf("a row of %s is corrupt", t.name)
+		}
+		t.rows[row.Key()] = row
+		return nil
+	})
+}
+
+// Get returns the record with that key, expired or not.
+func (t *Table[R]) Get(key string) (R, bool) {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	row, ok := t.rows[key]
+	return row, ok
+}
+
+// Live returns the records that have not expired, in no order.
+func (t *Table[R]) Live() []R {
+	now := t.db.now()
+	return slices.DeleteFunc(t.all(), func(row R) bool { return !row.Expiry().After(now) })
+}
+
+func (t *Table[R]) all() []R {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return slices.Collect(maps.Values(t.rows))
+}
+
+// Put stores all of the records or none.
+func (t *Table[R]) Put(rows ...R) error {
+	return t.write(rows, func(bucket *bolt.Bucket, row R) error {
+		data, err := json.Marshal(row)
+		if err != nil {
+			return err
+		}
+		return bucket.Put([]byte(row.Key()), append(binary.BigEndian.AppendUint32(nil, crc32.ChecksumIEEE(data)), data...))
+	}, func(row R) { t.rows[row.Key()] = row })
+}
+
+// Sweep deletes the records that expired long ago.
+func (t *Table[R]) Sweep() error {
+	horizon := t.db.now().Add(-keepExpired)
+	old := slices.DeleteFunc(t.all(), func(row R) bool { return row.Expiry().After(horizon) })
+	return t.write(old,
+		func(bucket *bolt.Bucket, row R) error { return bucket.Delete([]byte(row.Key())) },
+		func(row R) { delete(t.rows, row.Key()) })
+}
+
+func (t *Table[R]) write(rows []R, onDisk func(*bolt.Bucket, R) error, inMemory func(R)) error {
+	if len(rows) == 0 {
+		return nil
+	}
+	t.writing.Lock()
+	defer t.writing.Unlock()
+	err := t.db.bolt.Update(func(tx *bolt.Tx) error {
+		bucket, err := tx.CreateBucketIfNotExists(t.name)
+		for i := 0; err == nil && i < len(rows); i++ {
+			err = onDisk(bucket, rows[i])
+		}
+		return err
+	})
+	if err != nil {
+		return fault.StoreUnavailable.Errorf("cannot write %s: %w", t.db.path, err)
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, row := range rows {
+		inMemory(row)
+	}
+	return nil
+}

@@ -1,0 +1,227 @@
+// Package yamlfile decodes YAML that a person wrote, and says on which line it
+// is wrong.
+//
+// Struct fields are named by their yaml tags. An unknown key is an error that
+// names the nearest known one, and a single value may stand for a list of one.
+package yamlfile
+
+import (
+	"encoding"
+	"errors"
+	"fmt"
+	"reflect"
+	"strconv"
+	"strings"
+
+	"github.com/goccy/go-yaml"
+	"github.com/goccy/go-yaml/ast"
+	"github.com/goccy/go-yaml/parser"
+)
+
+// maxNodes bounds the values decoded, which aliases can multiply.
+const maxNodes = 1 << 20
+
+// A Checker is a struct that validates itself once it is decoded. Its error is
+// given the struct's line, or with [At] the line of one key.
+type Checker interface{ Check() error }
+
+// An Error is a fault at a line.
+type Error struct {
+	Line int
+	Err  error
+}
+
+func (e *Error) Error() string { return fmt.Sprintf("line %d: %v", e.Line, e.Err) }
+func (e *Error) Unwrap() error { return e.Err }
+
+type keyError struct {
+	key string
+	err error
+}
+
+func (e *keyError) Error() string { return e.key + ": " + e.err.Error() }
+
+// At blames a key for err, which may be nil.
+func At(key string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return &keyError{key, err}
+}
+
+// Decode fills the struct that v points to. Absent keys keep their values.
+func Decode(text []byte, v any) error {
+	file, err := parser.ParseBytes(text, 0)
+	if syntax, ok := errors.AsType[yaml.Error](err); ok && syntax.GetToken() != nil {
+		return &Error{syntax.GetToken().Position.Line, errors.New(syntax.GetMessage())}
+	} else if err != nil {
+		return err
+	}
+	d := decoder{anchors: map[string]ast.Node{}}
+	seen := false
+	for _, doc := range file.Docs {
+		if doc.Body == nil || doc.Body.Type() == ast.DirectiveType {
+			continue
+		}
+		if seen {
+			return errorAt(doc.Body, errors.New("a second YAML document; remove the --- before it"))
+		}
+		seen = true
+		if err := d.value(doc.Body, reflect.ValueOf(v).Elem()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+type decoder struct {
+	anchors map[string]ast.Node
+	nodes   int
+}
+
+func errorAt(node ast.Node, err error) error {
+	if _, placed := errors.AsType[*Error](err); placed || err == nil {
+		return err
+	}
+	return &Error{node.GetToken().Position.Line, err}
+}
+
+func (d *decoder) value(node ast.Node, v reflect.Value) error {
+	if d.nodes++; d.nodes > maxNodes {
+		return fmt.Errorf("more than %d values", maxNodes)
+	}
+	switch n := node.(type) {
+	case nil, *ast.NullNode:
+		return nil
+	case *ast.AnchorNode:
+		// Defined only afterwards, so that an anchor cannot contain itself.
+		name := n.Name.GetToken().Value
+		delete(d.anchors, name)
+		err := d.value(n.Value, v)
+		d.anchors[name] = n.Value
+		return err
+	case *ast.AliasNode:
+		name := n.Value.GetToken().Value
+		target, ok := d.anchors[name]
+		if !ok {
+			return errors.New("an unknown alias; put a value that begins with * in quotes")
+		}
+		delete(d.anchors, name)
+		defer func() { d.anchors[name] = target }()
+		return d.value(target, v)
+	}
+	text, isScalar := scalar(node)
+	if u, ok := v.Addr().Interface().(encoding.TextUnmarshaler); ok && isScalar {
+		return u.UnmarshalText([]byte(text))
+	}
+	switch v.Kind() {
+	case reflect.Pointer:
+		v.Set(reflect.New(v.Type().Elem()))
+		return d.value(node, v.Elem())
+	case reflect.Slice:
+		return d.list(node, v)
+	case reflect.Struct, reflect.Map:
+		return d.mapping(node, v)
+	}
+	if !isScalar {
+		return errors.New("expected a single value")
+	}
+	return setScalar(text, v)
+}
+
+func scalar(node ast.Node) (text string, ok bool) {
+	switch n := node.(type) {
+	case *ast.LiteralNode:
+		return n.Value.Value, true
+	case *ast.StringNode:
+		return n.Value, true
+	case *ast.IntegerNode, *ast.FloatNode, *ast.BoolNode:
+		return n.GetToken().Value, true
+	}
+	return "", false
+}
+
+func setScalar(text string, v reflect.Value) error {
+	switch v.Kind() {
+	case reflect.String:
+		v.SetString(text)
+	case reflect.Bool:
+		switch strings.ToLower(text) {
+		case "true", "yes", "on":
+			v.SetBool(true)
+		case "false", "no", "off":
+			v.SetBool(false)
+		default:
+			return fmt.Errorf("%.64q is neither true nor false", text)
+		}
+	default:
+		n, err := strconv.ParseInt(text, 10, v.Type().Bits())
+		if err != nil {
+			return fmt.Errorf("%.64q is not a whole number", text)
+		}
+		v.SetInt(n)
+	}
+	return nil
+}
+
+func (d *decoder) list(node ast.Node, v reflect.Value) error {
+	items := []ast.Node{node}
+	if sequence, ok := node.(*ast.SequenceNode); ok {
+		items = sequence.Values
+	}
+	v.Set(reflect.MakeSlice(v.Type(), len(items), len(items)))
+	for i, item := range items {
+		if item == nil || item.Type() == ast.NullType {
+			return errorAt(node, errors.New("a list has an empty item"))
+		}
+		if err := d.value(item, v.Index(i)); err != nil {
+			return errorAt(item, err)
+		}
+	}
+	return nil
+}
+
+func (d *decoder) mapping(node ast.Node, v reflect.Value) error {
+	mapping, ok := node.(ast.MapNode)
+	if !ok {
+		return errorAt(node, errors.New("expected keys with values, such as `key: value`"))
+	}
+	lines := map[string]ast.Node{}
+	for pair := mapping.MapRange(); pair.Next(); {
+		key, _ := scalar(pair.Key())
+		if lines[key] != nil {
+			return errorAt(pair.Key(), fmt.Errorf("%.64q appears twice", key))
+		}
+		lines[key] = pair.Key()
+		if err := d.member(key, pair.Value(), v); err != nil {
+			return errorAt(pair.Key(), err)
+		}
+	}
+	checker, ok := v.Addr().Interface().(Checker)
+	if !ok {
+		return nil
+	}
+	err := checker.Check()
+	if blamed, ok := errors.AsType[*keyError](err); ok && lines[blamed.key] != nil {
+		node = lines[blamed.key]
+	}
+	return errorAt(node, err)
+}
+
+func (d *decoder) member(key string, node ast.Node, v reflect.Value) error {
+	var target reflect.Value
+	if v.Kind() == reflect.Map {
+		target = reflect.New(v.Type().Elem()).Elem()
+		if v.IsNil() {
+			v.Set(reflect.MakeMap(v.Type()))
+		}
+		defer v.SetMapIndex(reflect.ValueOf(key), target)
+	} else if target = field(v, key); !target.IsValid() {
+		return unknownKey(key, v.Type())
+	}
+	err := d.value(node, target)
+	if _, placed := errors.AsType[*Error](err); placed {
+		return err
+	}
+	return At(key, err)
+}

@@ -1,0 +1,109 @@
+package transport
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"net"
+	"net/http"
+	"time"
+
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/keys"
+)
+
+const (
+	connectTimeout = 10 * time.Second
+	// idleTimeout is below the listener's, so that the client closes first and
+	// never sends into a connection that the server is closing.
+	idleTimeout       = 60 * time.Second
+	idleConnections   = 128
+	maxResponseHeader = 64 << 10
+)
+
+// Trust says which servers a round tripper will talk to. There is no setting
+// that accepts a server unproved.
+type Trust struct {
+	// Key is the root key that may vouch for the server. It may be zero.
+	Key keys.PublicKey
+	// Roots may certify the server's host name instead; nil means the system's.
+	Roots *x509.CertPool
+	// Now is the clock; nil means the system's.
+	Now func() time.Time
+}
+
+// NewRoundTripper returns an HTTP/1.1 transport whose https connections are
+// proved as trust says. It uses no proxy and leaves bodies as they are. It
+// dials plain http too, so the caller decides where that may go.
+//
+// An error from before the request was sent has an ErrorCode method, which
+// returns "unreachable", "server_unverified" or "clock_disagreement".
+func NewRoundTripper(trust Trust) *http.Transport {
+	if trust.Now == nil {
+		trust.Now = time.Now
+	}
+	return &http.Transport{
+		DialContext:            dial,
+		DialTLSContext:         trust.dialTLS,
+		DisableCompression:     true,
+		MaxIdleConns:           4 * idleConnections,
+		MaxIdleConnsPerHost:    idleConnections,
+		IdleConnTimeout:        idleTimeout,
+		MaxResponseHeaderBytes: maxResponseHeader,
+	}
+}
+
+func dial(ctx context.Context, network, address string) (net.Conn, error) {
+	conn, err := (&net.Dialer{Timeout: connectTimeout}).DialContext(ctx, network, address)
+	if err != nil {
+		return nil, fault.Unreachable.Errorf("%w", err)
+	}
+	return conn, nil
+}
+
+func (t Trust) dialTLS(ctx context.Context, network, address string) (net.Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
+	defer cancel()
+	raw, err := dial(ctx, network, address)
+	if err != nil {
+		return nil, err
+	}
+	host, _, _ := net.SplitHostPort(address)
+	conn := tls.Client(raw, &tls.Config{
+		ServerName:         host,
+		NextProtos:         []string{"http/1.1"},
+		InsecureSkipVerify: true, //nolint:gosec // VerifyConnection takes its place
+		VerifyConnection:   func(s tls.ConnectionState) error { return t.verify(host, s.PeerCertificates) },
+	})
+	if err := conn.HandshakeContext(ctx); err != nil {
+		raw.Close()
+		if _, coded := errors.AsType[*fault.Error](err); coded {
+			return nil, err
+		}
+		if _, plain := errors.AsType[tls.RecordHeaderError](err); plain {
+			return nil, fault.Unreachable.Errorf("%s does not speak TLS", address).
+				WithRemedy("Check the port: it should be parley's own, not that of the agent behind it.")
+		}
+		return nil, fault.Unreachable.Errorf("TLS with %s: %w", address, err)
+	}
+	return conn, nil
+}
+
+func (t Trust) verify(host string, chain []*x509.Certificate) error {
+	leaf := chain[0] // crypto/tls has refused an empty chain
+	if aid, ok := voucher(leaf); ok {
+		if aid.Key() != t.Key {
+			return fault.ServerUnverified.Errorf("the server at %s is %s, which is not the key pinned for it", host, aid)
+		}
+		return checkDates(leaf, t.Now())
+	}
+	options := x509.VerifyOptions{DNSName: host, Roots: t.Roots, Intermediates: x509.NewCertPool(), CurrentTime: t.Now()}
+	for _, cert := range chain[1:] {
+		options.Intermediates.AddCert(cert)
+	}
+	if _, err := leaf.Verify(options); err != nil {
+		return fault.ServerUnverified.Errorf("the server at %s: %w", host, err)
+	}
+	return nil
+}
