@@ -33,10 +33,10 @@ func (s *Signature) Base(r *Request) ([]byte, error) {
 }
 
 func (s *Signature) appendBase(b []byte, r *Request, form queryForm) (_ []byte, err error) {
-	for i, c := range s.components {
-		if slices.Contains(s.components[:i], c) {
-			return nil, fault.InvalidInput.Errorf("component %.64q is covered twice", c.name)
-		}
+	if err := s.checkComponents(); err != nil {
+		return nil, err
+	}
+	for _, c := range s.components {
 		b = append(c.appendID(b), ": "...)
 		start := len(b)
 		if b, err = c.appendValue(b, r, form); err != nil {
@@ -53,6 +53,22 @@ func (s *Signature) appendBase(b []byte, r *Request, form queryForm) (_ []byte, 
 	}
 	b = append(b, `"@signature-params": `...)
 	return append(b, s.params...), nil
+}
+
+func (s *Signature) checkComponents() error {
+	picks := 0
+	for i, c := range s.components {
+		if slices.Contains(s.components[:i], c) {
+			return fault.InvalidInput.Errorf("component %.64q is covered twice", c.name)
+		}
+		if c.member != "" {
+			picks++
+		}
+	}
+	if picks > maxPicks {
+		return fault.InvalidInput.Errorf("more than %d components pick a member of a field or of the query", maxPicks)
+	}
+	return nil
 }
 
 func isText(b []byte) bool {

@@ -143,6 +143,9 @@ func (c component) appendMember(b []byte, lines []string) ([]byte, error) {
 }
 
 func appendQueryParam(b []byte, query, name string) ([]byte, error) {
+	if strings.Count(query, "&") >= maxParts {
+		return nil, fault.SignatureInvalid.Errorf("the query has more than %d parameters", maxParts)
+	}
 	found := 0
 	for pair := range strings.SplitSeq(query, "&") {
 		rawName, rawValue, _ := strings.Cut(pair, "=")

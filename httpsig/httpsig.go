@@ -23,6 +23,8 @@ import (
 const (
 	maxSignatures = 8
 	maxComponents = 64       // of one signature
+	maxPicks      = 8        // components that each parse a dictionary or the query anew
+	maxParts      = 1024     // of one structured field or query
 	maxFieldSize  = 48 << 10 // of one structured field, in bytes
 )
 

@@ -15,6 +15,9 @@ func parseDictionary(lines []string) (*httpsfv.Dictionary, error) {
 	if len(text) > maxFieldSize {
 		return nil, fmt.Errorf("the field is longer than %d bytes", maxFieldSize)
 	}
+	if strings.Count(text, ",")+strings.Count(text, ";")+strings.Count(text, " ") > maxParts {
+		return nil, fmt.Errorf("the field has more than %d parts", maxParts)
+	}
 	dict, err := httpsfv.UnmarshalDictionary([]string{text})
 	switch {
 	case err != nil:
