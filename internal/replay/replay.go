@@ -13,11 +13,13 @@ import (
 	"encoding/binary"
 	"errors"
 	"os"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/statefile"
 )
 
 const (
@@ -111,7 +113,7 @@ func (s *Store) close() error {
 	for i := range s.shards {
 		err = errors.Join(err, s.shards[i].close())
 	}
-	if err = errors.Join(err, syncDir(s.dir)); err != nil {
+	if err = errors.Join(err, statefile.SyncDir(filepath.Join(s.dir, stateName))); err != nil {
 		return unavailable(err)
 	}
 	return s.save(func(st *state) { st.Clean = true })

@@ -8,10 +8,10 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"runtime"
 	"time"
 
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/statefile"
 	"github.com/parley-agents/parley/internal/strictjson"
 )
 
@@ -84,7 +84,7 @@ func readState(dir string, noTables bool) (*state, error) {
 		Version int `json:"version"`
 	}
 	if strictjson.Unmarshal(data, &head) == nil && head.Version > formatVersion {
-		return nil, fault.StateTooNew.Errorf("%s has format %d; this parley reads %d", path, head.Version, formatVersion)
+		return nil, statefile.CheckVersion(path, head.Version, formatVersion)
 	}
 	var file stateFile
 	st := new(state)
@@ -109,35 +109,9 @@ func (s *Store) save(change func(*state)) error {
 		return unavailable(err)
 	}
 	data := fmt.Appendf(nil, `{"version":%d,"crc32":%d,"state":%s}`+"\n", formatVersion, crc32.ChecksumIEEE(raw), raw)
-	if err := replaceFile(filepath.Join(s.dir, stateName), data); err != nil {
-		return unavailable(err)
+	if err := statefile.Write(filepath.Join(s.dir, stateName), data); err != nil {
+		return err
 	}
 	s.state.Store(&st)
 	return nil
-}
-
-func replaceFile(path string, data []byte) error {
-	file, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
-		return err
-	}
-	_, err = file.Write(data)
-	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	if err := os.Rename(file.Name(), path); err != nil {
-		return err
-	}
-	return syncDir(filepath.Dir(path))
-}
-
-func syncDir(path string) error {
-	if runtime.GOOS == "windows" {
-		return nil // it cannot sync a directory
-	}
-	dir, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	return errors.Join(dir.Sync(), dir.Close())
 }
