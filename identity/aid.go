@@ -50,7 +50,7 @@ func NewAID(key keys.PublicKey) (AID, error) {
 func ParseAID(text string) (AID, error) {
 	rest, ok := strings.CutPrefix(text, aidPrefix)
 	if !ok {
-		return AID{}, errors.New("an AID begins with " + aidPrefix)
+		return AID{}, fmt.Errorf("an AID begins with %q", aidPrefix)
 	}
 	parse, length := parseEd25519, 43
 	if encoded, ok := strings.CutPrefix(rest, p256Tag); ok {
