@@ -3,6 +3,7 @@
 package audit
 
 import (
+	"context"
 	"errors"
 	"os"
 	"sync"
@@ -10,7 +11,6 @@ import (
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
-	"github.com/hashicorp/go-hclog"
 
 	"github.com/parley-agents/parley/internal/fault"
 )
@@ -56,19 +56,19 @@ type Entry struct {
 
 // A Log is safe for concurrent use.
 type Log struct {
-	path     string
-	now      func() time.Time
-	operator hclog.Logger
+	path string
+	now  func() time.Time
 
 	mu      sync.Mutex
 	file    *os.File
 	size    int64
-	failing bool
+	closed  bool
+	failure error // of the last write
 }
 
-// Open appends to the log at path. A failure to write it is told to operator.
-func Open(path string, now func() time.Time, operator hclog.Logger) (*Log, error) {
-	l := &Log{path: path, now: now, operator: operator}
+// Open appends to the log at path.
+func Open(path string, now func() time.Time) (*Log, error) {
+	l := &Log{path: path, now: now}
 	if err := l.open(); err != nil {
 		return nil, fault.StoreUnavailable.Errorf("cannot open the decision log: %w", err)
 	}
@@ -105,15 +105,35 @@ func (l *Log) Record(e Entry, err error) {
 
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	err = l.write(append(line, '\n'))
-	if err != nil && !l.failing {
-		l.operator.Error("decisions are not being recorded", "error", err)
+	l.failure = l.write(append(line, '\n'))
+}
+
+// Err says why decisions are not being recorded, if they are not.
+func (l *Log) Err() error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.failure != nil {
+		return fault.StoreUnavailable.Errorf("decisions are not being recorded: %w", l.failure)
 	}
-	l.failing = err != nil
+	return nil
+}
+
+// Path returns the file's path.
+func (l *Log) Path() string { return l.path }
+
+// RecordEnd notes that the open call e was cut off, if a refusal ended ctx.
+func (l *Log) RecordEnd(ctx context.Context, e Entry) {
+	if refusal, ok := errors.AsType[*fault.Error](context.Cause(ctx)); ok {
+		e.Event = EventStream
+		l.Record(e, refusal)
+	}
 }
 
 func (l *Log) write(line []byte) error {
-	if l.failing || l.size+int64(len(line)) > maxFileSize {
+	if l.closed {
+		return os.ErrClosed
+	}
+	if l.failure != nil || l.size+int64(len(line)) > maxFileSize {
 		l.file.Close()
 		if l.size+int64(len(line)) > maxFileSize {
 			if err := os.Rename(l.path, l.path+".1"); err != nil && !errors.Is(err, os.ErrNotExist) {
@@ -133,6 +153,7 @@ func (l *Log) write(line []byte) error {
 func (l *Log) Close() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.closed = true
 	return l.file.Close()
 }
 

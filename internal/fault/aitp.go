@@ -2,7 +2,7 @@ package fault
 
 // AITP's refusals of an envelope.
 var (
-	ReplayDetected   = define("REPLAY_DETECTED", 400, "The message was received before. Send a new one; if you sent it once, someone is replaying your traffic.")
+	ReplayDetected   = define("REPLAY_DETECTED", 401, "The message was received before. Send a new one; if you sent it once, someone is replaying your traffic.")
 	TimestampExpired = define("TIMESTAMP_EXPIRED", 400, "The two clocks differ by more than five minutes, or the message was held up. Set the clock that is wrong and try again.")
 	InvalidEnvelope  = define("INVALID_ENVELOPE", 400, "The message is not well-formed AITP. Check that the endpoint is the peer's handshake endpoint and that no proxy rewrites bodies.")
 	UnknownVersion   = define("UNKNOWN_VERSION", 400, "Both sides must speak aitp/0.3. Upgrade the older one.")

@@ -3,6 +3,7 @@ package fault
 // Refusals of an incoming call.
 var (
 	AuthenticationRequired = define("authentication_required", 401, "Call through parley, or present a TCT from an AITP handshake.")
+	PoPRequired            = define("pop_required", 401, "Repeat the call with x-aitp-pop-response, the answer to x-aitp-pop-challenge.")
 	SignerMismatch         = define("signer_mismatch", 401, "A TCT works only for the key that it was issued to. Shake hands with your own key.")
 	ReceiverMismatch       = define("receiver_mismatch", 401, "The call was signed for another agent. Check the AID and endpoint in `parley peer list`.")
 	PeerUnknown            = define("peer_unknown", 401, "The receiver does not trust this key. Its operator can run the line that `parley id` prints.")
@@ -26,6 +27,7 @@ var (
 	PlainHTTPRefused  = define("plain_http_refused", 400, "Use https. Plain HTTP goes only to a loopback address, or to a service listed that way under `services`.")
 	RedirectRefused   = define("redirect_refused", 502, "The reply pointed at the socket's API or at another peer. Tell the operator of the other side.")
 	ConnectionLost    = define("connection_lost", 502, "The request may have been delivered, so it was not sent again. Repeat it if that is safe.")
+	StatusNotOK       = define("status_not_ok", 502, "The agent or service itself gave this answer; `-i` shows its headers.")
 	ClockDisagreement = define("clock_disagreement", 502, "Set the clock on the machine that is wrong, with NTP if you can.")
 )
 

@@ -81,9 +81,11 @@ func HasPrefix(name, prefix string) bool {
 	return true
 }
 
-// IsOurs reports whether only parley may set the field: what it tells an agent,
-// and the evidence that it exchanges with peers.
+// IsReserved reports whether only parley may set the field, in either direction.
+func IsReserved(name string) bool { return HasPrefix(name, "parley-") || HasPrefix(name, "x-aitp-") }
+
+// IsOurs reports whether a request's field is reserved, or is a signature,
+// which is made for one hop.
 func IsOurs(name string) bool {
-	return HasPrefix(name, "parley-") || HasPrefix(name, "x-aitp-") ||
-		name == "Signature" || name == "Signature-Input" || name == "Signature-Key"
+	return IsReserved(name) || name == "Signature" || name == "Signature-Input" || name == "Signature-Key"
 }

@@ -48,7 +48,7 @@ func Relay(ctx context.Context, w http.ResponseWriter, r *http.Request, resp *ht
 		panic(http.ErrAbortHandler)
 	}
 	for name, values := range resp.Trailer {
-		if !IsOurs(name) {
+		if !IsReserved(name) {
 			header[http.TrailerPrefix+name] = values
 		}
 	}

@@ -1,0 +1,202 @@
+package main
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"io"
+	"maps"
+	"net/http"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/forward"
+	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/localapi"
+)
+
+type callFlags struct {
+	method, data string
+	hasData      bool
+	headers      []string
+	include      bool
+}
+
+func (c *cli) callCommand() *cobra.Command {
+	var f callFlags
+	cmd := &cobra.Command{
+		Use:   "call TARGET",
+		Short: "Call a peer, or make a signed request to a service",
+		Long: `Call a peer as NAME/path?query, or make a signed request to a URL. The reply's
+body goes to stdout as it arrives. The exit status is 1 unless the status is
+2xx. Redirects are not followed.`,
+		Example: `  parley call 'bob/search?q=owls'
+  parley call bob/notes -d '{"text": "hello"}'
+  parley call -i -X PUT -H 'Content-Type: image/png' -d @owl.png bob/files/owl.png
+  parley call https://api.example/data`,
+		Args: arguments(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			f.hasData = cmd.Flags().Changed("data")
+			return c.call(cmd.Context(), args[0], f)
+		},
+	}
+	cmd.Flags().StringVarP(&f.method, "request", "X", "", "the `METHOD` (default GET, or POST with --data)")
+	cmd.Flags().StringArrayVarP(&f.headers, "header", "H", nil, "a `HEADER`, as 'Name: value'; repeat for more")
+	cmd.Flags().StringVarP(&f.data, "data", "d", "", "the body: `DATA`, @FILE, or @- for stdin; JSON is labelled as such")
+	cmd.Flags().BoolVarP(&f.include, "include", "i", false, "print the reply's status and headers too")
+	return cmd
+}
+
+func (c *cli) call(ctx context.Context, target string, f callFlags) error {
+	req, err := c.newRequest(ctx, target, f)
+	if err != nil {
+		return fault.Usage.Errorf("%w", err).WithRemedy("See `parley call --help`.")
+	}
+	client, err := c.client(startingWait)
+	if err != nil {
+		return err
+	}
+	resp, err := client.RoundTrip(req)
+	if _, coded := errors.AsType[*localapi.Error](err); coded {
+		return err
+	} else if err != nil {
+		return fault.ConnectionLost.Errorf("%w", err)
+	}
+	defer resp.Body.Close()
+	refusal := localapi.ResponseError(resp)
+	if f.include {
+		c.linef("%s %s", resp.Proto, resp.Status)
+		for _, name := range slices.Sorted(maps.Keys(resp.Header)) {
+			for _, value := range resp.Header[name] {
+				c.linef("%s: %s", name, value)
+			}
+		}
+		c.linef("")
+	}
+	if _, err := io.Copy(c.stdout, resp.Body); err != nil {
+		return fault.ConnectionLost.Errorf("the reply broke off: %w", err).WithRemedy("`parley log`, on either side, shows whether trust was withdrawn.")
+	}
+	if refusal != nil {
+		refusal.Detail = cmp.Or(refusal.Detail, req.URL.Host+" refused the call")
+		return refusal
+	}
+	if resp.StatusCode/100 != 2 {
+		return fault.StatusNotOK.Errorf("%s answered %s", req.URL.Host, resp.Status)
+	}
+	return nil
+}
+
+func (c *cli) newRequest(ctx context.Context, target string, f callFlags) (*http.Request, error) {
+	to, path, err := splitTarget(target)
+	if err != nil {
+		return nil, err
+	}
+	method := http.MethodGet
+	var body []byte
+	if f.hasData {
+		method = http.MethodPost
+		if body, err = c.readData(f.data); err != nil {
+			return nil, err
+		}
+	}
+	req, err := http.NewRequestWithContext(ctx, strings.ToUpper(cmp.Or(f.method, method)), to.String(), bytes.NewReader(body))
+	if err != nil {
+		return nil, err
+	}
+	req.URL = to.URL(path)
+	for _, line := range f.headers {
+		name, value, ok := strings.Cut(line, ":")
+		if value = strings.TrimSpace(value); !ok || !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
+			return nil, errors.New("a header is written 'Name: value'")
+		}
+		req.Header.Add(name, value)
+	}
+	if start := bytes.TrimSpace(body); req.Header["Content-Type"] == nil && json.Valid(start) && (start[0] == '{' || start[0] == '[') {
+		req.Header.Set("Content-Type", "application/json")
+	}
+	if req.Header["User-Agent"] == nil {
+		req.Header.Set("User-Agent", "parley")
+	}
+	return req, nil
+}
+
+// splitTarget reads NAME/path as a peer, and a URL as the socket would.
+func splitTarget(target string) (origin.Origin, string, error) {
+	if end := strings.IndexAny(target+"/", "/?"); !strings.HasPrefix(target[end:], "//") || !strings.HasSuffix(target[:end], ":") {
+		scheme := "http://"
+		if strings.ContainsAny(target[:end], ".:") {
+			scheme = "https://"
+		}
+		target = scheme + target
+	}
+	to, path, err := origin.Split(strings.ReplaceAll(target, " ", "%20"))
+	if err == nil && strings.HasPrefix(path, "//") {
+		err = errors.New("a path begins with one slash")
+	}
+	return to, path, err
+}
+
+func (c *cli) readData(data string) ([]byte, error) {
+	switch path, isFile := strings.CutPrefix(data, "@"); {
+	case !isFile:
+		return []byte(data), nil
+	case path == "-":
+		return io.ReadAll(c.stdin)
+	default:
+		return os.ReadFile(path)
+	}
+}
+
+func (c *cli) forwardCommand() *cobra.Command {
+	var listen string
+	cmd := &cobra.Command{
+		Use:   "forward NAME",
+		Short: "Give a peer a loopback URL",
+		Long: `Print a loopback URL for one peer, and serve it until interrupted. It is for
+clients that cannot use a Unix socket.
+
+The URL is a secret: whoever knows it calls that peer as this agent. A request
+with a foreign Host, or with any Origin, is refused.`,
+		Example: "  parley forward bob --listen 127.0.0.1:9000",
+		Args:    arguments(1, 1),
+		RunE:    func(cmd *cobra.Command, args []string) error { return c.forward(cmd.Context(), args[0], listen) },
+	}
+	cmd.Flags().StringVar(&listen, "listen", "127.0.0.1:0", "the loopback `ADDR`; port 0 picks a free one")
+	return cmd
+}
+
+func (c *cli) forward(ctx context.Context, name, address string) error {
+	client, err := c.client(startingWait)
+	if err != nil {
+		return err
+	}
+	listener, handler, err := forward.Listen(address, name, client)
+	if err != nil {
+		return err
+	}
+	defer listener.Close()
+	peers, err := client.Peers(ctx)
+	if err != nil {
+		return err
+	}
+	if !slices.ContainsFunc(peers, func(p localapi.Peer) bool { return p.Name == name }) {
+		return fault.NoSuchPeer.Errorf("no peer is named %.64q", name)
+	}
+	if err := c.print(map[string]string{"url": handler.URL()}, func() { c.linef("%s", handler.URL()) }); err != nil {
+		return err
+	}
+	server := &http.Server{Handler: handler, ReadHeaderTimeout: 10 * time.Second, MaxHeaderBytes: 64 << 10}
+	defer context.AfterFunc(ctx, func() { server.Close() })()
+	if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+		return err
+	}
+	return nil
+}

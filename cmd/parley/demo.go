@@ -1,0 +1,135 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/daemon"
+	"github.com/parley-agents/parley/internal/home"
+	"github.com/parley-agents/parley/localapi"
+)
+
+func (c *cli) demoCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "demo",
+		Short:   "Show parley at work, on loopback",
+		Long:    "Run real sidecars and a toy agent on loopback, show what they do, and clean up. Your own home is not touched.",
+		Example: "  parley demo",
+		Args:    arguments(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			dir, err := os.MkdirTemp("", "parley-")
+			if err != nil {
+				return err
+			}
+			defer os.RemoveAll(dir)
+			s := &stage{cli: c, ctx: cmd.Context(), dir: dir}
+			s.tell()
+			for _, stop := range slices.Backward(s.stops) {
+				s.err = errors.Join(s.err, stop())
+			}
+			if s.err != nil {
+				return s.err
+			}
+			return c.print(map[string]any{"steps": s.steps}, func() {})
+		},
+	}
+}
+
+// A stage runs the demo's commands. After a step that goes otherwise than the
+// story says, it runs no more.
+type stage struct {
+	*cli
+	ctx   context.Context
+	dir   string
+	steps []step
+	stops []func() error
+	err   error
+}
+
+type step struct {
+	Agent   string   `json:"agent"`
+	Command []string `json:"command"`
+	Output  string   `json:"output"`
+	Exit    int      `json:"exit"`
+}
+
+func (s *stage) say(text string) {
+	if s.err == nil && !s.json {
+		fmt.Fprintf(s.stdout, "\n# %s\n", text)
+	}
+}
+
+// agent starts a plain HTTP server that knows nothing of parley.
+func (s *stage) agent(handler http.HandlerFunc) string {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if s.err = errors.Join(s.err, err); err != nil {
+		return ""
+	}
+	server := &http.Server{Handler: handler, ReadHeaderTimeout: time.Second}
+	go func() { _ = server.Serve(listener) }()
+	s.stops = append(s.stops, server.Close)
+	return "http://" + listener.Addr().String()
+}
+
+func (s *stage) sidecar(name, upstream string) localapi.Identity {
+	if s.err == nil {
+		dir := home.Dir(filepath.Join(s.dir, name))
+		var d *daemon.Daemon
+		d, s.err = daemon.Start(daemon.Options{
+			Home: dir, Socket: dir.Path("parley.sock"),
+			Flags: config.Flags{Name: name, Listen: "127.0.0.1:0", Upstream: upstream},
+		})
+		if s.err == nil {
+			s.stops = append(s.stops, func() error { return d.Stop(s.ctx) })
+			s.show(step{Agent: name, Command: strings.Fields(strings.TrimSuffix("run --name "+name+" --listen 127.0.0.1:0 --upstream "+upstream, " --upstream "))})
+			return d.Status().Identity
+		}
+	}
+	return localapi.Identity{Endpoints: []string{""}}
+}
+
+// run executes a command as one of the agents, and returns its output.
+func (s *stage) run(name string, want int, args ...string) string {
+	if s.err != nil {
+		return ""
+	}
+	var stdout, stderr bytes.Buffer
+	dir := filepath.Join(s.dir, name)
+	actor := &cli{stdout: &stdout, stderr: &stderr, socket: filepath.Join(dir, "parley.sock")}
+	exit := actor.execute(s.ctx, append([]string{"--home", dir}, args...))
+	output := stdout.String()
+	if exit != 0 {
+		output = stderr.String()
+	}
+	s.show(step{name, args, output, exit})
+	if exit != want {
+		s.err = fmt.Errorf("the demo's last step ended with status %d, not %d", exit, want)
+	}
+	return strings.TrimSpace(output)
+}
+
+func (s *stage) show(done step) {
+	s.steps = append(s.steps, done)
+	if s.json {
+		return
+	}
+	words := slices.Clone(done.Command)
+	for i, word := range words {
+		if strings.ContainsAny(word, "? *{") {
+			words[i] = "'" + word + "'"
+		}
+	}
+	fmt.Fprintf(s.stdout, "%s$ parley %s\n%s", done.Agent, strings.Join(words, " "), done.Output)
+}

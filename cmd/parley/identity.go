@@ -1,0 +1,141 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"io"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/daemon"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/home"
+	"github.com/parley-agents/parley/internal/textfile"
+	"github.com/parley-agents/parley/keys"
+)
+
+type initFlags struct{ name, key, alg, importFile string }
+
+func (c *cli) initCommand() *cobra.Command {
+	var f initFlags
+	cmd := &cobra.Command{
+		Use:   "init",
+		Short: "Make the agent's identity",
+		Long: `Make the agent's identity, or take an existing key. An identity is never
+overwritten. "parley run" does this by itself in a new home.`,
+		Example: `  parley init --name alice
+  parley init --name alice --alg p256
+  parley init --name alice --import key.pem`,
+		Args: arguments(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error { return c.init(cmd.Context(), f) },
+	}
+	cmd.Flags().StringVar(&f.name, "name", "", "the `NAME` that peers are offered for this agent (default: the machine's)")
+	cmd.Flags().StringVar(&f.key, "key", "file", "`WHERE` the key lives: file")
+	cmd.Flags().StringVar(&f.alg, "alg", "", "the key's `ALGORITHM`: ed25519 (default) or p256")
+	cmd.Flags().StringVar(&f.importFile, "import", "", "take the key in `FILE`, or - for stdin: PEM, JWK, or the output of \"aitp keygen\"")
+	return cmd
+}
+
+func (c *cli) init(ctx context.Context, f initFlags) error {
+	opts, err := c.options()
+	if err != nil {
+		return err
+	}
+	cfg, err := opts.LoadConfig()
+	if err != nil {
+		return err
+	}
+	name := cmp.Or(f.name, cfg.Name, daemon.DefaultName())
+	if err := config.CheckName(name); err != nil {
+		return fault.Usage.Errorf("--name: %w", err).WithRemedy("For example: --name alice")
+	}
+	key, aid, err := c.rootKey(f)
+	if err != nil {
+		return err
+	}
+	if _, err := opts.Home.CreateIdentity(name, aid, key); err != nil {
+		return err
+	}
+	if !c.json {
+		c.notef("Made the identity of %s in %s.", name, opts.Home)
+	}
+	return c.showIdentity(ctx, daemon.Stopped(opts))
+}
+
+func (c *cli) rootKey(f initFlags) (key *keys.PrivateKey, aid identity.AID, err error) {
+	alg, known := map[string]keys.Algorithm{"": keys.Ed25519, "ed25519": keys.Ed25519, "p256": keys.ES256}[f.alg]
+	if !known || f.key != "file" {
+		return nil, aid, fault.Usage.Errorf("--alg is ed25519 or p256, and --key is file").WithRemedy("See `parley init --help`.")
+	}
+	if f.importFile == "" {
+		if key, err = keys.Generate(alg); err == nil {
+			aid, err = identity.NewAID(key.Public())
+		}
+		return key, aid, err
+	}
+	text, err := c.readText(f.importFile)
+	if err == nil {
+		key, aid, err = home.ParseKey(text)
+	}
+	if err != nil {
+		return nil, aid, fault.KeyInvalid.Errorf("--import %s: %w", f.importFile, err)
+	}
+	if f.alg != "" && key.Public().Algorithm() != alg {
+		return nil, aid, fault.KeyInvalid.Errorf("the key in %s is not %s", f.importFile, f.alg).WithRemedy("Leave out --alg.")
+	}
+	return key, aid, nil
+}
+
+// readText reads a file, or stdin for "-".
+func (c *cli) readText(path string) ([]byte, error) {
+	if path != "-" {
+		return textfile.Read(path)
+	}
+	data, err := io.ReadAll(io.LimitReader(c.stdin, textfile.MaxSize))
+	if err != nil {
+		return nil, err
+	}
+	return textfile.Decode(data)
+}
+
+func (c *cli) idCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "id",
+		Short: "Print the line with which others pin this agent",
+		Long: `Print the "parley peer add" line to hand to others. It holds nothing secret, but
+it must reach them unaltered. They add --allow to say what this agent may do.`,
+		Example: "  parley id\n  parley id --json",
+		Args:    arguments(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			k, err := c.keeper(cmd.Context())
+			if err != nil {
+				return err
+			}
+			return c.showIdentity(cmd.Context(), k)
+		},
+	}
+}
+
+func (c *cli) showIdentity(ctx context.Context, k keeper) error {
+	id, err := k.Identity(ctx)
+	if err != nil {
+		return err
+	}
+	return c.print(id, func() {
+		words := append([]string{"parley peer add", id.Name, id.AID}, id.Endpoints...)
+		// Any other AIP identifier does not follow from the AID.
+		if !followsFrom(id.AIP, id.AID) {
+			words = append(words, "--aip", id.AIP)
+		}
+		c.linef("%s", strings.Join(words, " "))
+	})
+}
+
+func followsFrom(aipText, aidText string) bool {
+	aid, _ := identity.ParseAID(aidText)
+	aip, err := identity.NewAIP(aid.Key())
+	return err == nil && aip.String() == aipText
+}

@@ -1,0 +1,76 @@
+package main
+
+import (
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/localapi"
+)
+
+func (c *cli) logCommand() *cobra.Command {
+	var (
+		follow bool
+		last   int
+	)
+	cmd := &cobra.Command{
+		Use:     "log",
+		Short:   "Show who called what, with which decision",
+		Long:    "Show who called what, with which decision. A refusal has the reason that the caller was not told.",
+		Example: "  parley log\n  parley log -f\n  parley log -n 0 --json",
+		Args:    arguments(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if last < 0 || last > audit.MaxLast {
+				return fault.Usage.Errorf("--last is 0 to %d", audit.MaxLast).WithRemedy("`--last 0` shows all.")
+			}
+			k, err := c.keeper(cmd.Context())
+			if err != nil {
+				return err
+			}
+			for decision, err := range k.Log(cmd.Context(), last, follow) {
+				if cmd.Context().Err() != nil {
+					break
+				}
+				if err == nil {
+					err = c.showDecision(decision)
+				}
+				if err != nil {
+					return err
+				}
+			}
+			return nil
+		},
+	}
+	cmd.Flags().BoolVarP(&follow, "follow", "f", false, "go on with new decisions")
+	cmd.Flags().IntVarP(&last, "last", "n", 100, "show the last `N` decisions; 0 shows all")
+	return cmd
+}
+
+func (c *cli) showDecision(d localapi.Decision) error {
+	if c.json {
+		return json.NewEncoder(c.stdout).Encode(d)
+	}
+	what := d.Method + " " + d.Path
+	if d.Event != audit.EventCall {
+		what = strings.TrimSpace(d.Event + " " + what)
+	}
+	direction := "from"
+	if d.Direction == audit.Out {
+		direction = "to"
+	}
+	line := fmt.Sprintf("%s %-6s %-4s %s  %s", d.Time.Local().Format(time.DateTime), d.Decision, direction, cmp.Or(d.Peer, d.Caller, d.Remote), what)
+	if d.Status != 0 {
+		line += fmt.Sprintf("  %d", d.Status)
+	}
+	if d.Code != "" {
+		line += "  " + d.Code + ": " + d.Reason
+	}
+	c.linef("%s", line)
+	return nil
+}

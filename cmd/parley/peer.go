@@ -1,0 +1,170 @@
+package main
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/parley-agents/parley/internal/capability"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/localapi"
+)
+
+func (c *cli) peerCommand() *cobra.Command {
+	return group("peer", "Choose which agents to trust", c.peerAddCommand(), c.peerListCommand(), c.peerRemoveCommand())
+}
+
+func (c *cli) peerAddCommand() *cobra.Command {
+	var peer localapi.Peer
+	cmd := &cobra.Command{
+		Use:   "add NAME AID [ENDPOINT...]",
+		Short: "Pin a peer's key",
+		Long: `Pin a peer's key, whether the daemon runs or not. The peer's "parley id" prints
+this line. Both sides must pin each other.
+
+To call the peer, give its endpoint. To be called by it, give --allow. Adding a
+name again replaces its whole entry, and takes effect at once.`,
+		Example: `  parley peer add bob aid:pubkey:… https://bob.lan:8443
+  parley peer add alice aid:pubkey:… --allow call
+  parley peer add ci aid:pubkey:… --allow 'reports.read,tool:*'`,
+		Args: arguments(2, -1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			peer.Name, peer.AID, peer.Endpoints = args[0], args[1], args[2:]
+			if err := checkPeerName(peer.Name); err != nil {
+				return err
+			}
+			for i := range peer.Allow {
+				peer.Allow[i] = strings.TrimSpace(peer.Allow[i])
+			}
+			k, err := c.keeper(cmd.Context())
+			if err != nil {
+				return err
+			}
+			stored, err := k.PutPeer(cmd.Context(), peer)
+			if err != nil {
+				return err
+			}
+			return c.print(stored, func() {
+				c.linef("Pinned %s. It is reached at: %s. It is allowed: %s.",
+					stored.Name, listOr(stored.Endpoints, "no endpoint"), listOr(stored.Allow, "nothing"))
+			})
+		},
+	}
+	cmd.Flags().StringSliceVar(&peer.Allow, "allow", nil, "the `CAPABILITIES` that it may use here, such as call; a final * covers a prefix")
+	cmd.Flags().BoolVar(&peer.MayDelegate, "may-delegate", false, "let it pass on to others what it is allowed")
+	cmd.Flags().StringVar(&peer.AIP, "aip", "", "its AIP `ID`, if that is not the key of its AID")
+	cmd.Flags().BoolVar(&peer.UnsafeBarePoP, "unsafe-bare-pop", false, "use the AITP SDKs' proof of possession, which a third party can relay")
+	return cmd
+}
+
+func checkPeerName(name string) error {
+	if err := config.CheckName(name); err != nil {
+		return fault.Usage.Errorf("%w", err).WithRemedy("A peer's name is your own choice, such as bob. See `parley peer list`.")
+	}
+	return nil
+}
+
+func (c *cli) peerListCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "list", Short: "List the peers", Example: "  parley peer list\n  parley peer list --json", Args: arguments(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			k, err := c.keeper(cmd.Context())
+			if err != nil {
+				return err
+			}
+			peers, err := k.Peers(cmd.Context())
+			if err != nil {
+				return err
+			}
+			return c.print(localapi.PeerList{Peers: peers}, func() { c.showPeers(peers) })
+		},
+	}
+}
+
+func (c *cli) showPeers(peers []localapi.Peer) {
+	if len(peers) == 0 {
+		c.notef("No peers. Run the line that another agent's `parley id` prints.")
+		return
+	}
+	rows := [][]string{{"NAME", "IDENTITY", "ENDPOINTS", "ALLOWED", "NOTES"}}
+	for _, p := range peers {
+		var notes []string
+		for note, applies := range map[string]bool{"may delegate": p.MayDelegate, "unsafe bare PoP": p.UnsafeBarePoP, "in parley.yaml": p.InConfig} {
+			if applies {
+				notes = append(notes, note)
+			}
+		}
+		slices.Sort(notes)
+		rows = append(rows, []string{p.Name, p.AID, listOr(p.Endpoints, "-"), listOr(p.Allow, "-"), listOr(notes, "-")})
+	}
+	c.table(rows)
+}
+
+func (c *cli) peerRemoveCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "remove NAME",
+		Short:   "Stop trusting a peer",
+		Long:    "Stop trusting a peer. Its next call is refused, and its open streams end.",
+		Example: "  parley peer remove alice",
+		Args:    arguments(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := checkPeerName(args[0]); err != nil {
+				return err
+			}
+			k, err := c.keeper(cmd.Context())
+			if err != nil {
+				return err
+			}
+			if err := k.RemovePeer(cmd.Context(), args[0]); err != nil {
+				return err
+			}
+			return c.print(map[string]string{"removed": args[0]}, func() { c.linef("Removed %s.", args[0]) })
+		},
+	}
+}
+
+func (c *cli) pingCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "ping NAME",
+		Short:   "Shake hands with a peer",
+		Long:    "Run a fresh handshake with a peer, and show both sides' grants or the step that failed.",
+		Example: "  parley ping bob",
+		Args:    arguments(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := checkPeerName(args[0]); err != nil {
+				return err
+			}
+			client, err := c.client(startingWait)
+			if err != nil {
+				return err
+			}
+			ping, err := client.Ping(cmd.Context(), args[0])
+			if err != nil {
+				return err
+			}
+			return c.print(ping, func() { c.showPing(ping) })
+		},
+	}
+}
+
+func (c *cli) showPing(p *localapi.Ping) {
+	// Every parley grants parley.peer, which opens nothing.
+	useful := func(grants []string) []string {
+		return slices.DeleteFunc(grants, func(g string) bool { return g == capability.Peer })
+	}
+	c.linef("Shook hands with %s at %s (round trip %.1f ms)", p.Peer, p.Endpoint, p.RoundTripMS)
+	held := useful(p.GrantsHeld)
+	c.table([][]string{
+		{"  key", p.AID},
+		{fmt.Sprintf("  %s allows us", p.Peer), listOr(held, "nothing")},
+		{fmt.Sprintf("  we allow %s", p.Peer), listOr(useful(p.GrantsIssued), "nothing")},
+		{"  valid for", time.Until(p.ExpiresAt).Round(time.Minute).String() + ", and renewed as needed"},
+	})
+	if len(held) == 0 {
+		c.notef("To be let in, ask %s to run its `parley peer add` line for us again with --allow call.", p.Peer)
+	}
+}

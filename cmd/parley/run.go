@@ -1,0 +1,151 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/spf13/cobra"
+
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/daemon"
+	"github.com/parley-agents/parley/localapi"
+)
+
+// drainTime is how long calls under way have to finish after SIGTERM.
+const drainTime = 10 * time.Second
+
+func (c *cli) runCommand() *cobra.Command {
+	var (
+		flags      config.Flags
+		configFile string
+	)
+	cmd := &cobra.Command{
+		Use:   "run",
+		Short: "Run the daemon",
+		Long: `Run the daemon in the foreground. In a new home it first makes an identity.
+
+A flag wins over the configuration file. SIGHUP, or a change to the file,
+reloads it. SIGTERM gives calls under way ten seconds to finish.`,
+		Example: `  parley run --name alice
+  parley run --name bob --listen :8443 --url https://bob.lan:8443 --upstream http://127.0.0.1:8080`,
+		Args: arguments(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			opts, err := c.options()
+			if err != nil {
+				return err
+			}
+			opts.Flags, opts.ConfigFile = flags, configFile
+			opts.Logger = hclog.New(&hclog.LoggerOptions{Name: "parley", Output: c.stderr, JSONFormat: c.json})
+			return run(cmd.Context(), opts)
+		},
+	}
+	cmd.Flags().StringVar(&flags.Name, "name", "", "the `NAME` that peers are offered for this agent")
+	cmd.Flags().StringVar(&flags.Listen, "listen", "", "the `ADDR` for peers; port 0 picks a free one (default "+config.DefaultListen+")")
+	cmd.Flags().StringVar(&flags.URL, "url", "", "the public `URL` of the listener, without a path")
+	cmd.Flags().StringVar(&flags.Upstream, "upstream", "", "the agent's own `URL`: http://, https:// or unix://")
+	cmd.Flags().StringVar(&configFile, "config", "", "the configuration `FILE` (default: parley.yaml in the home, if it is there)")
+	return cmd
+}
+
+func run(ctx context.Context, opts daemon.Options) error {
+	hangup := make(chan os.Signal, 1)
+	signal.Notify(hangup, syscall.SIGHUP)
+	defer signal.Stop(hangup)
+	d, err := daemon.Start(opts)
+	if err != nil {
+		return err
+	}
+	status := d.Status()
+	opts.Logger.Info("ready", "name", status.Name, "aid", status.AID, "listen", status.Listen, "url", status.Endpoints[0], "socket", status.Socket)
+	for {
+		select {
+		case <-hangup:
+			_ = d.Reload() // it logs its own failure
+		case <-ctx.Done():
+			opts.Logger.Info("stopping")
+			drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTime)
+			defer cancel()
+			return d.Stop(drain)
+		}
+	}
+}
+
+func (c *cli) statusCommand() *cobra.Command {
+	var wait time.Duration
+	cmd := &cobra.Command{
+		Use:     "status",
+		Short:   "Say whether the daemon is up and well",
+		Long:    "Say whether the daemon is up and well. The exit status is 1 if it is down or has a problem.",
+		Example: "  parley status\n  parley run & parley status --wait 10s",
+		Args:    arguments(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if wait <= 0 {
+				wait = noWait
+			}
+			client, err := c.client(wait)
+			if err != nil {
+				return err
+			}
+			status, err := client.Status(cmd.Context())
+			if err != nil {
+				return err
+			}
+			if err := c.print(status, func() { c.showStatus(status) }); err != nil || len(status.Problems) == 0 {
+				return err
+			}
+			return &status.Problems[0]
+		},
+	}
+	cmd.Flags().DurationVar(&wait, "wait", 0, "wait up to `DURATION` for the daemon to start")
+	return cmd
+}
+
+func (c *cli) showStatus(s *localapi.Status) {
+	c.linef("%s is running, since %s (parley %s)", s.Name, s.StartedAt.Local().Format(time.DateTime), s.Version)
+	upstream := s.Upstream
+	if upstream == "" {
+		upstream = "none; this agent only calls out"
+	}
+	rows := [][]string{
+		{"  aid", s.AID}, {"  key", s.Key}, {"  url", listOr(s.Endpoints, "none")}, {"  listen", s.Listen},
+		{"  upstream", upstream}, {"  socket", s.Socket}, {"  peers", fmt.Sprint(s.Peers)},
+	}
+	for _, p := range s.Problems {
+		rows = append(rows, []string{"  problem", p.Error()})
+	}
+	c.table(rows)
+}
+
+func (c *cli) configCommand() *cobra.Command {
+	var configFile string
+	check := &cobra.Command{
+		Use:     "check [FILE]",
+		Short:   "Check the configuration and the peers, without starting",
+		Example: "  parley config check\n  parley config check next.yaml",
+		Args:    arguments(0, 1),
+		RunE: func(_ *cobra.Command, args []string) error {
+			opts, err := c.options()
+			if err != nil {
+				return err
+			}
+			if opts.ConfigFile = configFile; len(args) > 0 {
+				opts.ConfigFile = args[0]
+			}
+			snapshot, err := daemon.Stopped(opts).Snapshot()
+			if err != nil {
+				return err
+			}
+			files, routes := append([]string{}, snapshot.Config.Files...), len(snapshot.Config.Routes)
+			return c.print(map[string]any{"ok": true, "files": files, "peers": snapshot.Len(), "routes": routes}, func() {
+				c.linef("ok: %s (peers: %d, routes: %d)", listOr(files, "no configuration file, so the defaults apply"), snapshot.Len(), routes)
+			})
+		},
+	}
+	check.Flags().StringVar(&configFile, "config", "", "the configuration `FILE`, as for \"parley run\"")
+	return group("config", "Work with the configuration file", check)
+}

@@ -1,0 +1,167 @@
+// Package apiserver serves the agent's socket. A request's host picks the API,
+// a peer or an outside service, and its user decides what it may do.
+package apiserver
+
+import (
+	"context"
+	"encoding/json"
+	"io"
+	"net"
+	"net/http"
+	"os"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/inbound"
+	"github.com/parley-agents/parley/internal/outbound"
+	"github.com/parley-agents/parley/internal/peercred"
+	"github.com/parley-agents/parley/internal/problem"
+	"github.com/parley-agents/parley/internal/self"
+	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/localapi"
+)
+
+// maxRequest bounds the JSON of an API request.
+const maxRequest = 8 << 20
+
+// A Server needs all of its fields.
+type Server struct {
+	Self     *self.Self
+	Outbound *outbound.Client
+	Gate     *inbound.Gate
+	Log      *audit.Log
+	// Status and Edit belong to the daemon.
+	Status func() localapi.Status
+	Edit   func(trust.Edit) (*trust.Snapshot, error)
+	// Stopping ends the requests that would never end by themselves.
+	Stopping context.Context
+}
+
+type right int
+
+const (
+	none right = iota
+	mayCall
+	mayAdminister
+)
+
+// An operation returns what to send as JSON, or nil if it has answered.
+type operation func(*Server, http.ResponseWriter, *http.Request) (any, error)
+
+// routes is the whole API, with the right that each part needs.
+var routes = []struct {
+	pattern string
+	needs   right
+	serve   operation
+}{
+	{"GET /v1/status", mayCall, (*Server).status},
+	{"GET /v1/id", mayCall, (*Server).identity},
+	{"GET /v1/peers", mayCall, (*Server).peers},
+	{"PUT /v1/peers/{name}", mayAdminister, (*Server).putPeer},
+	{"DELETE /v1/peers/{name}", mayAdminister, (*Server).removePeer},
+	{"POST /v1/peers/{name}/ping", mayCall, (*Server).ping},
+	{"POST /v1/sign", mayCall, (*Server).sign},
+	{"POST /v1/verify", mayCall, (*Server).verify},
+	{"GET /v1/log", mayAdminister, (*Server).log},
+	{"GET /v1/openapi.yaml", mayCall, (*Server).openAPI},
+}
+
+type credentialsKey struct{}
+
+// ConnContext is for [http.Server.ConnContext]. Without it nobody has any right.
+func ConnContext(ctx context.Context, conn net.Conn) context.Context {
+	creds, err := peercred.Of(conn)
+	if err != nil {
+		return ctx
+	}
+	return context.WithValue(ctx, credentialsKey{}, creds)
+}
+
+var ownUID = uint32(os.Geteuid()) //nolint:gosec // a uid is 32 bits
+
+func rightOf(creds peercred.Credentials, socket config.Socket) right {
+	switch {
+	case creds.UID == ownUID:
+		return mayAdminister
+	case slices.Contains(socket.Users, config.User(creds.UID)),
+		slices.ContainsFunc(creds.Groups, func(g uint32) bool { return slices.Contains(socket.Groups, config.Group(g)) }):
+		return mayCall
+	}
+	return none
+}
+
+func (s *Server) require(r *http.Request, needed right) error {
+	creds, known := r.Context().Value(credentialsKey{}).(peercred.Credentials)
+	if !known {
+		return fault.Forbidden.Errorf("the kernel did not say who is calling")
+	}
+	switch held := rightOf(creds, s.Self.Trust.Load().Config.Socket); {
+	case held == none:
+		return fault.Forbidden.Errorf("uid %d may not use this socket", creds.UID)
+	case held < needed:
+		return fault.Forbidden.Errorf("uid %d may call, but not administer", creds.UID).WithRemedy("Run this as the daemon's user.")
+	}
+	return nil
+}
+
+// Handler returns the socket's handler.
+func (s *Server) Handler() http.Handler {
+	api := http.NewServeMux()
+	for _, route := range routes {
+		api.HandleFunc(route.pattern, func(w http.ResponseWriter, r *http.Request) { s.operate(w, r, route.needs, route.serve) })
+	}
+	api.HandleFunc("/", notFound)
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		err := s.require(r, mayCall)
+		switch {
+		case err != nil:
+			problem.Local(err).Write(w)
+		case !strings.EqualFold(r.Host, "parley") && !strings.EqualFold(r.Host, "localhost"):
+			s.Outbound.ServeHTTP(w, r)
+		case r.Header["Origin"] != nil || r.Header["Referer"] != nil:
+			problem.Local(fault.Forbidden.Errorf("the API takes no request with an Origin or Referer").
+				WithRemedy("Such a request comes from a web page or a redirect. Call the API directly.")).Write(w)
+		case path.Clean(r.URL.Path) != r.URL.Path:
+			notFound(w, r) // the mux would redirect
+		default:
+			api.ServeHTTP(w, r)
+		}
+	})
+}
+
+func notFound(w http.ResponseWriter, r *http.Request) {
+	problem.Local(fault.NotFound.Errorf("the API has no %.16s %.128q", r.Method, r.URL.Path)).Write(w)
+}
+
+func (s *Server) operate(w http.ResponseWriter, r *http.Request, needs right, serve operation) {
+	var result any
+	err := s.require(r, needs)
+	if err == nil {
+		result, err = serve(s, w, r)
+	}
+	if err != nil {
+		problem.Local(err).Write(w)
+	} else if result != nil {
+		w.Header().Set("Content-Type", "application/json")
+		_ = json.NewEncoder(w).Encode(result) // the client may have gone
+	}
+}
+
+func decode(r *http.Request, v any) error {
+	data, err := io.ReadAll(io.LimitReader(r.Body, maxRequest+1))
+	if len(data) > maxRequest {
+		return fault.BodyTooLarge.Errorf("an API request is at most %d MiB", maxRequest>>20).WithRemedy("Send less, or make the call through the socket.")
+	}
+	if err == nil {
+		err = strictjson.UnmarshalClosed(data, v)
+	}
+	if err != nil {
+		return fault.RequestInvalid.Errorf("the request's JSON: %w", err)
+	}
+	return nil
+}

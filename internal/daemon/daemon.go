@@ -1,0 +1,212 @@
+// Package daemon wires the parts together, and starts, reloads and stops them.
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net"
+	"net/http"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/parley-agents/parley/internal/apiserver"
+	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/home"
+	"github.com/parley-agents/parley/internal/inbound"
+	"github.com/parley-agents/parley/internal/outbound"
+	"github.com/parley-agents/parley/internal/replay"
+	"github.com/parley-agents/parley/internal/self"
+	"github.com/parley-agents/parley/internal/store"
+	"github.com/parley-agents/parley/internal/trust"
+)
+
+// Options say which daemon to start. Only Home is required.
+type Options struct {
+	Home home.Dir
+	// ConfigFile must exist if it is set. The default is the home's own, if any.
+	ConfigFile string
+	Flags      config.Flags
+	// Socket wins over every other source of the socket's path.
+	Socket string
+	Logger hclog.Logger
+	Now    func() time.Time
+}
+
+// LoadConfig reads the configuration that a daemon with these options would.
+func (o Options) LoadConfig() (*config.Config, error) {
+	path := o.ConfigFile
+	if path == "" && home.Exists(o.Home.ConfigFile()) {
+		path = o.Home.ConfigFile()
+	}
+	return config.Load(path, o.Flags)
+}
+
+// A Daemon is one running sidecar.
+type Daemon struct {
+	opts    Options
+	started time.Time
+	// first is the configuration that the listeners were opened with.
+	first          *config.Config
+	listen, socket string
+
+	self     *self.Self
+	inbound  *inbound.Handler
+	outbound *outbound.Client
+	log      *audit.Log
+
+	servers []*http.Server
+	// stopping ends when the drain begins, and calls when it is over.
+	stopping, calls      context.Context
+	beginStop, endCalls  context.CancelFunc
+	background, handlers sync.WaitGroup
+	closers              []func() error
+
+	changing sync.Mutex // orders reloads and edits
+	stamp    string     // of the files as they were last read
+
+	mu       sync.Mutex
+	problems map[string]error // by the part that has one
+}
+
+// Start returns once the daemon answers. In a new home it makes the identity.
+func Start(opts Options) (*Daemon, error) {
+	if opts.Logger == nil {
+		opts.Logger = hclog.NewNullLogger()
+	}
+	if opts.Now == nil {
+		opts.Now = time.Now
+	}
+	d := &Daemon{opts: opts, started: opts.Now(), problems: map[string]error{}}
+	d.stopping, d.beginStop = context.WithCancel(context.Background())
+	d.calls, d.endCalls = context.WithCancel(context.Background())
+	if err := d.start(); err != nil {
+		_ = d.release()
+		return nil, err
+	}
+	return d, nil
+}
+
+func (d *Daemon) start() (err error) {
+	dir := d.opts.Home
+	if d.first, err = d.opts.LoadConfig(); err != nil {
+		return err
+	}
+	d.socket = cmp.Or(d.opts.Socket, dir.Socket(d.first.Socket.Path))
+	if err := errors.Join(checkSocketPath(d.socket), dir.Make()); err != nil {
+		return err
+	}
+	lock, err := dir.LockDaemon()
+	if err != nil {
+		return err
+	}
+	d.onRelease(lock.Close)
+
+	id, err := d.identity()
+	if err != nil {
+		return err
+	}
+	d.stamp = d.stampFiles(d.first)
+	snapshot, err := trust.Read(dir, d.first, id.AID)
+	if err != nil {
+		return err
+	}
+	network, err := d.listenTCP()
+	if err != nil {
+		return err
+	}
+	d.onRelease(closeListener(network))
+	api, err := d.wire(id, snapshot)
+	if err != nil {
+		return err
+	}
+	local, err := listenUnix(d.socket, d.first.Socket)
+	if err != nil {
+		return err
+	}
+	d.serve(network, local, api)
+	d.background.Go(d.maintain)
+	return nil
+}
+
+// wire opens the stores and builds each part on the ones below it.
+func (d *Daemon) wire(id *home.Identity, snapshot *trust.Snapshot) (*apiserver.Server, error) {
+	dir, now := d.opts.Home, d.opts.Now
+	public, err := publicOrigin(d.first, d.listen)
+	if err != nil {
+		return nil, err
+	}
+	db, err := store.Open(dir.StoreFile(), now)
+	if err != nil {
+		return nil, err
+	}
+	d.onRelease(db.Close)
+	seen, err := replay.Open(dir.Path("replay"), now)
+	if err != nil {
+		return nil, err
+	}
+	d.onRelease(seen.Close)
+	if d.log, err = audit.Open(dir.LogFile(), now); err != nil {
+		return nil, err
+	}
+	d.onRelease(d.log.Close)
+
+	if d.self, err = self.New(id, public, trust.NewCurrent(snapshot), db, now); err != nil {
+		return nil, err
+	}
+	// Peers may have been removed while no daemon ran.
+	if err := errors.Join(d.self.TrustChanged(), d.self.Renew(d.stopping)); err != nil {
+		return nil, err
+	}
+	gate := inbound.NewGate(d.self, seen, string(dir))
+	d.inbound = inbound.NewHandler(gate, d.log)
+	d.outbound = outbound.NewClient(d.self, d.log, string(dir))
+	d.onRelease(func() error {
+		d.inbound.Close()
+		d.outbound.Close()
+		return nil
+	})
+	return &apiserver.Server{
+		Self: d.self, Outbound: d.outbound, Gate: gate, Log: d.log,
+		Status: d.Status, Edit: d.edit, Stopping: d.stopping,
+	}, nil
+}
+
+func (d *Daemon) onRelease(f func() error) { d.closers = append(d.closers, f) }
+
+func closeListener(l net.Listener) func() error {
+	return func() error {
+		l.Close() // its server may have done so
+		return nil
+	}
+}
+
+// Stop takes no more calls, lets those under way finish until ctx ends, and
+// frees the home.
+func (d *Daemon) Stop(ctx context.Context) error {
+	d.beginStop()
+	// The network goes first, since the agent may need the socket to finish a call.
+	for _, server := range d.servers {
+		if server.Shutdown(ctx) != nil {
+			server.Close()
+		}
+	}
+	d.endCalls()
+	d.background.Wait()
+	d.handlers.Wait()
+	return d.release()
+}
+
+func (d *Daemon) release() (err error) {
+	d.beginStop()
+	d.endCalls()
+	for _, closer := range slices.Backward(d.closers) {
+		err = errors.Join(err, closer())
+	}
+	d.closers = nil
+	return err
+}

@@ -1,0 +1,65 @@
+package daemon
+
+import (
+	"cmp"
+	"errors"
+	"os"
+	"strings"
+
+	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/home"
+	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/keys"
+	"github.com/parley-agents/parley/localapi"
+)
+
+// DefaultName is the machine's own name, if it can be a peer's.
+func DefaultName() string {
+	host, _ := os.Hostname()
+	name, _, _ := strings.Cut(strings.ToLower(host), ".")
+	if config.CheckName(name) != nil {
+		return "agent"
+	}
+	return name
+}
+
+func (d *Daemon) identity() (*home.Identity, error) {
+	id, err := d.opts.Home.Identity()
+	if errors.Is(err, fault.NoIdentity) {
+		id, err = d.createIdentity()
+	}
+	if err != nil {
+		return nil, err
+	}
+	id.Name = cmp.Or(d.first.Name, id.Name)
+	return id, nil
+}
+
+func (d *Daemon) createIdentity() (*home.Identity, error) {
+	key, err := keys.Generate(keys.Ed25519)
+	if err != nil {
+		return nil, err
+	}
+	aid, err := identity.NewAID(key.Public())
+	if err != nil {
+		return nil, err
+	}
+	id, err := d.opts.Home.CreateIdentity(cmp.Or(d.first.Name, DefaultName()), aid, key)
+	if err == nil {
+		d.opts.Logger.Info("made a new identity", "home", string(d.opts.Home))
+	}
+	return id, err
+}
+
+func describe(id *home.Identity, public origin.Origin) localapi.Identity {
+	described := localapi.Identity{
+		Name: id.Name, AID: id.AID.String(), AIP: id.AIP.String(), JKT: id.AID.Key().Thumbprint(), Key: id.Kind,
+		Endpoints: []string{},
+	}
+	if !public.IsZero() {
+		described.Endpoints = append(described.Endpoints, public.String())
+	}
+	return described
+}

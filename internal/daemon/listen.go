@@ -1,0 +1,176 @@
+package daemon
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"io/fs"
+	"log"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"runtime"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/parley-agents/parley/internal/apiserver"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/origin"
+)
+
+const (
+	maxHeaderBytes = 64 << 10
+	headerTimeout  = 10 * time.Second
+	idleTimeout    = 90 * time.Second
+)
+
+func (d *Daemon) listenTCP() (net.Listener, error) {
+	cfg := d.first
+	listener, err := net.Listen("tcp", cmp.Or(cfg.Listen, config.DefaultListen))
+	if err != nil && cfg.Listen == "" && cfg.URL.IsZero() && cfg.Upstream.Origin.IsZero() {
+		// An agent that only calls out needs no particular port.
+		d.opts.Logger.Info("the default address is taken; choosing a free port", "address", config.DefaultListen)
+		listener, err = net.Listen("tcp", "127.0.0.1:0")
+	}
+	if err != nil {
+		return nil, fault.ListenFailed.Errorf("%w", err)
+	}
+	d.listen = listener.Addr().String()
+	return listener, nil
+}
+
+// publicOrigin is the configured url, or else what the listener's address suggests.
+func publicOrigin(cfg *config.Config, listen string) (origin.Origin, error) {
+	if !cfg.URL.IsZero() {
+		return cfg.URL, nil
+	}
+	host, port, err := net.SplitHostPort(listen)
+	if err != nil {
+		return origin.Origin{}, err
+	}
+	if ip := net.ParseIP(host); host == "" || ip != nil && ip.IsUnspecified() {
+		host, _ = os.Hostname()
+	}
+	scheme := "https"
+	if cfg.TLS.Off {
+		scheme = "http"
+	}
+	o, err := origin.New(scheme, net.JoinHostPort(host, port))
+	if err != nil {
+		return o, fault.ConfigInvalid.Errorf("no public URL follows from the address %s: %w", listen, err).
+			WithRemedy("State it with `--url`.")
+	}
+	return o, nil
+}
+
+func checkSocketPath(path string) error {
+	limit := 107
+	if runtime.GOOS == "darwin" || runtime.GOOS == "freebsd" {
+		limit = 103
+	}
+	if len(path) > limit {
+		return fault.ConfigInvalid.Errorf("the socket's path has %d bytes, and this system allows %d: %s", len(path), limit, path).
+			WithRemedy("Set PARLEY_SOCKET to a shorter path, or use a shorter `--home`.")
+	}
+	return nil
+}
+
+// listenUnix replaces a socket that a crash left behind, and nothing else.
+func listenUnix(path string, settings config.Socket) (net.Listener, error) {
+	failed := func(err error) error {
+		return fault.ListenFailed.Errorf("%w", err).WithRemedy("Set PARLEY_SOCKET to a free path in a directory that you can write to.")
+	}
+	if info, err := os.Lstat(path); err == nil {
+		if info.Mode().Type() != fs.ModeSocket {
+			return nil, failed(errors.New(path + " exists and is not a socket"))
+		}
+		conn, err := net.DialTimeout("unix", path, time.Second)
+		if err == nil {
+			conn.Close()
+			return nil, fault.DaemonRunning.Errorf("something already answers at %s", path).
+				WithRemedy("Stop it, or give this daemon its own PARLEY_SOCKET.")
+		}
+		if errors.Is(err, fs.ErrPermission) {
+			return nil, failed(err) // it may be alive
+		}
+		if err := os.Remove(path); err != nil {
+			return nil, failed(err)
+		}
+	}
+	// Others may pass through the directory; the socket's own mode is what counts.
+	if err := os.MkdirAll(filepath.Dir(path), 0o711); err != nil {
+		return nil, failed(err)
+	}
+	// Whoever connects before the mode is set is still judged by its user.
+	listener, err := net.Listen("unix", path)
+	if err != nil {
+		return nil, failed(err)
+	}
+	if settings.Group != nil {
+		err = os.Chown(path, -1, int(*settings.Group))
+	}
+	if err := errors.Join(err, os.Chmod(path, settings.FileMode())); err != nil {
+		listener.Close()
+		return nil, failed(err)
+	}
+	return listener, nil
+}
+
+func (d *Daemon) serve(network, local net.Listener, api *apiserver.Server) {
+	public, socket := d.newServer(d.inbound), d.newServer(api.Handler())
+	socket.ConnContext = apiserver.ConnContext
+	socket.IdleTimeout = 0 // so that it never closes under an agent's next call
+	public.TLSConfig = &tls.Config{
+		MinVersion:     tls.VersionTLS12,
+		GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) { return d.self.Certificate(hello.Context()) },
+	}
+	d.servers = []*http.Server{public, socket}
+	d.background.Go(func() { d.served("socket", socket.Serve(local)) })
+	d.background.Go(func() {
+		if d.first.TLS.Off {
+			d.served("listener", public.Serve(network))
+		} else {
+			d.served("listener", public.ServeTLS(network, "", ""))
+		}
+	})
+}
+
+// newServer sets no deadline for a response, which may stream for days.
+func (d *Daemon) newServer(handler http.Handler) *http.Server {
+	return &http.Server{
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			d.handlers.Add(1)
+			defer d.handlers.Done()
+			handler.ServeHTTP(w, r)
+		}),
+		MaxHeaderBytes:    maxHeaderBytes,
+		ReadHeaderTimeout: headerTimeout,
+		IdleTimeout:       idleTimeout,
+		BaseContext:       func(net.Listener) context.Context { return d.calls },
+		ErrorLog:          serverLog(d.opts.Logger),
+	}
+}
+
+func (d *Daemon) served(part string, err error) {
+	if !errors.Is(err, http.ErrServerClosed) {
+		d.report(part, fault.ListenFailed.Errorf("the %s has stopped: %w", part, err).WithRemedy("Restart the daemon."))
+	}
+}
+
+// serverLog passes on net/http's panics. Its other lines tell of strangers'
+// broken connections, with which anyone could flood the operator.
+func serverLog(operator hclog.Logger) *log.Logger { return log.New(panicsOnly{operator}, "", 0) }
+
+type panicsOnly struct{ hclog.Logger }
+
+func (l panicsOnly) Write(line []byte) (int, error) {
+	if bytes.Contains(line[:min(len(line), 32)], []byte(": panic serving")) {
+		l.Error("a request caused a panic", "trace", string(line))
+	}
+	return len(line), nil
+}

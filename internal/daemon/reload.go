@@ -1,0 +1,114 @@
+package daemon
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/trust"
+)
+
+const (
+	tick       = time.Second
+	sweepEvery = 60 // ticks
+)
+
+// Reload reads the configuration and the peers again. If either is bad, the old
+// ones stay in force and the status says why.
+func (d *Daemon) Reload() error {
+	d.changing.Lock()
+	defer d.changing.Unlock()
+	return d.reload()
+}
+
+func (d *Daemon) reload() error {
+	// The stamp comes first, so that a file that changes while we read is read again.
+	old := d.self.Trust.Load().Config
+	d.stamp = d.stampFiles(old)
+	cfg, errConfig := d.opts.LoadConfig()
+	if errConfig != nil {
+		cfg = old // a bad configuration must not keep a removed peer trusted
+	}
+	snapshot, err := trust.Read(d.opts.Home, cfg, d.self.AID)
+	if err == nil {
+		d.install(snapshot)
+		d.report("restart", d.needsRestart(cfg))
+		err = errConfig
+	}
+	d.report("reload", err)
+	if err == nil {
+		d.opts.Logger.Info("reloaded")
+	}
+	return err
+}
+
+// edit changes the peers on disk, and then in force.
+func (d *Daemon) edit(edit trust.Edit) (*trust.Snapshot, error) {
+	d.changing.Lock()
+	defer d.changing.Unlock()
+	if d.stampFiles(d.self.Trust.Load().Config) != d.stamp {
+		_ = d.reload() // shown in the status
+	}
+	cfg := d.self.Trust.Load().Config
+	snapshot, err := trust.Apply(d.opts.Home, cfg, d.self.AID, edit)
+	if err == nil {
+		d.install(snapshot)
+	}
+	return snapshot, err
+}
+
+func (d *Daemon) install(s *trust.Snapshot) {
+	d.self.Trust.Store(s)
+	d.outbound.TrustChanged()
+	d.report("revocation", d.self.TrustChanged())
+}
+
+func (d *Daemon) needsRestart(cfg *config.Config) error {
+	was := d.first
+	if cfg.Name == was.Name && cfg.Listen == was.Listen && cfg.URL == was.URL && cfg.TLS.Off == was.TLS.Off &&
+		cfg.Socket.Path == was.Socket.Path && cfg.Socket.FileMode() == was.Socket.FileMode() {
+		return nil
+	}
+	return fault.ConfigInvalid.Errorf("name, listen, url, `tls: off` and the socket's file keep the values that they had at the start").
+		WithRemedy("Restart the daemon.")
+}
+
+// stampFiles returns text that changes when a file that we read does, also by
+// the swap of a symbolic link.
+func (d *Daemon) stampFiles(cfg *config.Config) string {
+	var stamp strings.Builder
+	for _, path := range append([]string{d.opts.Home.PeersFile(), d.opts.Home.ConfigFile()}, cfg.Files...) {
+		if info, err := os.Stat(path); err == nil {
+			fmt.Fprintln(&stamp, path, info.Size(), info.ModTime().UnixNano(), info.Mode())
+		}
+	}
+	return stamp.String()
+}
+
+// maintain does the work that no request prompts.
+func (d *Daemon) maintain() {
+	ticker := time.NewTicker(tick)
+	defer ticker.Stop()
+	for n := 1; ; n++ {
+		select {
+		case <-d.stopping.Done():
+			return
+		case <-ticker.C:
+		}
+		d.changing.Lock()
+		if d.stampFiles(d.self.Trust.Load().Config) != d.stamp {
+			_ = d.reload() // shown in the status
+		}
+		d.changing.Unlock()
+		d.report("renewal", d.self.Renew(d.stopping))
+		d.report("decision log", d.log.Err())
+		d.self.Trust.Recheck()
+		if n%sweepEvery == 0 {
+			d.inbound.Sweep()
+			d.report("sweep", d.self.Sweep())
+		}
+	}
+}

@@ -1,0 +1,43 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+
+	"github.com/parley-agents/parley/internal/problem"
+	"github.com/parley-agents/parley/internal/version"
+	"github.com/parley-agents/parley/localapi"
+)
+
+// report notes a part's problem, or with nil that it has none.
+func (d *Daemon) report(part string, err error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if err == nil || errors.Is(err, context.Canceled) {
+		delete(d.problems, part)
+		return
+	}
+	if old := d.problems[part]; old == nil || old.Error() != err.Error() {
+		d.opts.Logger.Error(part+" failed", "error", err)
+	}
+	d.problems[part] = err
+}
+
+// Status describes the daemon.
+func (d *Daemon) Status() localapi.Status {
+	snapshot := d.self.Trust.Load()
+	status := localapi.Status{
+		Identity: describe(d.self.Identity, d.self.Origin), Version: version.String(), StartedAt: d.started.UTC(),
+		Listen: d.listen, Socket: d.socket, Upstream: snapshot.Config.Upstream.String(),
+		Peers: snapshot.Len(), Problems: []localapi.Error{},
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, part := range slices.Sorted(maps.Keys(d.problems)) {
+		p := problem.Local(d.problems[part])
+		status.Problems = append(status.Problems, localapi.Error{Code: p.Code, Detail: p.Detail, Remedy: p.Remedy})
+	}
+	return status
+}

@@ -1,0 +1,112 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"iter"
+
+	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/apiserver"
+	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/localapi"
+)
+
+// Stopped answers from a home's files what a running daemon would answer on
+// its socket. Its methods are those of [localapi.Client].
+type Stopped Options
+
+// Identity has an endpoint only if the configuration fixes one.
+func (s Stopped) Identity(context.Context) (*localapi.Identity, error) {
+	cfg, err := Options(s).LoadConfig()
+	if err != nil {
+		return nil, err
+	}
+	id, err := s.Home.Identity()
+	if err != nil {
+		return nil, err
+	}
+	id.Name = cmp.Or(cfg.Name, id.Name)
+	public, _ := publicOrigin(cfg, cfg.Listen)
+	return new(describe(id, public)), nil
+}
+
+// load returns the configuration and our AID, which is zero in a new home.
+func (s Stopped) load() (*config.Config, identity.AID, error) {
+	cfg, err := Options(s).LoadConfig()
+	if err != nil {
+		return nil, identity.AID{}, err
+	}
+	id, err := s.Home.Identity()
+	if errors.Is(err, fault.NoIdentity) {
+		return cfg, identity.AID{}, nil
+	} else if err != nil {
+		return nil, identity.AID{}, err
+	}
+	return cfg, id.AID, nil
+}
+
+// Snapshot reads and checks all that a daemon would at its start.
+func (s Stopped) Snapshot() (*trust.Snapshot, error) {
+	cfg, aid, err := s.load()
+	if err != nil {
+		return nil, err
+	}
+	return trust.Read(s.Home, cfg, aid)
+}
+
+// Peers is [localapi.Client.Peers].
+func (s Stopped) Peers(context.Context) ([]localapi.Peer, error) {
+	snapshot, err := s.Snapshot()
+	if err != nil {
+		return nil, err
+	}
+	return apiserver.DescribePeers(snapshot), nil
+}
+
+// PutPeer is [localapi.Client.PutPeer].
+func (s Stopped) PutPeer(_ context.Context, peer localapi.Peer) (*localapi.Peer, error) {
+	snapshot, err := s.apply(trust.Put(apiserver.PeerEntry(peer)))
+	if err != nil {
+		return nil, err
+	}
+	return apiserver.DescribePeer(snapshot.Named(peer.Name)), nil
+}
+
+// RemovePeer is [localapi.Client.RemovePeer].
+func (s Stopped) RemovePeer(_ context.Context, name string) error {
+	_, err := s.apply(trust.Remove(name))
+	return err
+}
+
+func (s Stopped) apply(edit trust.Edit) (*trust.Snapshot, error) {
+	cfg, aid, err := s.load()
+	if err != nil {
+		return nil, err
+	}
+	return trust.Apply(s.Home, cfg, aid, edit)
+}
+
+// Log is [localapi.Client.Log].
+func (s Stopped) Log(ctx context.Context, last int, follow bool) iter.Seq2[localapi.Decision, error] {
+	return func(yield func(localapi.Decision, error) bool) {
+		enough := errors.New("enough")
+		err := audit.Read(ctx, s.Home.LogFile(), last, follow, func(line []byte) error {
+			var d localapi.Decision
+			if err := json.Unmarshal(line, &d); err != nil {
+				return fault.StateDamaged.Errorf("%s: %w", s.Home.LogFile(), err)
+			}
+			if !yield(d, nil) {
+				return enough
+			}
+			return nil
+		})
+		if err != nil && !errors.Is(err, enough) {
+			yield(localapi.Decision{}, err)
+		}
+	}
+}

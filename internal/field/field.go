@@ -1,0 +1,16 @@
+// Package field names the HTTP fields that pass between sidecars, in the
+// spelling that net/http keeps.
+package field
+
+// AITP's fields.
+const (
+	TCT          = "X-Aitp-Tct"
+	PoPChallenge = "X-Aitp-Pop-Challenge"
+	PoPResponse  = "X-Aitp-Pop-Response"
+	SessionID    = "X-Aitp-Session-Id"
+)
+
+// Receiver holds the AID that a call is meant for. Under the signature it takes
+// the place of the authority: it holds whatever address the call travels by,
+// and makes the signature worthless anywhere else.
+const Receiver = "Parley-Receiver"

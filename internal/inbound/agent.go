@@ -1,0 +1,119 @@
+package inbound
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"net"
+	"net/http"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/proxy"
+	"github.com/parley-agents/parley/transport"
+)
+
+// agentIdle is below the two to five seconds after which gunicorn, uvicorn and
+// Node close an idle connection, so that no call is sent into one that is closing.
+const agentIdle = time.Second
+
+// overrides make servers believe in another origin, method or path than the one
+// that we decided on.
+var overrides = []string{
+	"forwarded", "x-forwarded-", "x-real-ip", "x-http-method", "x-method-override", "x-original-url", "x-rewrite-url",
+}
+
+// agent is the connection to the upstream. The zero value works.
+type agent struct {
+	pool atomic.Pointer[agentPool]
+}
+
+type agentPool struct {
+	cfg *config.Config
+	*http.Transport
+}
+
+func (a *agent) transport(cfg *config.Config) *agentPool {
+	if pool := a.pool.Load(); pool != nil && pool.cfg == cfg {
+		return pool
+	}
+	pool := &agentPool{cfg, transport.NewRoundTripper(transport.Trust{Roots: cfg.Roots})}
+	pool.IdleConnTimeout = agentIdle
+	if socket := cfg.Upstream.Socket; socket != "" {
+		pool.DialContext = func(ctx context.Context, _, _ string) (net.Conn, error) {
+			return new(net.Dialer).DialContext(ctx, "unix", socket)
+		}
+	}
+	a.pool.Store(pool)
+	return pool
+}
+
+func (a *agent) close() {
+	if pool := a.pool.Load(); pool != nil {
+		pool.CloseIdleConnections()
+	}
+}
+
+// send gives an admitted call to the agent, with the very path that was decided on.
+func (a *agent) send(ctx context.Context, cfg *config.Config, public origin.Origin, req *Request, call Admission) (*http.Response, error) {
+	upstream := cfg.Upstream
+	if upstream.Origin.IsZero() {
+		return nil, fault.NoUpstream.Errorf("no upstream is configured")
+	}
+	header := proxy.RequestHeader(req.Header, func(name string) bool {
+		return proxy.IsOurs(name) || slices.ContainsFunc(overrides, func(o string) bool { return proxy.HasPrefix(name, o) })
+	})
+	call.Caller.addTo(header)
+	header["X-Forwarded-Host"], header["X-Forwarded-Proto"] = []string{public.Authority}, []string{public.Scheme}
+
+	out := (&http.Request{Method: req.Method, URL: upstream.Origin.URL(upstream.Prefix + req.Target), Header: header}).WithContext(ctx)
+	call.Body.Attach(out)
+	if ctx.Err() != nil {
+		return nil, ended(ctx) // trust changed while the body arrived
+	}
+	resp, err := a.transport(cfg).RoundTrip(out)
+	if err != nil && ctx.Err() != nil {
+		// The agent may have acted, so this must not read as a refusal that is safe to repeat.
+		return nil, fault.ConnectionLost.Errorf("the call ended before the agent answered: %w", context.Cause(ctx))
+	} else if err != nil {
+		return nil, fault.UpstreamUnreachable.Errorf("%s: %w", upstream, err)
+	}
+	maps.DeleteFunc(resp.Header, func(name string, _ []string) bool { return proxy.IsReserved(name) })
+	if location := resp.Header.Get("Location"); location != "" {
+		resp.Header.Set("Location", publicLocation(location, upstream, public))
+	}
+	return resp, nil
+}
+
+func ended(ctx context.Context) error {
+	if refusal, ok := errors.AsType[*fault.Error](context.Cause(ctx)); ok {
+		return refusal
+	}
+	return fault.ConnectionLost.Errorf("the caller hung up")
+}
+
+// publicLocation turns a redirect to the agent's own address into one that
+// leads back through us.
+func publicLocation(location string, upstream config.Upstream, public origin.Origin) string {
+	target, fragment, hasFragment := strings.Cut(location, "#")
+	if o, path, err := origin.Split(target); err == nil && o.Address() == upstream.Origin.Address() {
+		target = path
+	} else if !strings.HasPrefix(target, "/") || strings.HasPrefix(target, "//") {
+		return location
+	}
+	if rest, ok := strings.CutPrefix(target, upstream.Prefix); ok && (rest == "" || rest[0] == '/' || rest[0] == '?') {
+		target = "/" + strings.TrimPrefix(rest, "/")
+	}
+	if strings.HasPrefix(target, "//") || strings.HasPrefix(target, `/\`) {
+		target = public.String() + target // alone, it would name a host
+	}
+	if hasFragment {
+		target += "#" + fragment
+	}
+	return target
+}

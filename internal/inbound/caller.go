@@ -1,0 +1,112 @@
+package inbound
+
+import (
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/parley-agents/parley/handshake"
+	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/capability"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/keys"
+)
+
+// How well a caller is known.
+const (
+	TierAnonymous        = "anonymous"
+	TierSoftware         = "software"
+	TierOperatorAttested = "operator_attested"
+)
+
+// A Caller is all that a request's evidence proved.
+type Caller struct {
+	// ID is the stable identity that signed, and Key is its key.
+	ID  string
+	Key keys.PublicKey
+	// Peer is our name for it, if it is a peer.
+	Peer   string
+	Grants []string
+	Tier   string
+
+	tct *handshake.TCT
+}
+
+// Header returns the fields that tell an agent about c. All are ASCII.
+func (c *Caller) Header() http.Header {
+	h := http.Header{}
+	c.addTo(h)
+	return h
+}
+
+// Describe names c in an entry of the log. A nil Caller was never proved.
+func (c *Caller) Describe(e *audit.Entry) {
+	if c != nil {
+		e.Caller, e.Peer, e.Grants = c.ID, c.Peer, c.Grants
+	}
+}
+
+func (c *Caller) addTo(h http.Header) {
+	set := func(name, value string) {
+		if value != "" {
+			h[name] = []string{value}
+		}
+	}
+	set("Parley-Caller", c.ID)
+	set("Parley-Peer", c.Peer)
+	set("Parley-Grants", strings.Join(c.Grants, " "))
+	set("Parley-Tier", c.Tier)
+	if c.ID != "" {
+		set("Parley-Key", c.Key.Thumbprint()+" "+string(c.Key.Algorithm()))
+	}
+}
+
+// peerCaller is the holder of a TCT, as far as it is trusted now: the TCT's
+// grants count only within the peer's present ceiling.
+func (g *Gate) peerCaller(s *trust.Snapshot, tct *handshake.TCT) (*Caller, error) {
+	peer := s.Pinned(tct.Subject.Key())
+	if peer == nil {
+		return nil, fault.PeerUnknown.Errorf("%s is no longer a peer", tct.Subject)
+	}
+	if g.self.IsRevoked(tct.ID) {
+		return nil, fault.TCTRevoked.Errorf("the TCT %s of %s is revoked", tct.ID, peer.Entry.Name)
+	}
+	grants := slices.DeleteFunc(capability.Intersect(tct.Grants, peer.Entry.Allow), func(c string) bool { return c == capability.Peer })
+	return &Caller{ID: peer.Entry.AID, Key: peer.AID.Key(), Peer: peer.Entry.Name, Grants: grants, Tier: TierOperatorAttested, tct: tct}, nil
+}
+
+// authorize holds a Caller against a route's rule. Every way into the agent
+// ends here.
+func authorize(c *Caller, route *config.Route) error {
+	switch {
+	case route.Access == config.AccessOpen:
+		return nil
+	case c.Peer == "":
+		return fault.AuthenticationRequired.Errorf("the route %s is for peers, and the call has no TCT", route.Path)
+	case !capability.Covers(c.Grants, route.Capability):
+		return fault.PolicyViolation.Errorf("%s lacks %s, which the route %s needs", c.Peer, route.Capability, route.Path)
+	}
+	return nil
+}
+
+// stillHolds reports why a call that was admitted would be no longer. A call
+// also ends if it lost any grant, since the agent was told of them all. It may
+// outlive its TCT, whose renewal the agent should never notice.
+func (g *Gate) stillHolds(s *trust.Snapshot, req *Request, admitted *Caller) error {
+	route, err := s.Routes.Match(req.Method, req.Target)
+	if err != nil {
+		return err
+	}
+	caller := admitted
+	if admitted.tct != nil {
+		if caller, err = g.peerCaller(s, admitted.tct); err != nil {
+			return err
+		}
+	}
+	if !capability.CoversAll(caller.Grants, admitted.Grants) {
+		return fault.PolicyViolation.Errorf("%s is allowed less than when the call began", caller.Peer)
+	}
+	return authorize(caller, route)
+}

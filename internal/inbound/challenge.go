@@ -1,0 +1,74 @@
+package inbound
+
+import (
+	"crypto/rand"
+
+	"github.com/parley-agents/parley/handshake"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/field"
+	"github.com/parley-agents/parley/internal/trust"
+)
+
+// For each peer. A challenge costs a signature by the root key.
+const (
+	maxChallenges       = 256
+	challengesPerSecond = 100
+)
+
+// A ChallengeError refuses a call until it comes again with an answer.
+type ChallengeError struct {
+	error
+	// Header is the value for x-aitp-pop-challenge.
+	Header string
+}
+
+func (e *ChallengeError) Unwrap() error { return e.error }
+
+// provePossession is AITP's challenge exchange, for a peer that presents its
+// TCT without a signature. Each answer is good for one call.
+func (g *Gate) provePossession(peer *trust.Peer, tct *handshake.TCT, req *Request) error {
+	answer := req.Header.Get(field.PoPResponse)
+	if answer == "" {
+		return g.challenge(peer, tct, req.Source)
+	}
+	now := g.self.Now()
+	response, err := handshake.ParsePoPResponse(answer, now)
+	if err != nil {
+		return err
+	}
+	if response.Bare && !peer.Entry.UnsafeBarePoP {
+		return fault.PoPResponseInvalid.Errorf("%s answered in the bare form, and is not marked unsafe_bare_pop", peer.Entry.Name)
+	}
+	spent := fault.PoPChallengeInvalid.Errorf("%s answered a challenge that is unknown, used or expired", peer.Entry.Name)
+	challenge, ok := g.challenges.find(peer.AID.Key(), func(c *handshake.Challenge) bool { return c.Nonce == response.Nonce })
+	if !ok {
+		return spent
+	}
+	if err := challenge.Verify(response, tct, now); err != nil {
+		return err
+	}
+	if !g.challenges.remove(peer.AID.Key(), challenge) {
+		return spent
+	}
+	return nil
+}
+
+func (g *Gate) challenge(peer *trust.Peer, tct *handshake.TCT, source string) error {
+	// Counted by source too, so that a thief of the TCT spends only its own share.
+	if !g.challengeRate.allow(peer.Entry.Name + " " + source) {
+		return fault.RateLimited.Errorf("%s asks for more than %d challenges a second", peer.Entry.Name, challengesPerSecond)
+	}
+	now := g.self.Now()
+	challenge, err := handshake.NewChallenge(tct, now, rand.Reader)
+	if err != nil {
+		return err
+	}
+	header := challenge.BareHeader()
+	if !peer.Entry.UnsafeBarePoP {
+		if header, err = challenge.Header(g.self.Root, now, rand.Reader); err != nil {
+			return err
+		}
+	}
+	g.challenges.add(peer.AID.Key(), challenge)
+	return &ChallengeError{fault.PoPRequired.Errorf("%s presented its TCT unsigned, and was challenged", peer.Entry.Name), header}
+}

@@ -1,0 +1,169 @@
+// Package inbound decides on what arrives from the network, and passes to the
+// agent what it admits.
+//
+// Start with [Gate.Admit]: evidence becomes one [Caller], which is held against
+// the rule of its route.
+package inbound
+
+import (
+	"errors"
+	"io"
+	"net/http"
+
+	"github.com/parley-agents/parley/handshake"
+	"github.com/parley-agents/parley/internal/cache"
+	"github.com/parley-agents/parley/internal/capability"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/field"
+	"github.com/parley-agents/parley/internal/replay"
+	"github.com/parley-agents/parley/internal/self"
+	"github.com/parley-agents/parley/internal/spool"
+	"github.com/parley-agents/parley/internal/trust"
+)
+
+// Verified tokens are remembered by their bytes. Strangers have a cache of
+// their own, so that they cannot push a peer's token out.
+const (
+	peerTokens     = 16384
+	strangerTokens = 1024
+)
+
+// A Request is a call as it arrived.
+type Request struct {
+	Method string
+	// Target is the path and query, exactly as they were sent.
+	Target string
+	Header http.Header
+	// Source is the address that limits are counted by.
+	Source string
+	Body   io.Reader
+	// Length is the body's announced length, or -1.
+	Length int64
+}
+
+// An Admission is a call that may go to the agent. Close its Body.
+type Admission struct {
+	Caller *Caller
+	Route  *config.Route
+	Body   *spool.Body
+}
+
+// A Gate is safe for concurrent use.
+type Gate struct {
+	self     *self.Self
+	seen     *replay.Store
+	spoolDir string
+
+	tcts                   *cache.Cache[string, *handshake.TCT]
+	peerKeys, strangerKeys *cache.Cache[string, *requestKey]
+	challenges             *pending[*handshake.Challenge]
+	challengeRate          *limiter
+}
+
+// NewGate returns a gate that keeps large bodies in spoolDir.
+func NewGate(me *self.Self, seen *replay.Store, spoolDir string) *Gate {
+	return &Gate{
+		self: me, seen: seen, spoolDir: spoolDir,
+		tcts:          cache.New[string, *handshake.TCT](peerTokens),
+		peerKeys:      cache.New[string, *requestKey](peerTokens),
+		strangerKeys:  cache.New[string, *requestKey](strangerTokens),
+		challenges:    newPending[*handshake.Challenge](maxChallenges, me.Now),
+		challengeRate: newLimiter(challengesPerSecond, maxChallenges, me.Now),
+	}
+}
+
+// Admit decides on a request. The body is read last, and only for a caller that
+// may send it. With a refusal comes the Caller, if one was proved.
+func (g *Gate) Admit(s *trust.Snapshot, req *Request) (Admission, error) {
+	route, errRoute := s.Routes.Match(req.Method, req.Target)
+	if errors.Is(errRoute, fault.PathAmbiguous) {
+		return Admission{}, errRoute
+	}
+	caller, signed, err := g.identify(s, req)
+	if err != nil {
+		return Admission{}, err
+	}
+	refused := Admission{Caller: caller}
+	if errRoute != nil && caller.Peer == "" {
+		// A stranger does not learn which routes there are.
+		return refused, fault.AuthenticationRequired.Errorf("%s, and the call has no TCT", fault.From(errRoute).Reason())
+	} else if errRoute != nil {
+		return refused, errRoute
+	}
+	if err := authorize(caller, route); err != nil {
+		return refused, err
+	}
+	body, err := g.readBody(s, req, caller, signed)
+	if err != nil {
+		return refused, err
+	}
+	return Admission{caller, route, body}, nil
+}
+
+// identify turns a request's evidence into a Caller. Evidence that fails is a
+// refusal, never a way to become anonymous.
+func (g *Gate) identify(s *trust.Snapshot, req *Request) (*Caller, *signed, error) {
+	if err := g.checkReceiver(req.Header); err != nil {
+		return nil, nil, err
+	}
+	tct, err := g.presentedTCT(req.Header)
+	if err != nil {
+		return nil, nil, err
+	}
+	caller := &Caller{Tier: TierAnonymous}
+	if tct != nil {
+		if caller, err = g.peerCaller(s, tct); err != nil {
+			return nil, nil, err
+		}
+	}
+	if req.Header["Signature-Key"] == nil {
+		if tct != nil {
+			err = g.provePossession(s.Pinned(caller.Key), tct, req)
+		}
+		return caller, nil, err
+	}
+
+	signed, err := g.verifySignature(s, req, tct)
+	if err != nil {
+		return nil, nil, err
+	}
+	if tct == nil {
+		return &Caller{ID: signed.key.Issuer, Key: signed.key.Identity, Tier: TierSoftware}, signed, nil
+	}
+	// A parley asks for all that it may have, so it need only be told to ask again.
+	if signed.fromParley && !capability.CoversAll(tct.Grants, s.Grantable(s.Pinned(caller.Key))) {
+		return nil, nil, fault.GrantsOutdated.Errorf("%s is allowed more than when it shook hands", caller.Peer)
+	}
+	return caller, signed, nil
+}
+
+// presentedTCT returns the request's TCT, which is ours and current, or nil if
+// it has none.
+func (g *Gate) presentedTCT(h http.Header) (tct *handshake.TCT, err error) {
+	tokens := h[field.TCT]
+	if len(tokens) > 1 {
+		return nil, fault.RequestInvalid.Errorf("the call has more than one TCT")
+	} else if len(tokens) == 0 {
+		return tct, nil
+	}
+	now := g.self.Now()
+	if tct, ok := g.tcts.Get(tokens[0]); ok && now.Before(tct.ExpiresAt) {
+		return tct, nil
+	}
+	if tct, err = handshake.VerifyTCT(tokens[0], g.self.AID, now); err != nil {
+		return nil, err
+	}
+	g.tcts.Put(tokens[0], tct)
+	return tct, nil
+}
+
+// Sweep frees what has expired.
+func (g *Gate) Sweep() {
+	now := g.self.Now()
+	g.tcts.Drop(func(_ string, tct *handshake.TCT) bool { return now.After(tct.ExpiresAt) })
+	expired := func(_ string, key *requestKey) bool { return now.After(key.ExpiresAt) }
+	g.peerKeys.Drop(expired)
+	g.strangerKeys.Drop(expired)
+	g.challenges.sweep()
+}

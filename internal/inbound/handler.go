@@ -1,0 +1,146 @@
+package inbound
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/parley-agents/parley/handshake"
+	"github.com/parley-agents/parley/httpsig"
+	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/field"
+	"github.com/parley-agents/parley/internal/problem"
+	"github.com/parley-agents/parley/internal/proxy"
+	"github.com/parley-agents/parley/internal/self"
+	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/manifest"
+)
+
+// bodyStall is how long a request's body may stand still.
+const bodyStall = 30 * time.Second
+
+// A Handler serves the network: our documents, the handshake, and calls for
+// the agent.
+type Handler struct {
+	self      *self.Self
+	gate      *Gate
+	log       *audit.Log
+	responder *responder
+	agent     agent
+}
+
+// NewHandler returns the handler for every listener.
+func NewHandler(gate *Gate, log *audit.Log) *Handler {
+	return &Handler{self: gate.self, gate: gate, log: log, responder: newResponder(gate.self, gate.seen, log)}
+}
+
+// Sweep frees what has expired.
+func (h *Handler) Sweep() {
+	h.gate.Sweep()
+	h.responder.open.sweep()
+}
+
+// Close drops the idle connections to the agent.
+func (h *Handler) Close() { h.agent.close() }
+
+func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if r.ContentLength != 0 {
+		// This also bounds net/http's own reading of a body that we refused.
+		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(bodyStall))
+	}
+	target := proxy.Target(r)
+	switch path, _, _ := strings.Cut(target, "?"); path {
+	case manifest.WellKnownPath:
+		serveDocument(w, r, func(ctx context.Context) ([]byte, error) {
+			m, err := h.self.Manifest(ctx)
+			if err != nil {
+				return nil, err
+			}
+			return m.Document(), nil
+		})
+	case handshake.RevocationListPath:
+		serveDocument(w, r, h.self.RevocationList)
+	case self.HelloPath, self.CommitPath:
+		h.responder.ServeHTTP(w, r)
+	default:
+		h.serveCall(w, r, target, path)
+	}
+}
+
+func serveDocument(w http.ResponseWriter, r *http.Request, get func(context.Context) ([]byte, error)) {
+	if r.Method != http.MethodGet && r.Method != http.MethodHead {
+		problem.Public(fault.RouteUnknown.Errorf("a document is fetched with GET")).Write(w)
+		return
+	}
+	document, err := get(r.Context())
+	if err != nil {
+		problem.Public(err).Write(w)
+		return
+	}
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("Cache-Control", "no-cache")
+	_, _ = w.Write(document)
+}
+
+func (h *Handler) serveCall(w http.ResponseWriter, r *http.Request, target, path string) {
+	snapshot := h.self.Trust.Load()
+	req := &Request{
+		Method: r.Method, Target: target, Header: r.Header, Source: sourceOf(r.RemoteAddr),
+		Body: &moving{r.Body, http.NewResponseController(w)}, Length: r.ContentLength,
+	}
+	entry := audit.Entry{Event: audit.EventCall, Direction: audit.In, Remote: r.RemoteAddr, Method: r.Method, Path: path}
+	call, err := h.gate.Admit(snapshot, req)
+	call.Caller.Describe(&entry)
+	if err != nil {
+		h.refuse(w, entry, err)
+		return
+	}
+	defer call.Body.Close()
+
+	ctx, done := h.self.Trust.Watch(r.Context(), snapshot, func(s *trust.Snapshot) error {
+		return h.gate.stillHolds(s, req, call.Caller)
+	})
+	defer done()
+	resp, err := h.agent.send(ctx, snapshot.Config, h.self.Origin, req, call)
+	if err != nil {
+		h.refuse(w, entry, err)
+		return
+	}
+	entry.Status = resp.StatusCode
+	h.log.Record(entry, nil)
+	defer h.log.RecordEnd(ctx, entry)
+	proxy.Relay(ctx, w, r, resp)
+}
+
+func (h *Handler) refuse(w http.ResponseWriter, entry audit.Entry, err error) {
+	details := problem.Public(err)
+	entry.Status = details.Status
+	h.log.Record(entry, err)
+	if challenge, ok := errors.AsType[*ChallengeError](err); ok {
+		w.Header().Set(field.PoPChallenge, challenge.Header)
+	}
+	if value := httpsig.ErrorField(err); value != "" {
+		w.Header().Set("Signature-Error", value)
+	}
+	details.Write(w)
+}
+
+// moving is a body that must keep arriving, however long it takes in all.
+type moving struct {
+	body    io.Reader
+	control *http.ResponseController
+}
+
+func (m *moving) Read(p []byte) (int, error) {
+	n, err := m.body.Read(p)
+	if err == nil {
+		_ = m.control.SetReadDeadline(time.Now().Add(bodyStall))
+	} else if err == io.EOF {
+		_ = m.control.SetReadDeadline(time.Time{})
+	}
+	return n, err
+}

@@ -1,0 +1,184 @@
+package inbound
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/parley-agents/parley/handshake"
+	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/field"
+	"github.com/parley-agents/parley/internal/replay"
+	"github.com/parley-agents/parley/internal/self"
+)
+
+// Failures are counted by source and successes by peer. So nothing that a
+// stranger sends, even in a peer's name and from its address, spends that
+// peer's share.
+const (
+	failuresPerSecond, failuresBurst     = 1, 30
+	handshakesPerSecond, handshakesBurst = 2, 60
+
+	maxPendingHandshakes = 32 // for each peer
+	messageTimeout       = 5 * time.Second
+)
+
+// responder is the HTTP binding of the handshakes that peers begin.
+type responder struct {
+	self *self.Self
+	seen *replay.Store
+	log  *audit.Log
+
+	open                *pending[*openHandshake]
+	failures, successes *limiter
+}
+
+type openHandshake struct {
+	sessionID, nonce string
+
+	mu      sync.Mutex
+	machine *handshake.Responder
+}
+
+func newResponder(me *self.Self, seen *replay.Store, log *audit.Log) *responder {
+	return &responder{
+		self: me, seen: seen, log: log,
+		open:      newPending[*openHandshake](maxPendingHandshakes, me.Now),
+		failures:  newLimiter(failuresPerSecond, failuresBurst, me.Now),
+		successes: newLimiter(handshakesPerSecond, handshakesBurst, me.Now),
+	}
+}
+
+// ServeHTTP takes either round at either path, since AITP's clients differ.
+func (h *responder) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	entry := audit.Entry{Event: audit.EventHandshake, Direction: audit.In, Remote: r.RemoteAddr}
+	reply, err := h.answer(w, r, &entry)
+	if err != nil && !errors.Is(err, fault.ReplayDetected) && !h.failures.allow(sourceOf(r.RemoteAddr)) {
+		w.WriteHeader(http.StatusTooManyRequests)
+		return
+	}
+	status := http.StatusOK
+	if err != nil {
+		h.log.Record(entry, err)
+		// The reference sends unsigned errors, and so must we: a signed one
+		// would let any stranger use the root key.
+		code := fault.CodeOf(err)
+		if status = code.Status(); status == http.StatusTooManyRequests {
+			w.WriteHeader(status)
+			return
+		} else if status < http.StatusInternalServerError {
+			status = http.StatusBadRequest
+		}
+		reply = handshake.ErrorBody(string(code), code.Remedy())
+	}
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("Cache-Control", "no-store")
+	w.WriteHeader(status)
+	_, _ = w.Write(reply)
+}
+
+func (h *responder) answer(w http.ResponseWriter, r *http.Request, entry *audit.Entry) ([]byte, error) {
+	message, err := h.read(w, r)
+	if err != nil {
+		return nil, err
+	}
+	if h.seen.Seen(message.Sender.Key().Thumbprint(), message.MessageID) {
+		return nil, fault.ReplayDetected.Errorf("message %s of %s came before", message.MessageID, message.Sender)
+	}
+	if h.self.Trust.Load().Pinned(message.Sender.Key()) == nil && h.failures.exhausted(sourceOf(r.RemoteAddr)) {
+		return nil, fault.RateLimited.Errorf("too many failed handshakes from this address")
+	}
+	switch message.Type {
+	case handshake.TypeHello:
+		return h.hello(r.Context(), w.Header(), message)
+	case handshake.TypeCommit:
+		return h.commit(r.Header.Get(field.SessionID), message, entry)
+	}
+	return nil, fault.InvalidEnvelope.Errorf("a handshake endpoint takes no %.32q", message.Type)
+}
+
+func (h *responder) read(w http.ResponseWriter, r *http.Request) (*handshake.Envelope, error) {
+	if r.Method != http.MethodPost || !strings.HasPrefix(strings.ToLower(r.Header.Get("Content-Type")), "application/json") {
+		return nil, fault.InvalidEnvelope.Errorf("a handshake message is a POST of application/json")
+	}
+	_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(messageTimeout))
+	data, err := io.ReadAll(io.LimitReader(r.Body, handshake.MaxMessageSize+1))
+	if err != nil {
+		return nil, fault.InvalidEnvelope.Errorf("the message did not arrive within %s: %w", messageTimeout, err)
+	}
+	return handshake.ParseEnvelope(data, h.self.Now())
+}
+
+func (h *responder) hello(ctx context.Context, reply http.Header, hello *handshake.Envelope) ([]byte, error) {
+	sender := hello.Sender.Key().Thumbprint()
+	if h.successes.exhausted(sender) {
+		return nil, fault.RateLimited.Errorf("%s begins more than %d handshakes a second", hello.Sender, handshakesPerSecond)
+	}
+	cfg, err := h.self.Responding(ctx)
+	if err != nil {
+		return nil, err
+	}
+	machine, ack, err := handshake.Respond(cfg, hello)
+	if err != nil {
+		return nil, err
+	}
+	if err := h.claim(hello); err != nil {
+		return nil, err
+	}
+	h.successes.allow(sender)
+	open := &openHandshake{sessionID: newSessionID(), nonce: machine.Nonce(), machine: machine}
+	h.open.add(hello.Sender.Key(), open)
+	reply.Set(field.SessionID, open.sessionID)
+	return ack, nil
+}
+
+func (h *responder) commit(sessionID string, commit *handshake.Envelope, entry *audit.Entry) ([]byte, error) {
+	open, ok := h.open.find(commit.Sender.Key(), func(o *openHandshake) bool {
+		return o.sessionID == sessionID || sessionID == "" && o.nonce == commit.NonceEcho
+	})
+	if !ok {
+		return nil, fault.InvalidEnvelope.Errorf("%s has no handshake open for this commit", commit.Sender)
+	}
+	open.mu.Lock()
+	defer open.mu.Unlock()
+	session, commitAck, err := open.machine.ConsumeCommit(commit)
+	if open.machine.Done() {
+		h.open.remove(commit.Sender.Key(), open)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if err := errors.Join(h.claim(commit), h.self.RecordIssued(session.Issued)); err != nil {
+		return nil, err
+	}
+	entry.Caller, entry.Grants = session.Peer.AID.String(), session.Issued.Grants
+	if peer := h.self.Trust.Load().Pinned(session.Peer.AID.Key()); peer != nil {
+		entry.Peer = peer.Entry.Name
+	}
+	h.log.Record(*entry, nil)
+	return commitAck, nil
+}
+
+// claim records a message once it is authenticated, so that junk takes no room
+// and a forged copy cannot spend the original's id.
+func (h *responder) claim(message *handshake.Envelope) error {
+	return h.seen.Claim(replay.Entry{
+		Owner: message.Sender.Key().Thumbprint(), Value: message.MessageID, Trusted: true,
+		Made: message.Timestamp, Until: message.Timestamp.Add(handshake.MaxSkew + time.Second),
+	})
+}
+
+// newSessionID returns a random UUID, which is what the reference expects.
+func newSessionID() string {
+	var b [16]byte
+	rand.Read(b[:])
+	b[6], b[8] = b[6]&0x0f|0x40, b[8]&0x3f|0x80
+	return fmt.Sprintf("%x-%x-%x-%x-%x", b[:4], b[4:6], b[6:8], b[8:10], b[10:])
+}

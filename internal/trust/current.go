@@ -1,0 +1,76 @@
+package trust
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+)
+
+// Current holds the Snapshot in force, and ends the open calls that a new one
+// no longer allows. It is safe for concurrent use.
+type Current struct {
+	snapshot atomic.Pointer[Snapshot]
+
+	mu   sync.Mutex
+	open map[*openCall]struct{}
+}
+
+type openCall struct {
+	holds func(*Snapshot) error
+	end   context.CancelCauseFunc
+}
+
+// NewCurrent puts s in force.
+func NewCurrent(s *Snapshot) *Current {
+	c := &Current{open: map[*openCall]struct{}{}}
+	c.snapshot.Store(s)
+	return c
+}
+
+// Load returns the Snapshot in force.
+func (c *Current) Load() *Snapshot { return c.snapshot.Load() }
+
+// Store puts s in force.
+func (c *Current) Store(s *Snapshot) {
+	c.snapshot.Store(s)
+	c.Recheck()
+}
+
+// Watch returns a context that ends, with holds' error as its cause, once a
+// call that was allowed under decided is allowed no longer. Call done when the
+// call is over.
+func (c *Current) Watch(ctx context.Context, decided *Snapshot, holds func(*Snapshot) error) (_ context.Context, done func()) {
+	ctx, end := context.WithCancelCause(ctx)
+	call := &openCall{holds, end}
+	c.mu.Lock()
+	c.open[call] = struct{}{}
+	c.mu.Unlock()
+	if now := c.Load(); now != decided {
+		call.check(now)
+	}
+	return ctx, func() {
+		c.mu.Lock()
+		delete(c.open, call)
+		c.mu.Unlock()
+		end(nil)
+	}
+}
+
+// Recheck holds every open call against the present: its peer, its route, and
+// whatever has been revoked or has expired.
+func (c *Current) Recheck() {
+	c.mu.Lock()
+	calls := slices.Collect(maps.Keys(c.open))
+	c.mu.Unlock()
+	for _, call := range calls {
+		call.check(c.Load())
+	}
+}
+
+func (call *openCall) check(s *Snapshot) {
+	if err := call.holds(s); err != nil {
+		call.end(err)
+	}
+}

@@ -1,0 +1,130 @@
+// Package trust is whom the daemon trusts at this moment, and with what.
+package trust
+
+import (
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/capability"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/route"
+	"github.com/parley-agents/parley/keys"
+)
+
+// maxOffersSize leaves a Manifest, and a TCT that grants all of it, room in a
+// handshake message and a request's headers.
+const maxOffersSize = 16 << 10
+
+// A Peer is a trusted agent. Its Allow list is its ceiling.
+type Peer struct {
+	Entry     config.Peer
+	AID       identity.AID
+	Endpoints []origin.Origin
+	// InConfig marks a peer of parley.yaml, which `parley peer` cannot change.
+	InConfig bool
+}
+
+// A Snapshot is the configuration and the peers together. It never changes, so
+// one request sees one state.
+type Snapshot struct {
+	Config *config.Config
+	Routes *route.Table
+	// Offers is the Manifest's offered_capabilities.
+	Offers []string
+
+	byName map[string]*Peer
+	byKey  map[keys.PublicKey]*Peer
+}
+
+// Build joins the configured peers and the added ones, for the agent self.
+func Build(cfg *config.Config, added []config.Peer, self identity.AID) (*Snapshot, error) {
+	s := &Snapshot{
+		Config: cfg, Routes: route.NewTable(cfg.Routes),
+		byName: map[string]*Peer{}, byKey: map[keys.PublicKey]*Peer{},
+	}
+	offers := append([]string{capability.Peer}, cfg.Offers...)
+	for i, entry := range slices.Concat(cfg.Peers, added) {
+		peer, err := parsePeer(entry)
+		if err != nil {
+			return nil, fault.ConfigInvalid.Errorf("peer %s: %w", entry.Name, err)
+		}
+		peer.InConfig = i < len(cfg.Peers)
+		if err := s.add(peer, self); err != nil {
+			return nil, err
+		}
+		if cfg.Offers == nil {
+			offers = append(offers, entry.Allow...)
+		}
+	}
+	s.Offers = slices.Clone(capability.Sorted(offers))
+	if len(strings.Join(s.Offers, `","`)) > maxOffersSize {
+		return nil, fault.ConfigInvalid.Errorf("the capabilities on offer take more than %d KiB", maxOffersSize>>10).
+			WithRemedy("Allow prefixes such as `tool:*`, or state a shorter list under `offers`.")
+	}
+	return s, nil
+}
+
+func parsePeer(entry config.Peer) (peer *Peer, err error) {
+	peer = &Peer{Entry: entry}
+	if peer.AID, err = identity.ParseAID(entry.AID); err != nil {
+		return nil, err
+	}
+	for _, endpoint := range entry.Endpoints {
+		o, err := origin.Parse(endpoint)
+		if err != nil {
+			return nil, err
+		}
+		peer.Endpoints = append(peer.Endpoints, o)
+	}
+	return peer, nil
+}
+
+func (s *Snapshot) add(peer *Peer, self identity.AID) error {
+	name, key := peer.Entry.Name, peer.AID.Key()
+	switch {
+	case key == self.Key():
+		return fault.PeerConflict.Errorf("the AID given for %s is this agent's own", name).
+			WithRemedy("Run the line from `parley id` on the other agent's side, with its home.")
+	case s.byName[name] != nil && s.byName[name].InConfig:
+		return fault.PeerConflict.Errorf("the configuration file already has a peer named %s", name).
+			WithRemedy("Change that peer in the file, or choose another name.")
+	case s.byName[name] != nil:
+		return fault.PeerConflict.Errorf("two peers are named %s", name)
+	case s.byKey[key] != nil:
+		return fault.PeerConflict.Errorf("the key of %s is already pinned as %s", name, s.byKey[key].Entry.Name).
+			WithRemedy("Use that name, or run `parley peer remove %s` first.", s.byKey[key].Entry.Name)
+	}
+	s.byName[name], s.byKey[key] = peer, peer
+	return nil
+}
+
+// Named returns the peer of that name, or nil.
+func (s *Snapshot) Named(name string) *Peer { return s.byName[name] }
+
+// Pinned returns the peer with that root key, or nil.
+func (s *Snapshot) Pinned(key keys.PublicKey) *Peer { return s.byKey[key] }
+
+// Len returns the number of peers.
+func (s *Snapshot) Len() int { return len(s.byName) }
+
+// Peers returns all peers, by name.
+func (s *Snapshot) Peers() []*Peer {
+	return slices.SortedFunc(maps.Values(s.byName), func(a, b *Peer) int { return strings.Compare(a.Entry.Name, b.Entry.Name) })
+}
+
+// Grantable returns what a handshake would give the peer now, if it asked for all.
+func (s *Snapshot) Grantable(peer *Peer) []string {
+	var grants []string
+	for _, allowed := range peer.Entry.Allow {
+		prefix, wild := strings.CutSuffix(allowed, "*")
+		i, _ := slices.BinarySearch(s.Offers, prefix)
+		for ; i < len(s.Offers) && (s.Offers[i] == allowed || wild && strings.HasPrefix(s.Offers[i], prefix)); i++ {
+			grants = append(grants, s.Offers[i])
+		}
+	}
+	return grants
+}

@@ -1,0 +1,120 @@
+package localapi
+
+import (
+	"net/http"
+	"time"
+)
+
+// Identity is how others know an agent.
+type Identity struct {
+	Name string `json:"name"`
+	AID  string `json:"aid"`
+	AIP  string `json:"aip"`
+	// JKT is the root key's thumbprint, as services see it in a jkt-jwt.
+	JKT string `json:"jkt"`
+	// Key says where the root key lives.
+	Key       string   `json:"key"`
+	Endpoints []string `json:"endpoints"`
+}
+
+// Status describes a running daemon.
+type Status struct {
+	Identity
+	Version   string    `json:"version"`
+	StartedAt time.Time `json:"started_at"`
+	Listen    string    `json:"listen"`
+	Socket    string    `json:"socket"`
+	Upstream  string    `json:"upstream,omitempty"`
+	Peers     int       `json:"peers"`
+	// Problems is empty when all is well.
+	Problems []Error `json:"problems"`
+}
+
+// A Peer is a trusted agent.
+type Peer struct {
+	Name      string   `json:"name"`
+	AID       string   `json:"aid,omitempty"`
+	AIP       string   `json:"aip,omitempty"`
+	Endpoints []string `json:"endpoints"`
+	// Allow is all that the peer may do here.
+	Allow       []string `json:"allow"`
+	MayDelegate bool     `json:"may_delegate"`
+	// UnsafeBarePoP allows the AITP SDKs' proof of possession, which a third
+	// party can relay.
+	UnsafeBarePoP bool `json:"unsafe_bare_pop,omitempty"`
+	// InConfig marks a peer of the configuration file, which the API cannot
+	// change. It is ignored in a request.
+	InConfig bool `json:"in_config,omitempty"`
+}
+
+// A PeerList is the answer of GET /v1/peers.
+type PeerList struct {
+	Peers []Peer `json:"peers"`
+}
+
+// Ping is the result of a handshake.
+type Ping struct {
+	Peer     string `json:"peer"`
+	AID      string `json:"aid"`
+	Endpoint string `json:"endpoint"`
+	// GrantsHeld is what the peer lets us do, and GrantsIssued what we let it do.
+	GrantsHeld   []string  `json:"grants_held"`
+	GrantsIssued []string  `json:"grants_issued"`
+	ExpiresAt    time.Time `json:"expires_at"`
+	RoundTripMS  float64   `json:"round_trip_ms"`
+	// ClockOffsetS is the peer's clock less ours.
+	ClockOffsetS int64 `json:"clock_offset_s"`
+}
+
+// A Decision is a line of the decision log.
+type Decision struct {
+	// Version is that of the log's format.
+	Version int       `json:"v"`
+	Time    time.Time `json:"time"`
+	// Event is "call", "handshake", or "stream" for an open call that was ended.
+	Event string `json:"event"`
+	// Direction is "in" or "out".
+	Direction string `json:"direction"`
+	// Decision is "allow" or "refuse".
+	Decision string   `json:"decision"`
+	Peer     string   `json:"peer,omitempty"`
+	Caller   string   `json:"caller,omitempty"`
+	Remote   string   `json:"remote,omitempty"`
+	Method   string   `json:"method,omitempty"`
+	Path     string   `json:"path,omitempty"`
+	Grants   []string `json:"grants,omitempty"`
+	Status   int      `json:"status,omitempty"`
+	Code     string   `json:"code,omitempty"`
+	// Reason may quote a stranger. Escape it before showing it.
+	Reason string `json:"reason,omitempty"`
+}
+
+// A Request is an HTTP request to sign or to verify.
+type Request struct {
+	Method  string      `json:"method"`
+	URL     string      `json:"url"`
+	Headers http.Header `json:"headers,omitempty"`
+	Body    []byte      `json:"body,omitempty"`
+}
+
+// Headers is the answer of /v1/sign, the fields to add to the request, and of
+// /v1/verify, the fields that the agent would be sent.
+type Headers struct {
+	Headers map[string]string `json:"headers"`
+}
+
+// An Error is a refusal, from this daemon or from a peer's.
+type Error struct {
+	// Code is stable, and docs/errors.md lists each.
+	Code   string `json:"code"`
+	Status int    `json:"status,omitempty"`
+	Detail string `json:"detail,omitempty"`
+	Remedy string `json:"remedy,omitempty"`
+}
+
+func (e *Error) Error() string {
+	if e.Detail == "" {
+		return e.Code
+	}
+	return e.Code + ": " + e.Detail
+}
