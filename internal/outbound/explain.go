@@ -33,7 +33,8 @@ func (l *link) refused(status int, code fault.Code) error {
 	me, name := l.client.self, l.peer.Entry.Name
 	switch {
 	case status == http.StatusTooManyRequests:
-		return fault.RateLimited.Errorf("it has had too many handshakes from here")
+		return fault.RateLimited.Errorf("it has had too many handshakes from here").
+			WithRemedy("Stop calling %s for a few seconds, then ping it. Many failed handshakes lead here, as when it has not pinned our key.", name)
 	case !code.Known():
 		return fault.PeerRefused.Errorf("it answers %d %.64q", status, string(code))
 	case code == fault.IdentityFailed:
