@@ -144,7 +144,7 @@ func (g *Gate) readBody(s *trust.Snapshot, req *Request, caller *Caller, sig *si
 	// copy does not spend the original's turn.
 	once := replay.Entry{
 		Owner: sig.key.Issuer, Value: string(sig.base[:]), Trusted: caller.Peer != "",
-		Made: sig.Created, Until: sig.Created.Add(time.Duration(s.Config.ClockSkew) + time.Second),
+		Made: sig.Created, Until: sig.Created.Add(time.Duration(s.Config.ClockSkew) + time.Second), Elastic: true,
 	}
 	if err := g.seen.Claim(once); err != nil {
 		return nil, err

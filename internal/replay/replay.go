@@ -4,8 +4,9 @@
 // at about the same time. Each table has a file, which a claim reaches before
 // it succeeds, so a killed process loses nothing. Expiry drops a whole table.
 //
-// The store knows what it may have forgotten, through a power loss or a clock
-// that went back, and refuses every entry that could be among that.
+// The store knows what it may have forgotten, through a power loss, a clock
+// that went back or a lifetime that was raised, and refuses every entry that
+// could be among that.
 package replay
 
 import (
@@ -43,6 +44,9 @@ type Entry struct {
 	Trusted      bool      // the owner does not share the strangers' cap
 	Made         time.Time // by the signer's clock
 	Until        time.Time // the last moment at which the caller would accept it
+	// Elastic says that Until also follows from a setting, which all elastic
+	// entries share. A replay may then come back with a later one.
+	Elastic bool
 }
 
 // A Store is safe for concurrent use.
@@ -151,7 +155,7 @@ func (s *Store) Claim(e Entry) error {
 	if err := sh.checkRoom(r, s.limits); err != nil {
 		return err
 	}
-	return sh.add(r, tableFile{s.dir, index, deadlineFor(r.until, now.Unix())})
+	return sh.add(r, tableFile{s.dir, index, deadlineFor(e.Until.Unix(), now.Unix())})
 }
 
 // noteLead keeps on disk a bound on how far ahead of our clock entries were
@@ -187,11 +191,14 @@ func (s *Store) Release(e Entry) {
 }
 
 func (s *Store) recordOf(e Entry) record {
-	r := record{id: s.hash('v', e.Owner, e.Value), until: e.Until.Unix()}
+	r := record{id: s.hash('v', e.Owner, e.Value), mark: e.Until.Unix()}
 	if e.Trusted {
 		r.owner, r.flags = s.hash('t', e.Owner, ""), flagTrusted
 	} else {
 		r.owner = s.hash('s', e.Owner, "")
+	}
+	if e.Elastic {
+		r.mark, r.flags = e.Made.Unix(), r.flags|flagElastic
 	}
 	return r
 }

@@ -231,6 +231,28 @@ func TestClockJumpsAheadAndComesBack(t *testing.T) {
 	r.claimed("fresh")
 }
 
+func TestRaisedLifetimeReadmitsNothing(t *testing.T) {
+	r := newRig(t)
+	e := r.entry("call")
+	e.Elastic = true
+	require.NoError(t, r.Claim(e))
+	r.crash()
+	require.NoError(t, r.reopen("first boot"))
+	r.pass(100)
+	require.Empty(t, r.tablePaths())
+
+	e.Until = e.Made.Add(5 * time.Minute)
+	require.ErrorIs(t, r.Claim(e), fault.ReplayDetected)
+	require.NoError(t, r.Close())
+	require.NoError(t, r.reopen("first boot"))
+	require.ErrorIs(t, r.Claim(e), fault.ReplayDetected)
+
+	e.Value, e.Elastic = "a message of the same age, with a fixed lifetime", false
+	require.NoError(t, r.Claim(e))
+	e.Value, e.Elastic, e.Made = "a call of an age at which none was forgotten", true, e.Made.Add(time.Second)
+	require.NoError(t, r.Claim(e))
+}
+
 func TestNothingIsAcceptedTwice(t *testing.T) {
 	r := newRig(t)
 	rapid.Check(t, func(t *rapid.T) {
@@ -247,11 +269,15 @@ func TestNothingIsAcceptedTwice(t *testing.T) {
 			default:
 				e := r.entry(strconv.FormatInt(time.Now().UnixNano(), 10))
 				e.Until = r.time().Add(time.Duration(rapid.IntRange(0, 300).Draw(t, "lifetime")) * time.Second)
+				e.Elastic = rapid.Bool().Draw(t, "elastic")
 				if r.Claim(e) == nil {
 					accepted = append(accepted, e)
 				}
 			}
 			for _, e := range accepted {
+				if e.Elastic {
+					e.Until = e.Until.Add(time.Hour)
+				}
 				require.ErrorIs(t, r.Claim(e), fault.ReplayDetected)
 			}
 		}

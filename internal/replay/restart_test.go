@@ -191,7 +191,7 @@ func TestUnwritableStoreFailsClosed(t *testing.T) {
 
 func FuzzRecord(f *testing.F) {
 	var seed [recordSize]byte
-	record{id: 1, owner: 2, until: 3, flags: flagTrusted}.encode(&seed)
+	record{id: 1, owner: 2, mark: 3, flags: flagTrusted}.encode(&seed)
 	f.Add(seed[:])
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var in, out [recordSize]byte

@@ -61,14 +61,14 @@ func (sh *shard) add(r record, f tableFile) error {
 	return t.write(r)
 }
 
-// survey returns the spans of the expired tables, and whether anything was
+// survey returns the marks of the expired tables, and whether anything was
 // claimed since the last survey.
-func (sh *shard) survey(now int64) (expired []span, active bool) {
+func (sh *shard) survey(now int64) (expired []marks, active bool) {
 	sh.mu.Lock()
 	defer sh.mu.Unlock()
 	for _, t := range sh.tables {
 		if t.deadline < now {
-			expired = append(expired, t.untils)
+			expired = append(expired, t.marks)
 		}
 	}
 	active, sh.active = sh.active, false
@@ -76,11 +76,11 @@ func (sh *shard) survey(now int64) (expired []span, active bool) {
 }
 
 // drop removes the expired tables whose entries are all known to be forgotten.
-func (sh *shard) drop(now int64, forgotten spans) {
+func (sh *shard) drop(now int64, st *state) {
 	sh.mu.Lock()
 	defer sh.mu.Unlock()
 	sh.tables = slices.DeleteFunc(sh.tables, func(t *table) bool {
-		gone := t.deadline < now && forgotten.covers(t.untils)
+		gone := t.deadline < now && st.Forgotten.covers(t.marks.until) && st.ForgottenElastic.covers(t.marks.made)
 		if gone {
 			t.remove()
 		}

@@ -33,6 +33,8 @@ type state struct {
 
 	LostThrough int64 `json:"lost_through"` // entries made up to then may be lost
 	Forgotten   spans `json:"forgotten"`    // the Until of each dropped entry
+	// ForgottenElastic has the Made of each dropped elastic entry instead.
+	ForgottenElastic spans `json:"forgotten_elastic"`
 }
 
 type stateFile struct {
@@ -60,7 +62,10 @@ func (st *state) checkRemembered(e Entry) error {
 		return fault.ReplayDetected.Errorf("the machine stopped uncleanly, so a message made up to %s may be a replay",
 			time.Unix(st.LostThrough, 0).UTC().Format(time.RFC3339))
 	}
-	if until := e.Until.Unix(); st.Forgotten.covers(span{until, until}) {
+	if made := e.Made.Unix(); e.Elastic && st.ForgottenElastic.covers(span{made, made}) {
+		return fault.ReplayDetected.Errorf("clock_skew was raised or our clock went back, so a message of this age may be a replay")
+	}
+	if until := e.Until.Unix(); !e.Elastic && st.Forgotten.covers(span{until, until}) {
 		return fault.ReplayDetected.Errorf("our clock went back, so a message of this age may be a replay")
 	}
 	return nil

@@ -23,33 +23,43 @@ func (s *Store) sweepUntilStopped() {
 // idle store is left alone.
 func (s *Store) sweep() {
 	now := s.now().Unix()
-	var expired []span
+	var expired []marks
 	active := false
 	for i := range s.shards {
-		spans, wasActive := s.shards[i].survey(now)
-		expired, active = append(expired, spans...), active || wasActive
+		found, wasActive := s.shards[i].survey(now)
+		expired, active = append(expired, found...), active || wasActive
 	}
 	if len(expired) == 0 && !active {
 		return
 	}
 	err := s.save(func(st *state) {
 		st.Active = now
-		for _, sp := range expired {
-			st.Forgotten = st.Forgotten.with(sp, now)
+		for _, m := range expired {
+			st.Forgotten, st.ForgottenElastic = st.Forgotten.with(m.until, now), st.ForgottenElastic.with(m.made, now)
 		}
 	})
 	if err != nil {
 		return // the tables stay, and the next sweep tries again
 	}
 	for i := range s.shards {
-		s.shards[i].drop(now, s.state.Load().Forgotten)
+		s.shards[i].drop(now, s.state.Load())
 	}
 }
 
-// A span is a range of Unix times, both ends included.
+// marks are what is kept of a table once it is dropped.
+type marks struct{ until, made span }
+
+// A span is a range of Unix times, both ends included. The zero value is empty.
 type span struct {
 	From int64 `json:"from"`
 	To   int64 `json:"to"`
+}
+
+func (sp *span) include(t int64) {
+	if *sp == (span{}) {
+		*sp = span{t, t}
+	}
+	*sp = span{min(sp.From, t), max(sp.To, t)}
 }
 
 // spans are sorted and apart. One high-water mark would be as safe, but after a
@@ -59,12 +69,15 @@ type spans []span
 const maxSpans = 64
 
 func (ss spans) covers(sp span) bool {
-	return slices.ContainsFunc(ss, func(have span) bool { return have.From <= sp.From && sp.To <= have.To })
+	return sp == span{} || slices.ContainsFunc(ss, func(have span) bool { return have.From <= sp.From && sp.To <= have.To })
 }
 
 // with returns new spans that cover ss and sp. To stay within maxSpans they
 // may cover a gap too.
 func (ss spans) with(sp span, now int64) spans {
+	if ss.covers(sp) {
+		return ss
+	}
 	var out spans
 	for _, have := range ss {
 		if have.To+1 < sp.From || sp.To+1 < have.From {

@@ -18,7 +18,7 @@ import (
 // then their CRC-32. Its size divides a page's, so a record is on one page.
 type record struct {
 	id, owner uint64
-	until     int64
+	mark      int64 // a time that a replay shares: Made if elastic, else Until
 	flags     uint32
 }
 
@@ -27,12 +27,13 @@ const recordSize = 32
 const (
 	flagTrusted = 1 << iota
 	flagReleased
+	flagElastic
 )
 
 func (r record) encode(b *[recordSize]byte) {
 	binary.LittleEndian.PutUint64(b[0:], r.id)
 	binary.LittleEndian.PutUint64(b[8:], r.owner)
-	binary.LittleEndian.PutUint64(b[16:], uint64(r.until))
+	binary.LittleEndian.PutUint64(b[16:], uint64(r.mark))
 	binary.LittleEndian.PutUint32(b[24:], r.flags)
 	binary.LittleEndian.PutUint32(b[28:], crc32.ChecksumIEEE(b[:28]))
 }
@@ -41,7 +42,7 @@ func decodeRecord(b *[recordSize]byte) (record, bool) {
 	r := record{
 		id:    binary.LittleEndian.Uint64(b[0:]),
 		owner: binary.LittleEndian.Uint64(b[8:]),
-		until: int64(binary.LittleEndian.Uint64(b[16:])),
+		mark:  int64(binary.LittleEndian.Uint64(b[16:])),
 		flags: binary.LittleEndian.Uint32(b[24:]),
 	}
 	return r, r.id != 0 && binary.LittleEndian.Uint32(b[28:]) == crc32.ChecksumIEEE(b[:28])
@@ -91,7 +92,7 @@ type table struct {
 
 	ids       set
 	revisions map[uint64]revision
-	untils    span
+	marks     marks
 	owners    map[uint64]int
 	strangers int
 }
@@ -112,7 +113,6 @@ func openTable(f tableFile, flag int) (*table, error) {
 		deadline:  f.deadline,
 		file:      file,
 		revisions: map[uint64]revision{},
-		untils:    span{f.deadline, f.deadline},
 		owners:    map[uint64]int{},
 	}, nil
 }
@@ -173,10 +173,11 @@ func (t *table) write(r record) error {
 }
 
 func (t *table) apply(r record, offset int64) {
-	if t.size == 0 {
-		t.untils = span{r.until, r.until}
+	if r.flags&flagElastic != 0 {
+		t.marks.made.include(r.mark)
+	} else {
+		t.marks.until.include(r.mark)
 	}
-	t.untils = span{min(t.untils.From, r.until), max(t.untils.To, r.until)}
 	t.size = max(t.size, offset+recordSize)
 	if t.ids.has(r.id) {
 		t.revisions[r.id] = revision{offset, r.flags&flagReleased != 0}
