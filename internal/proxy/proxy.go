@@ -40,8 +40,7 @@ func Relay(ctx context.Context, w http.ResponseWriter, r *http.Request, resp *ht
 
 	control := http.NewResponseController(w)
 	if resp.ContentLength < 0 || resp.ContentLength > bufferSize {
-		// A client that stops reading must not keep a revoked stream open.
-		defer context.AfterFunc(ctx, func() { _ = control.SetWriteDeadline(time.Unix(1, 0)) })()
+		defer interruptWrites(ctx, control)()
 		_ = control.Flush()
 	}
 	if err := copyFlushing(w, control, resp.Body); err != nil {
@@ -50,6 +49,22 @@ func Relay(ctx context.Context, w http.ResponseWriter, r *http.Request, resp *ht
 	for name, values := range resp.Trailer {
 		if !IsReserved(name) {
 			header[http.TrailerPrefix+name] = values
+		}
+	}
+}
+
+// interruptWrites fails a blocked write when ctx ends, so that a client that
+// stops reading cannot keep a revoked stream open. Call stop before the handler
+// returns: after that, to touch an HTTP/2 response would crash the process.
+func interruptWrites(ctx context.Context, control *http.ResponseController) (stop func()) {
+	done := make(chan struct{})
+	cancel := context.AfterFunc(ctx, func() {
+		defer close(done)
+		_ = control.SetWriteDeadline(time.Unix(1, 0))
+	})
+	return func() {
+		if !cancel() {
+			<-done
 		}
 	}
 }
