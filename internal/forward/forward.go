@@ -83,8 +83,8 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // admit returns the peer's part of the request's target.
 func (h *Handler) admit(r *http.Request) (string, error) {
 	const remedy = "Use the URL that `parley forward` printed, from a program that is not a web page."
-	if r.Host != h.address && r.Host != "localhost:"+h.port || r.Header["Origin"] != nil {
-		return "", fault.Forbidden.Errorf("the request has a foreign Host, or an Origin").WithRemedy(remedy)
+	if r.Host != h.address && r.Host != "localhost:"+h.port || fromWebPage(r.Header) {
+		return "", fault.Forbidden.Errorf("the request has a foreign Host, or an Origin or other mark of a web page").WithRemedy(remedy)
 	}
 	target := proxy.Target(r)
 	end := min(len(target), len(h.prefix))
@@ -97,4 +97,11 @@ func (h *Handler) admit(r *http.Request) (string, error) {
 		return "", fault.PathAmbiguous.Errorf("a path begins with one slash")
 	}
 	return "/" + strings.TrimPrefix(rest, "/"), nil
+}
+
+// fromWebPage also knows an image or a link, for which a browser sends no
+// Origin. A page can learn the secret, as the Referer of a redirect.
+func fromWebPage(h http.Header) bool {
+	site := h.Get("Sec-Fetch-Site")
+	return h["Origin"] != nil || site != "" && site != "none"
 }
