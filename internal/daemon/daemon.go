@@ -61,13 +61,17 @@ type Daemon struct {
 
 	servers []*http.Server
 	// stopping ends when the drain begins, and calls when it is over.
-	stopping, calls      context.Context
-	beginStop, endCalls  context.CancelFunc
-	background, handlers sync.WaitGroup
-	closers              []func() error
+	stopping, calls     context.Context
+	beginStop, endCalls context.CancelFunc
+	background          sync.WaitGroup
+	// serving is shared by the handlers, which net/http may start even after Close.
+	serving sync.RWMutex
+	closers []func() error
 
 	changing sync.Mutex // orders reloads and edits
 	stamp    string     // of the files as they were last read
+	// badConfig is set while the configuration in force is older than its file.
+	badConfig bool
 
 	mu       sync.Mutex
 	problems map[string]error // by the part that has one
@@ -128,6 +132,7 @@ func (d *Daemon) start() (err error) {
 	if err != nil {
 		return err
 	}
+	d.warnOfClosedDirectory()
 	d.serve(network, local, api)
 	d.background.Go(d.maintain)
 	return nil
@@ -197,7 +202,8 @@ func (d *Daemon) Stop(ctx context.Context) error {
 	}
 	d.endCalls()
 	d.background.Wait()
-	d.handlers.Wait()
+	d.serving.Lock()
+	defer d.serving.Unlock()
 	return d.release()
 }
 

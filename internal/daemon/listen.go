@@ -13,6 +13,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"syscall"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -27,6 +28,8 @@ const (
 	maxHeaderBytes = 64 << 10
 	headerTimeout  = 10 * time.Second
 	idleTimeout    = 90 * time.Second
+
+	windowsRefused = syscall.Errno(10061) // WSAECONNREFUSED
 )
 
 func (d *Daemon) listenTCP() (net.Listener, error) {
@@ -95,8 +98,8 @@ func listenUnix(path string, settings config.Socket) (net.Listener, error) {
 			return nil, fault.DaemonRunning.Errorf("something already answers at %s", path).
 				WithRemedy("Stop it, or give this daemon its own PARLEY_SOCKET.")
 		}
-		if errors.Is(err, fs.ErrPermission) {
-			return nil, failed(err) // it may be alive
+		if !errors.Is(err, syscall.ECONNREFUSED) && !errors.Is(err, windowsRefused) {
+			return nil, failed(err) // it may be alive: busy, another user's, or for datagrams
 		}
 		if err := os.Remove(path); err != nil {
 			return nil, failed(err)
@@ -119,6 +122,15 @@ func listenUnix(path string, settings config.Socket) (net.Listener, error) {
 		return nil, failed(err)
 	}
 	return listener, nil
+}
+
+// warnOfClosedDirectory tells an operator who admits other users that they
+// cannot get as far as the socket, as is so in a home.
+func (d *Daemon) warnOfClosedDirectory() {
+	dir := filepath.Dir(d.socket)
+	if info, err := os.Stat(dir); err == nil && info.Mode()&0o011 == 0 && d.first.Socket.FileMode()&0o066 != 0 {
+		d.opts.Logger.Warn("other users cannot enter the socket's directory; set `socket.path` to a place outside it", "directory", dir)
+	}
 }
 
 func (d *Daemon) serve(network, local net.Listener, api *apiserver.Server) {
@@ -144,8 +156,11 @@ func (d *Daemon) serve(network, local net.Listener, api *apiserver.Server) {
 func (d *Daemon) newServer(handler http.Handler) *http.Server {
 	return &http.Server{
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			d.handlers.Add(1)
-			defer d.handlers.Done()
+			d.serving.RLock()
+			defer d.serving.RUnlock()
+			if d.calls.Err() != nil {
+				panic(http.ErrAbortHandler) // the stores are closed, or about to be
+			}
 			handler.ServeHTTP(w, r)
 		}),
 		MaxHeaderBytes:    maxHeaderBytes,

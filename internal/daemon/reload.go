@@ -3,6 +3,7 @@ package daemon
 import (
 	"fmt"
 	"os"
+	"reflect"
 	"strings"
 	"time"
 
@@ -28,8 +29,8 @@ func (d *Daemon) reload() error {
 	// The stamp comes first, so that a file that changes while we read is read again.
 	old := d.self.Trust.Load().Config
 	d.stamp = d.stampFiles(old)
-	cfg, errConfig := d.opts.LoadConfig()
-	if errConfig != nil {
+	cfg, errConfig := d.rereadConfig(old)
+	if d.badConfig = errConfig != nil; d.badConfig {
 		cfg = old // a bad configuration must not keep a removed peer trusted
 	}
 	snapshot, err := trust.Read(d.opts.Home, cfg, d.self.AID)
@@ -45,13 +46,36 @@ func (d *Daemon) reload() error {
 	return err
 }
 
+// rereadConfig refuses a file that has gone. The defaults would take its place,
+// and under them `call` opens every path.
+func (d *Daemon) rereadConfig(old *config.Config) (*config.Config, error) {
+	cfg, err := d.opts.LoadConfig()
+	if err == nil && len(cfg.Files) == 0 && len(old.Files) > 0 {
+		return nil, fault.ConfigInvalid.Errorf("%s is gone", old.Files[0]).
+			WithRemedy("Put it back, or restart the daemon to run on the defaults.")
+	}
+	return cfg, err
+}
+
+// reloadIfChanged leaves a failure to the status. The caller holds d.changing.
+func (d *Daemon) reloadIfChanged() {
+	cfg := d.self.Trust.Load().Config
+	changed := d.stampFiles(cfg) != d.stamp
+	if !changed && d.badConfig {
+		// What it lacks may be a file that the old one does not name.
+		_, err := d.rereadConfig(cfg)
+		changed = err == nil
+	}
+	if changed {
+		_ = d.reload()
+	}
+}
+
 // edit changes the peers on disk, and then in force.
 func (d *Daemon) edit(edit trust.Edit) (*trust.Snapshot, error) {
 	d.changing.Lock()
 	defer d.changing.Unlock()
-	if d.stampFiles(d.self.Trust.Load().Config) != d.stamp {
-		_ = d.reload() // shown in the status
-	}
+	d.reloadIfChanged()
 	cfg := d.self.Trust.Load().Config
 	snapshot, err := trust.Apply(d.opts.Home, cfg, d.self.AID, edit)
 	if err == nil {
@@ -69,7 +93,8 @@ func (d *Daemon) install(s *trust.Snapshot) {
 func (d *Daemon) needsRestart(cfg *config.Config) error {
 	was := d.first
 	if cfg.Name == was.Name && cfg.Listen == was.Listen && cfg.URL == was.URL && cfg.TLS.Off == was.TLS.Off &&
-		cfg.Socket.Path == was.Socket.Path && cfg.Socket.FileMode() == was.Socket.FileMode() {
+		cfg.Socket.Path == was.Socket.Path && cfg.Socket.FileMode() == was.Socket.FileMode() &&
+		reflect.DeepEqual(cfg.Socket.Group, was.Socket.Group) {
 		return nil
 	}
 	return fault.ConfigInvalid.Errorf("name, listen, url, `tls: off` and the socket's file keep the values that they had at the start").
@@ -99,11 +124,10 @@ func (d *Daemon) maintain() {
 		case <-ticker.C:
 		}
 		d.changing.Lock()
-		if d.stampFiles(d.self.Trust.Load().Config) != d.stamp {
-			_ = d.reload() // shown in the status
-		}
+		d.reloadIfChanged()
 		d.changing.Unlock()
 		d.report("renewal", d.self.Renew(d.stopping))
+		d.report("certificate", d.self.CheckCertificate())
 		d.report("decision log", d.log.Err())
 		d.self.Trust.Recheck()
 		if n%sweepEvery == 0 {

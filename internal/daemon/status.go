@@ -27,6 +27,7 @@ func (d *Daemon) report(part string, err error) {
 
 // Status describes the daemon.
 func (d *Daemon) Status() localapi.Status {
+	d.report("certificate", d.self.CheckCertificate()) // no timer has run during a sleep
 	snapshot := d.self.Trust.Load()
 	status := localapi.Status{
 		Identity: describe(d.self.Identity, d.self.Origin), Version: version.String(), StartedAt: d.started.UTC(),

@@ -15,6 +15,7 @@ import (
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/capability"
+	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/fresh"
 	"github.com/parley-agents/parley/internal/home"
 	"github.com/parley-agents/parley/internal/origin"
@@ -157,6 +158,21 @@ func (s *Self) Certificate(ctx context.Context) (*tls.Certificate, error) {
 		return configured, nil
 	}
 	return s.certificate.Get(ctx)
+}
+
+// CheckCertificate fails if the configured certificate, which is the one thing
+// that we cannot renew, is out of date.
+func (s *Self) CheckCertificate() error {
+	cfg, now := s.Trust.Load().Config, s.Now()
+	if cfg.Certificate == nil || cfg.Certificate.Leaf == nil {
+		return nil
+	}
+	if leaf := cfg.Certificate.Leaf; now.Before(leaf.NotBefore) || now.After(leaf.NotAfter) {
+		return fault.ConfigInvalid.Errorf("the certificate %s is valid only from %s to %s",
+			cfg.TLS.Cert, leaf.NotBefore.Format(time.RFC3339), leaf.NotAfter.Format(time.RFC3339)).
+			WithRemedy("Replace the file, which the daemon then reads by itself, or set the clock.")
+	}
+	return nil
 }
 
 func (s *Self) signCertificate(now time.Time) (*tls.Certificate, time.Time, error) {
