@@ -78,7 +78,10 @@ func AnswerChallenge(header string, held *TCT, signer keys.Signer, allowBare boo
 	if err == nil {
 		err = c.check(e, held, allowBare, now)
 	}
-	if err != nil {
+	if errors.Is(err, errBareChallenge) {
+		return "", fault.PoPChallengeInvalid.Errorf("%w", err).
+			WithRemedy("The peer should wrap its challenge in a signed envelope. If it cannot, run `parley peer add` for it again with `--unsafe-bare-pop`; a third party can relay that form.")
+	} else if err != nil {
 		return "", fault.PoPChallengeInvalid.Errorf("%s", err.Error())
 	}
 	proof, err := c.Nonce.Sign(signer)
@@ -93,6 +96,8 @@ func AnswerChallenge(header string, held *TCT, signer keys.Signer, allowBare boo
 	return b64.Encode(bare), err
 }
 
+var errBareChallenge = errors.New("the challenge is unsigned, and the bare form is not allowed for this peer")
+
 func (c *wireChallenge) check(e *Envelope, held *TCT, allowBare bool, now time.Time) error {
 	switch {
 	case string(c.TCTID) != held.ID:
@@ -102,7 +107,7 @@ func (c *wireChallenge) check(e *Envelope, held *TCT, allowBare bool, now time.T
 	case e != nil:
 		return e.verify(held.Issuer)
 	case !allowBare:
-		return errors.New("the challenge is unsigned, and the bare form is not allowed for this peer")
+		return errBareChallenge
 	case c.ExpiresAt == nil:
 		return errors.New("the bare challenge lacks expires_at")
 	}
