@@ -7,8 +7,6 @@ import (
 	"encoding/json"
 	"io"
 	"os"
-	"os/exec"
-	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -20,7 +18,6 @@ import (
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/aitp/aitptest"
 	"github.com/parley-agents/parley/internal/b64"
-	"github.com/parley-agents/parley/internal/testenv"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/manifest"
 )
@@ -33,6 +30,7 @@ var (
 // A twin is one agent twice over: in the SDK and in parley, with the same key.
 type twin struct {
 	name     string
+	suite    string
 	key      *keys.PrivateKey
 	aid      identity.AID
 	document string // the SDK's Manifest
@@ -42,9 +40,8 @@ type twin struct {
 }
 
 // newTwins returns an initiator and a responder that pin each other.
-func newTwins(t *testing.T, suite string) [2]*twin {
-	cmd := exec.CommandContext(t.Context(), testenv.Tool(t, "python", "bin", "python"),
-		filepath.Join(testenv.Root(), "interop", "python", "mutation_oracle.py"))
+func newTwins(t *testing.T, initiatorSuite, responderSuite string) [2]*twin {
+	cmd := python(t, "mutation_oracle.py")
 	cmd.Stderr = os.Stderr
 	stdin, err := cmd.StdinPipe()
 	require.NoError(t, err)
@@ -53,18 +50,18 @@ func newTwins(t *testing.T, suite string) [2]*twin {
 	require.NoError(t, cmd.Start())
 	t.Cleanup(func() { _ = cmd.Wait() })
 
-	twins := [2]*twin{{name: "alice"}, {name: "bob"}}
+	twins := [2]*twin{{name: "alice", suite: initiatorSuite}, {name: "bob", suite: responderSuite}}
 	requests, replies := json.NewEncoder(stdin), json.NewDecoder(stdout)
 	for _, w := range twins {
 		w.requests, w.replies = requests, replies
-		w.key, err = keys.Generate(oracleSuites[suite])
+		w.key, err = keys.Generate(oracleSuites[w.suite])
 		require.NoError(t, err)
 		w.aid, err = identity.NewAID(w.key.Public())
 		require.NoError(t, err)
 	}
 	for i, w := range twins {
 		peer := twins[1-i].aid
-		w.document = w.must(t, "new", hex.EncodeToString(w.key.Seed()), suite, w.name, peer.String())
+		w.document = w.must(t, "new", hex.EncodeToString(w.key.Seed()), w.suite, w.name, peer.String())
 		ours, err := manifest.Sign(*w.published(t), w.key, rand.Reader)
 		require.NoError(t, err)
 		w.config = handshake.Config{Signer: w.key, Manifest: ours, Policy: func(p handshake.Peer) ([]string, bool) {
@@ -204,30 +201,37 @@ func enriched(t *testing.T, message string, sender, receiver *twin, keepVoucher 
 // One difference is intended, and too small for these alterations to reach:
 // parley lets a TCT's iat lie up to handshake.MaxSkew ahead, and the SDK does not.
 func TestParleyAcceptsNothingThatTheSDKRefuses(t *testing.T) {
-	for suite := range oracleSuites {
-		for n, messageType := range oracleMessages {
-			t.Run(suite+"/"+messageType, func(t *testing.T) {
+	for n, messageType := range oracleMessages {
+		for name, sign := range signings {
+			t.Run(messageType+"/"+name, func(t *testing.T) {
 				t.Parallel()
-				mutateEachMember(t, newTwins(t, suite), n)
+				// Each round has a message each way, so its members meet both suites.
+				mutateEachMember(t, newTwins(t, "ed25519", "p256"), n, sign)
 			})
 		}
 	}
 }
 
-func mutateEachMember(t *testing.T, twins [2]*twin, n int) {
+// A signing ends the editing of a message.
+type signing func(m *aitptest.Message, sender, receiver *twin) []byte
+
+var signings = map[string]signing{
+	"not signed again": func(m *aitptest.Message, _, _ *twin) []byte { return m.Bytes() },
+	"envelope signed":  func(m *aitptest.Message, sender, _ *twin) []byte { return m.Seal(sender.key) },
+	"everything signed": func(m *aitptest.Message, sender, receiver *twin) []byte {
+		return m.Resign(sender.key, receiver.aid.String())
+	},
+}
+
+func mutateEachMember(t *testing.T, twins [2]*twin, n int, sign signing) {
 	sender, receiver := twins[n%2], twins[1-n%2]
-	signings := map[string]func(*aitptest.Message) []byte{
-		"not signed again":  (*aitptest.Message).Bytes,
-		"envelope signed":   func(m *aitptest.Message) []byte { return m.Seal(sender.key) },
-		"everything signed": func(m *aitptest.Message) []byte { return m.Resign(sender.key, receiver.aid.String()) },
-	}
-	judge := func(path string, mutate func(*aitptest.Message, string), signing string) (refusal string, err error) {
+	judge := func(path string, mutate func(*aitptest.Message, string)) (refusal string, err error) {
 		transcript := sdkTranscript(t, twins, n)
 		// A voucher that no longer mirrors the TCT would hide a missing check of the TCT.
 		original := enriched(t, transcript[n], sender, receiver, !strings.HasPrefix(path, "payload/tct"))
 		m := aitptest.Open(t, original)
 		mutate(m, path)
-		message := signings[signing](m)
+		message := sign(m, sender, receiver)
 		_, refusal = receiver.ask(t, oracleMessages[n], string(message))
 		// The SDK's sessions leave the envelope's signature to their transport.
 		if refusal == "" {
@@ -236,24 +240,21 @@ func mutateEachMember(t *testing.T, twins [2]*twin, n int) {
 		return refusal, parleyVerdict(t, twins, transcript[:n], message)
 	}
 
+	for _, path := range []string{"payload", "payload/tct"} {
+		refusal, err := judge(path, func(*aitptest.Message, string) {})
+		require.Empty(t, refusal, "the control")
+		require.NoError(t, err, "the control")
+	}
 	var cases, refused, stricter int
-	paths := aitptest.Open(t, enriched(t, sdkTranscript(t, twins, n)[n], sender, receiver, true)).Paths()
-	for signing := range signings {
-		for _, path := range []string{"payload", "payload/tct"} {
-			refusal, err := judge(path, func(*aitptest.Message, string) {}, signing)
-			require.Empty(t, refusal, "the control, %s", signing)
-			require.NoError(t, err, "the control, %s", signing)
-		}
-		for _, path := range paths {
-			for mutation, mutate := range memberMutations {
-				cases++
-				if refusal, err := judge(path, mutate, signing); refusal != "" {
-					refused++
-					assert.Error(t, err, "%s %s, %s: the SDK says %s", path, mutation, signing, refusal)
-				} else if err != nil {
-					stricter++
-					t.Logf("only parley refuses %s %s, %s: %v", path, mutation, signing, err)
-				}
+	for _, path := range aitptest.Open(t, enriched(t, sdkTranscript(t, twins, n)[n], sender, receiver, true)).Paths() {
+		for mutation, mutate := range memberMutations {
+			cases++
+			if refusal, err := judge(path, mutate); refusal != "" {
+				refused++
+				assert.Error(t, err, "%s %s: the SDK says %s", path, mutation, refusal)
+			} else if err != nil {
+				stricter++
+				t.Logf("only parley refuses %s %s: %v", path, mutation, err)
 			}
 		}
 	}
@@ -264,7 +265,7 @@ func mutateEachMember(t *testing.T, twins [2]*twin, n int) {
 func TestSDKHandshakeOverPipes(t *testing.T) {
 	for suite := range oracleSuites {
 		t.Run(suite+"/parley initiates", func(t *testing.T) {
-			twins := newTwins(t, suite)
+			twins := newTwins(t, suite, suite)
 			us, sdk := twins[0], twins[1]
 			initiator, hello, err := handshake.Initiate(us.config, sdk.published(t))
 			require.NoError(t, err)
@@ -275,7 +276,7 @@ func TestSDKHandshakeOverPipes(t *testing.T) {
 			useSDKSession(t, us, sdk, session)
 		})
 		t.Run(suite+"/parley responds", func(t *testing.T) {
-			twins := newTwins(t, suite)
+			twins := newTwins(t, suite, suite)
 			sdk, us := twins[0], twins[1]
 			hello := sdk.must(t, "initiate", string(us.config.Manifest.Document()))
 			responder, ack, err := handshake.Respond(us.config, oracleEnvelope(t, hello))
