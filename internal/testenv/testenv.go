@@ -6,6 +6,7 @@
 package testenv
 
 import (
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -24,6 +25,11 @@ func Missing(t testing.TB, format string, args ...any) {
 	t.Helper()
 	if os.Getenv("CI") != "" {
 		t.Fatalf(format, args...)
+	}
+	// scripts/test prints these at the end.
+	if log, err := os.OpenFile(os.Getenv("PARLEY_SKIP_LOG"), os.O_APPEND|os.O_WRONLY, 0); err == nil {
+		fmt.Fprintf(log, "SKIP %s: %s\n", t.Name(), fmt.Sprintf(format, args...))
+		log.Close()
 	}
 	t.Skipf(format, args...)
 }

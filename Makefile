@@ -1,0 +1,27 @@
+PREFIX ?= /usr/local
+TOOLS := $(shell scripts/setup --dir)
+
+.PHONY: build install demo test lint clean
+
+build:
+	CGO_ENABLED=0 go build -trimpath -o bin/parley ./cmd/parley
+
+install: build
+	install -d "$(DESTDIR)$(PREFIX)/bin"
+	install -m 755 bin/parley "$(DESTDIR)$(PREFIX)/bin/parley"
+
+demo: build
+	bin/parley demo
+
+# The suites that run the binary cannot tell when it has changed, so no result is cached.
+test:
+	scripts/setup
+	@scripts/test
+
+lint:
+	scripts/setup lint
+	go vet ./...
+	"$(TOOLS)/lint/bin/golangci-lint" run --allow-parallel-runners
+
+clean:
+	rm -rf bin dist

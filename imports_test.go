@@ -1,0 +1,93 @@
+package parley_test
+
+import (
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+const module = "github.com/parley-agents/parley/"
+
+// rows lists every package, top first. A package imports only from rows below its own.
+var rows = []string{
+	"cmd/parley",
+	"internal/daemon internal/forward",
+	"internal/apiserver",
+	"localapi",
+	"internal/inbound internal/outbound",
+	"internal/self",
+	"internal/trust",
+	"transport internal/home internal/route",
+	"internal/config",
+	"handshake httpsig",
+	"manifest",
+	"identity",
+	"internal/aitp internal/jws",
+	"keys",
+	"internal/proxy internal/store internal/replay",
+	"internal/audit internal/problem internal/spool internal/statefile",
+	"internal/b64 internal/cache internal/capability internal/fault internal/field internal/fresh internal/origin " +
+		"internal/p256 internal/peercred internal/strictjson internal/textfile internal/version internal/yamlfile",
+}
+
+// list returns, for each package that has more than tests, the words that a template gives.
+func list(t *testing.T, template string) map[string][]string {
+	out, err := exec.Command("go", "list", "-f", "{{if .GoFiles}}{{.ImportPath}} "+template+"{{end}}", "./...").Output()
+	require.NoError(t, err)
+	packages := map[string][]string{}
+	for line := range strings.Lines(strings.ReplaceAll(string(out), module, "")) {
+		if words := strings.Fields(line); len(words) > 0 && !forTests(words[0]) {
+			packages[words[0]] = words[1:]
+		}
+	}
+	require.NotEmpty(t, packages)
+	return packages
+}
+
+func forTests(name string) bool {
+	return strings.HasPrefix(name, "internal/testenv") || strings.HasPrefix(name, "internal/") && strings.HasSuffix(name, "test")
+}
+
+func rowOf(name string) int {
+	return slices.IndexFunc(rows, func(row string) bool { return slices.Contains(strings.Fields(row), name) })
+}
+
+func TestImportsRunOneWay(t *testing.T) {
+	for name, imports := range list(t, `{{join .Imports " "}}`) {
+		if !assert.NotEqual(t, -1, rowOf(name), "%s has no row", name) {
+			continue
+		}
+		for _, imported := range imports {
+			assert.False(t, forTests(imported), "%s imports %s", name, imported)
+			if row := rowOf(imported); row >= 0 {
+				assert.Greater(t, row, rowOf(name), "%s imports %s, which is not below it", name, imported)
+			}
+		}
+	}
+}
+
+func TestProtocolsDoNoIO(t *testing.T) {
+	imports := list(t, `{{join .Imports " "}}`)
+	for _, name := range []string{"handshake", "httpsig", "manifest", "identity", "keys"} {
+		require.NotEmpty(t, imports[name])
+		for _, forbidden := range []string{"os", "os/exec", "net"} {
+			assert.NotContains(t, imports[name], forbidden, name)
+		}
+	}
+}
+
+// A Go program that wants a protocol or the client must not get the daemon's weight with it.
+func TestLibrariesLinkNoDriver(t *testing.T) {
+	for name, deps := range list(t, `{{join .Deps " "}}`) {
+		if strings.Contains(name, "/") {
+			continue
+		}
+		for _, heavy := range []string{"libp2p", "go-tpm", "bbolt", "cobra"} {
+			assert.NotContains(t, strings.Join(deps, " "), heavy, name)
+		}
+	}
+}
