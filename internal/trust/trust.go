@@ -19,6 +19,10 @@ import (
 // handshake message and a request's headers.
 const maxOffersSize = 16 << 10
 
+// neverGranted is the capability that AITP keeps out of handshakes. On offer, it
+// would make the TCT of a peer that is allowed it look outdated for good.
+const neverGranted = "aitp.attestation"
+
 // A Peer is a trusted agent. Its Allow list is its ceiling.
 type Peer struct {
 	Entry     config.Peer
@@ -60,6 +64,7 @@ func Build(cfg *config.Config, added []config.Peer, self identity.AID) (*Snapsho
 			offers = append(offers, entry.Allow...)
 		}
 	}
+	offers = slices.DeleteFunc(offers, func(c string) bool { return c == neverGranted })
 	s.Offers = slices.Clone(capability.Sorted(offers))
 	if len(strings.Join(s.Offers, `","`)) > maxOffersSize {
 		return nil, fault.ConfigInvalid.Errorf("the capabilities on offer take more than %d KiB", maxOffersSize>>10).
