@@ -1,0 +1,73 @@
+package e2e
+
+import (
+	"fmt"
+	"net/http"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/parley-agents/parley/httpsig"
+	"github.com/parley-agents/parley/internal/daemon"
+	"github.com/parley-agents/parley/internal/inbound"
+	"github.com/parley-agents/parley/internal/replay"
+	"github.com/parley-agents/parley/internal/self"
+	"github.com/parley-agents/parley/internal/store"
+	"github.com/parley-agents/parley/internal/trust"
+)
+
+// BenchmarkAdmit reports what a known peer's call costs, as a multiple of the
+// one signature check that it cannot do without.
+func BenchmarkAdmit(b *testing.B) {
+	bob := newWorld(b).node("bob").start()
+	carol := bob.guest("carol", "call")
+	bob.stop()
+
+	dir, snapshot := bob.opts.Home, must(daemon.Stopped(bob.opts).Snapshot())
+	db, seen := must(store.Open(dir.StoreFile(), time.Now)), must(replay.Open(dir.Path("replay"), time.Now))
+	defer db.Close()
+	defer seen.Close()
+	gate := inbound.NewGate(must(self.New(must(dir.Identity()), carol.public, trust.NewCurrent(snapshot), db, time.Now)), seen, string(dir))
+
+	sample := carol.signed(http.MethodGet, "/search?q=owls", "")
+	base := must(must(httpsig.Parse(sample.header))[0].Base(carol.asSigned(sample)))
+	signature, verifier := must(carol.key.Sign(base)), carol.key.Public().Verifier()
+
+	// Each call must be new, so signing is in the loop, and outside both timings.
+	var admitting, checking time.Duration
+	for b.Loop() {
+		req := carol.signed(sample.method, sample.target, "")
+		start := time.Now()
+		_, err := gate.Admit(snapshot, &inbound.Request{Method: req.method, Target: req.target, Header: req.header, Body: http.NoBody})
+		admitted := time.Now()
+		valid := verifier.Verify(base, signature)
+		admitting, checking = admitting+admitted.Sub(start), checking+time.Since(admitted)
+		require.NoError(b, err)
+		require.True(b, valid)
+	}
+	b.ReportMetric(float64(admitting.Nanoseconds())/float64(b.N), "ns/op")
+	b.ReportMetric(float64(admitting)/float64(checking), "x-signature-check")
+}
+
+// BenchmarkIdleMemory reports the resident memory of a real daemon that has
+// served a call. The target is 25 MiB.
+func BenchmarkIdleMemory(b *testing.B) {
+	alice, bob, _ := newSidecars(b)
+	alice.Echo("bob/")
+	var kiB float64
+	for b.Loop() {
+		time.Sleep(time.Second)
+		status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", bob.PID()))
+		if err != nil {
+			b.Skip("this system has no /proc")
+		}
+		_, rest, _ := strings.Cut(string(status), "VmRSS:")
+		must(fmt.Sscan(rest, &kiB))
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(kiB/1024, "MiB")
+	b.ReportMetric(kiB/1024/25, "x-target")
+}

@@ -1,0 +1,40 @@
+package proxy
+
+import (
+	"context"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+)
+
+// A lastMoment is a response that ends just as its deadline is being set.
+type lastMoment struct {
+	*httptest.ResponseRecorder
+	setting chan struct{}
+	set     atomic.Bool
+}
+
+func (l *lastMoment) SetWriteDeadline(time.Time) error {
+	close(l.setting)
+	time.Sleep(20 * time.Millisecond)
+	l.set.Store(true)
+	return nil
+}
+
+func (l *lastMoment) Read([]byte) (int, error) {
+	<-l.setting
+	return 0, io.EOF
+}
+
+func TestRelayIsDoneWithTheResponseWhenItReturns(t *testing.T) {
+	ctx, hangUp := context.WithCancel(t.Context())
+	hangUp()
+	w := &lastMoment{ResponseRecorder: httptest.NewRecorder(), setting: make(chan struct{})}
+	Relay(ctx, w, nil, &http.Response{StatusCode: http.StatusOK, ContentLength: -1, Body: io.NopCloser(w)})
+	assert.True(t, w.set.Load())
+}
