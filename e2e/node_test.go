@@ -223,12 +223,14 @@ func (r reply) refused(code fault.Code, about ...any) {
 	require.GreaterOrEqual(r.t, r.Status, http.StatusBadRequest)
 }
 
-// refusal returns an error of the socket's API, which must have this code.
-func refusal(t testing.TB, err error, code fault.Code) (e *localapi.Error) {
+// refusal requires an error of the socket's API with this code, and returns
+// what it tells the user.
+func refusal(t testing.TB, err error, code fault.Code) string {
 	t.Helper()
+	var e *localapi.Error
 	require.ErrorAs(t, err, &e)
 	require.Equal(t, string(code), e.Code, e.Detail)
-	return e
+	return e.Detail + "\n" + e.Remedy
 }
 
 func readFile(t testing.TB, path string) []byte {

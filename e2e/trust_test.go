@@ -184,8 +184,7 @@ func TestPingFindsTheMistake(t *testing.T) {
 	} {
 		p.alice.put(localapi.Peer{Name: "carol", AID: c.aid, Endpoints: []string{c.endpoint}})
 		_, err := p.alice.api.Ping(t.Context(), "carol")
-		e := refusal(t, err, c.code)
-		assert.Contains(t, e.Detail+e.Remedy, c.says, name)
+		assert.Contains(t, refusal(t, err, c.code), c.says, name)
 	}
 }
 
@@ -196,7 +195,7 @@ func TestPingFindsAWrongClock(t *testing.T) {
 				p := newPair(t, "")
 				p.alice.advance(wrong)
 				_, err := p.alice.api.Ping(t.Context(), "bob")
-				assert.Contains(t, refusal(t, err, fault.ClockDisagreement).Remedy, "Set the clock")
+				assert.Contains(t, refusal(t, err, fault.ClockDisagreement), "Set the clock")
 				p.alice.advance(-wrong)
 				p.alice.get("http://bob/").echo()
 			})

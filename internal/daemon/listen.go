@@ -106,7 +106,7 @@ func listenUnix(path string, settings config.Socket) (net.Listener, error) {
 		}
 	}
 	// Others may pass through the directory; the socket's own mode is what counts.
-	if err := os.MkdirAll(filepath.Dir(path), 0o711); err != nil {
+	if err := os.MkdirAll(filepath.Dir(path), 0o711); err != nil { //nolint:gosec // as said above
 		return nil, failed(err)
 	}
 	// Whoever connects before the mode is set is still judged by its user.

@@ -137,9 +137,10 @@ type moving struct {
 
 func (m *moving) Read(p []byte) (int, error) {
 	n, err := m.body.Read(p)
-	if err == nil {
+	switch err {
+	case nil:
 		_ = m.control.SetReadDeadline(time.Now().Add(bodyStall))
-	} else if err == io.EOF {
+	case io.EOF:
 		_ = m.control.SetReadDeadline(time.Time{})
 	}
 	return n, err

@@ -81,7 +81,7 @@ func (h *responder) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("Cache-Control", "no-store")
 	w.WriteHeader(status)
-	_, _ = w.Write(reply)
+	_, _ = w.Write(reply) //nolint:gosec // JSON of our own making
 }
 
 func (h *responder) answer(w http.ResponseWriter, r *http.Request, entry *audit.Entry) ([]byte, error) {
