@@ -189,7 +189,7 @@ func (c *Config) readFiles(dir string) error {
 		c.Socket.Path = resolve(dir, c.Socket.Path)
 	}
 	if c.TLS.Cert != "" {
-		pair, err := tls.LoadX509KeyPair(c.watch(dir, c.TLS.Cert), c.watch(dir, c.TLS.Key))
+		pair, err := readKeyPair(c.watch(dir, c.TLS.Cert), c.watch(dir, c.TLS.Key))
 		if err != nil {
 			return yamlfile.At("tls", err)
 		}
@@ -212,6 +212,15 @@ func (c *Config) readFiles(dir string) error {
 		}
 	}
 	return nil
+}
+
+func readKeyPair(certFile, keyFile string) (tls.Certificate, error) {
+	cert, errCert := textfile.Read(certFile)
+	key, errKey := textfile.Read(keyFile)
+	if err := firstOf(errCert, errKey); err != nil {
+		return tls.Certificate{}, err
+	}
+	return tls.X509KeyPair(cert, key)
 }
 
 // watch resolves the name of a file, and adds it to Files.

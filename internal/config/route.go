@@ -6,6 +6,7 @@ import (
 	"path"
 	"slices"
 	"strings"
+	"unicode"
 
 	"golang.org/x/net/http/httpguts"
 
@@ -34,7 +35,7 @@ func (r *Route) Check() error {
 	if r.Path != "/" {
 		r.Path = strings.TrimSuffix(r.Path, "/")
 	}
-	if !strings.HasPrefix(r.Path, "/") || path.Clean(r.Path) != r.Path || strings.ContainsAny(r.Path, `*?#%;\`) {
+	if !isPlainPath(r.Path) {
 		return yamlfile.At("path", fmt.Errorf("%.64q is not a plain path such as /reports, which also covers all below it", r.Path))
 	}
 	for i, method := range r.Methods {
@@ -51,6 +52,17 @@ func (r *Route) Check() error {
 	}
 	return yamlfile.At("capability", r.checkCapability())
 }
+
+// isPlainPath refuses a path that no request could match, since its requests
+// would fall to a shorter route.
+func isPlainPath(p string) bool {
+	return strings.HasPrefix(p, "/") && path.Clean(p) == p && !strings.ContainsAny(p, `*?#%;\`) &&
+		!strings.Contains(p+"/", " /") && !strings.ContainsFunc(p, unicode.IsControl)
+}
+
+// FoldPath returns a path as a server that ignores case reads it. It goes
+// through upper case, where ſ meets s.
+func FoldPath(p string) string { return strings.ToLower(strings.ToUpper(p)) }
 
 func (r *Route) checkCapability() error {
 	switch {
@@ -73,7 +85,7 @@ func checkRoutes(routes []Route) error {
 	claimed := map[claim]bool{}
 	spelling := map[string]string{}
 	for _, r := range routes {
-		folded := strings.ToLower(r.Path)
+		folded := FoldPath(r.Path)
 		if other, ok := spelling[folded]; ok && other != r.Path {
 			return fmt.Errorf("%s and %s differ only in case, which some agents ignore", other, r.Path)
 		}

@@ -5,6 +5,7 @@ package route
 import (
 	"net/url"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/parley-agents/parley/internal/capability"
@@ -26,7 +27,7 @@ func NewTable(routes []config.Route) *Table {
 	}
 	t := &Table{byPath: map[string][]*config.Route{}}
 	for i := range routes {
-		key := fold(strings.TrimSuffix(routes[i].Path, "/"))
+		key := config.FoldPath(strings.TrimSuffix(routes[i].Path, "/"))
 		t.byPath[key] = append(t.byPath[key], &routes[i])
 		t.longest = max(t.longest, len(key))
 	}
@@ -45,9 +46,9 @@ func (t *Table) Match(method, target string) (*config.Route, error) {
 	if strings.ContainsFunc(path, func(r rune) bool { return r < ' ' || r == 0x7f || r == '\\' }) {
 		return nil, fault.PathAmbiguous.Errorf("the path has a backslash or a control character")
 	}
-	loose, ok := loosest(path)
-	if !ok {
-		return nil, fault.PathAmbiguous.Errorf("the path has a dot segment")
+	loose, err := loosest(raw)
+	if err != nil {
+		return nil, err
 	}
 	// The route is chosen as the most forgiving server would read the path,
 	// and must then cover it as the most literal one would.
@@ -68,31 +69,55 @@ func (t *Table) Match(method, target string) (*config.Route, error) {
 	return route, nil
 }
 
-// loosest reads a decoded path as servers variously do: decoded again, without
-// case, without ;parameters or trailing spaces, and with slashes merged. It
-// reports false for a dot segment.
-func loosest(path string) (string, bool) {
-	if again, err := url.PathUnescape(path); err == nil {
-		path = again
-	}
+// loosest reads a well-formed raw path as servers variously do: decoded twice,
+// without case, without ;parameters or trailing spaces, with a decoded ?, # or
+// NUL ending a name, and with slashes merged.
+func loosest(raw string) (string, error) {
 	var loose strings.Builder
-	loose.Grow(len(path))
-	for segment := range strings.FieldsFuncSeq(path, func(r rune) bool { return r == '/' || r == '\\' }) {
-		segment, _, _ = strings.Cut(segment, ";")
-		switch segment = strings.TrimRight(segment, " "); segment {
-		case ".", "..":
-			return "", false
-		case "":
-			continue
+	loose.Grow(len(raw))
+	for sent := range strings.SplitSeq(raw, "/") {
+		decoded := unescape(unescape(sent))
+		// Servers that drop parameters before they decode end them at another slash.
+		if _, parameters, _ := strings.Cut(decoded, ";"); strings.ContainsFunc(parameters, isSlash) {
+			return "", fault.PathAmbiguous.Errorf("the path has an encoded slash in a ;parameter")
 		}
-		loose.WriteByte('/')
-		loose.WriteString(segment)
+		for segment := range strings.FieldsFuncSeq(decoded, isSlash) {
+			if end := strings.IndexAny(segment, ";?#\x00"); end >= 0 {
+				segment = segment[:end]
+			}
+			switch segment = strings.TrimRight(segment, " "); segment {
+			case ".", "..":
+				return "", fault.PathAmbiguous.Errorf("the path has a dot segment")
+			case "":
+				continue
+			}
+			loose.WriteByte('/')
+			loose.WriteString(segment)
+		}
 	}
-	return fold(loose.String()), true
+	return config.FoldPath(loose.String()), nil
 }
 
-// fold goes through upper case, where ſ meets s.
-func fold(s string) string { return strings.ToLower(strings.ToUpper(s)) }
+func isSlash(r rune) bool { return r == '/' || r == '\\' }
+
+// unescape decodes as Python and PHP do: a stray % stays, and does not keep
+// the escapes beside it from being decoded.
+func unescape(s string) string {
+	if !strings.Contains(s, "%") {
+		return s
+	}
+	decoded := make([]byte, 0, len(s))
+	for i := 0; i < len(s); i++ {
+		c := s[i]
+		if c == '%' && i+2 < len(s) {
+			if n, err := strconv.ParseUint(s[i+1:i+3], 16, 8); err == nil {
+				c, i = byte(n), i+2
+			}
+		}
+		decoded = append(decoded, c)
+	}
+	return string(decoded)
+}
 
 func (t *Table) lookup(path string) []*config.Route {
 	for end := len(path); end >= 0; end = strings.LastIndexByte(path[:end], '/') {
