@@ -13,9 +13,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/goccy/go-yaml"
 	"github.com/goccy/go-yaml/ast"
-	"github.com/goccy/go-yaml/parser"
 )
 
 // maxNodes bounds the values decoded, which aliases can multiply.
@@ -51,10 +49,8 @@ func At(key string, err error) error {
 
 // Decode fills the struct that v points to. Absent keys keep their values.
 func Decode(text []byte, v any) error {
-	file, err := parser.ParseBytes(text, 0)
-	if syntax, ok := errors.AsType[yaml.Error](err); ok && syntax.GetToken() != nil {
-		return &Error{syntax.GetToken().Position.Line, errors.New(syntax.GetMessage())}
-	} else if err != nil {
+	file, err := parse(text)
+	if err != nil {
 		return err
 	}
 	d := decoder{anchors: map[string]ast.Node{}}
@@ -92,6 +88,10 @@ func (d *decoder) value(node ast.Node, v reflect.Value) error {
 	}
 	switch n := node.(type) {
 	case nil, *ast.NullNode:
+		// A list whose items are all commented out is empty, not absent: absent may mean all.
+		if v.Kind() == reflect.Slice {
+			v.Set(reflect.MakeSlice(v.Type(), 0, 0))
+		}
 		return nil
 	case *ast.AnchorNode:
 		// Defined only afterwards, so that an anchor cannot contain itself.
@@ -171,7 +171,7 @@ func (d *decoder) list(node ast.Node, v reflect.Value) error {
 	}
 	v.Set(reflect.MakeSlice(v.Type(), len(items), len(items)))
 	for i, item := range items {
-		if item == nil || item.Type() == ast.NullType {
+		if d.isNull(item) {
 			return errorAt(node, errors.New("a list has an empty item"))
 		}
 		if err := d.value(item, v.Index(i)); err != nil {
@@ -181,6 +181,28 @@ func (d *decoder) list(node ast.Node, v reflect.Value) error {
 	return nil
 }
 
+// isNull looks through anchors and aliases, since a null item would become a
+// zero value that nothing has checked.
+func (d *decoder) isNull(node ast.Node) bool {
+	for range maxDepth {
+		switch n := node.(type) {
+		case nil, *ast.NullNode:
+			return true
+		case *ast.AnchorNode:
+			node = n.Value
+		case *ast.AliasNode:
+			target, known := d.anchors[n.Value.GetToken().Value]
+			if !known {
+				return false
+			}
+			node = target
+		default:
+			return false
+		}
+	}
+	return true
+}
+
 func (d *decoder) mapping(node ast.Node, v reflect.Value) error {
 	mapping, ok := node.(ast.MapNode)
 	if !ok {
@@ -188,7 +210,10 @@ func (d *decoder) mapping(node ast.Node, v reflect.Value) error {
 	}
 	lines := map[string]ast.Node{}
 	for pair := mapping.MapRange(); pair.Next(); {
-		key, _ := scalar(pair.Key())
+		key, ok := scalar(pair.Key())
+		if !ok {
+			return errorAt(pair.Key(), errors.New("a key is a plain name; merging with << is not supported"))
+		}
 		if lines[key] != nil {
 			return errorAt(pair.Key(), fmt.Errorf("%.64q appears twice", key))
 		}
