@@ -14,6 +14,7 @@ import (
 	"time"
 
 	bolt "go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/statefile"
@@ -49,7 +50,10 @@ func Open(path string, now func() time.Time) (*DB, error) {
 		}
 		return db.bolt.View(func(tx *bolt.Tx) (err error) {
 			found, err = strconv.Atoi(string(tx.Bucket(metaBucket).Get(versionKey)))
-			return err
+			if err != nil || found != version {
+				return err
+			}
+			return tx.ForEach(checkRows)
 		})
 	})
 	if err == nil {
@@ -99,6 +103,8 @@ func (db *DB) guard(read func() error) (err error) {
 		}
 		if _, isIO := errors.AsType[*fs.PathError](err); isIO {
 			err = fault.StoreUnavailable.Errorf("%w", err)
+		} else if errors.Is(err, bolterrors.ErrTimeout) {
+			err = fault.StoreUnavailable.Errorf("%s is in use", db.path).WithRemedy("Stop the program that has it open, such as another daemon.")
 		} else if err != nil {
 			err = fault.StateDamaged.Errorf("%s is damaged: %w", db.path, err)
 		}

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"encoding/binary"
 	"encoding/json"
 	"fmt"
@@ -47,12 +48,29 @@ func (t *Table[R]) load(tx *bolt.Tx) error {
 		return nil
 	}
 	return bucket.ForEach(func(_, value []byte) error {
-		// bbolt checks only its own first pages, so each row carries a checksum.
 		var row R
-		if len(value) < 4 || binary.BigEndian.Uint32(value) != crc32.ChecksumIEEE(value[4:]) || json.Unmarshal(value[4:], &row) != nil {
+		if json.Unmarshal(value[crc32.Size:], &row) != nil {
 			return fmt.Errorf("a row of %s is corrupt", t.name)
 		}
 		t.rows[row.Key()] = row
+		return nil
+	})
+}
+
+// checksum goes before each row, since bbolt checks only its own first pages.
+// It covers the table's name, or a table with a damaged one would seem empty.
+func checksum(table, data []byte) []byte {
+	return binary.BigEndian.AppendUint32(nil, crc32.Update(crc32.ChecksumIEEE(table), crc32.IEEETable, data))
+}
+
+func checkRows(table []byte, bucket *bolt.Bucket) error {
+	if bytes.Equal(table, metaBucket) {
+		return nil
+	}
+	return bucket.ForEach(func(_, value []byte) error {
+		if len(value) < crc32.Size || !bytes.HasPrefix(value, checksum(table, value[crc32.Size:])) {
+			return fmt.Errorf("a row of %.64q is corrupt", table)
+		}
 		return nil
 	})
 }
@@ -79,17 +97,21 @@ func (t *Table[R]) all() []R {
 
 // Put stores all of the records or none.
 func (t *Table[R]) Put(rows ...R) error {
+	t.writing.Lock()
+	defer t.writing.Unlock()
 	return t.write(rows, func(bucket *bolt.Bucket, row R) error {
 		data, err := json.Marshal(row)
 		if err != nil {
 			return err
 		}
-		return bucket.Put([]byte(row.Key()), append(binary.BigEndian.AppendUint32(nil, crc32.ChecksumIEEE(data)), data...))
+		return bucket.Put([]byte(row.Key()), append(checksum(t.name, data), data...))
 	}, func(row R) { t.rows[row.Key()] = row })
 }
 
 // Sweep deletes the records that expired long ago.
 func (t *Table[R]) Sweep() error {
+	t.writing.Lock() // before choosing, or a record that is renewed meanwhile would be deleted
+	defer t.writing.Unlock()
 	horizon := t.db.now().Add(-keepExpired)
 	old := slices.DeleteFunc(t.all(), func(row R) bool { return row.Expiry().After(horizon) })
 	return t.write(old,
@@ -97,12 +119,11 @@ func (t *Table[R]) Sweep() error {
 		func(row R) { delete(t.rows, row.Key()) })
 }
 
+// write is called with t.writing held.
 func (t *Table[R]) write(rows []R, onDisk func(*bolt.Bucket, R) error, inMemory func(R)) error {
 	if len(rows) == 0 {
 		return nil
 	}
-	t.writing.Lock()
-	defer t.writing.Unlock()
 	err := t.db.bolt.Update(func(tx *bolt.Tx) error {
 		bucket, err := tx.CreateBucketIfNotExists(t.name)
 		for i := 0; err == nil && i < len(rows); i++ {
