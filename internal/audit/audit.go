@@ -100,6 +100,7 @@ func (l *Log) Record(e Entry, err error) {
 		refusal := fault.From(err)
 		e.Decision, e.Code, e.Reason = "refuse", string(refusal.Code), clip(refusal.Reason())
 	}
+	e.Peer, e.Caller, e.Remote = clip(e.Peer), clip(e.Caller), clip(e.Remote)
 	e.Method, e.Path = clip(e.Method), clip(e.Path)
 	line, _ := json.Marshal(&e, jsontext.AllowInvalidUTF8(true)) // an Entry always encodes
 

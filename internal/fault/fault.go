@@ -88,11 +88,14 @@ func (e *Error) Is(target error) bool { return target == error(e.Code) }
 
 func (e *Error) Unwrap() error { return e.reason }
 
-// From returns the outermost Error in err, which is not nil. An error that has
-// none is Internal.
+// From returns the outermost Error in err, which is not nil. A bare Code
+// keeps its code, and an error that has neither is Internal.
 func From(err error) *Error {
 	if e, ok := errors.AsType[*Error](err); ok {
 		return e
+	}
+	if code, ok := errors.AsType[Code](err); ok {
+		return code.Errorf("%w", err)
 	}
 	return Internal.Errorf("%w", err)
 }

@@ -21,7 +21,7 @@ type Origin struct {
 }
 
 var (
-	hostname     = regexp.MustCompile(`^[a-z0-9_][a-z0-9_.-]{0,252}$`)
+	hostname     = regexp.MustCompile(`^\w[\w.-]{0,252}$`)
 	defaultPorts = map[string]string{"http": "80", "https": "443"}
 )
 
@@ -30,13 +30,14 @@ func New(scheme, authority string) (Origin, error) {
 	if defaultPorts[scheme] == "" {
 		return Origin{}, errors.New("a URL begins with https:// or http://")
 	}
-	u := url.URL{Host: strings.ToLower(authority)}
-	host, port := u.Hostname(), u.Port()
-	if addr, err := netip.ParseAddr(host); err == nil && addr.Is6() && addr.Zone() == "" && authority[0] == '[' {
+	u := url.URL{Host: authority}
+	host, port, bracketed := u.Hostname(), u.Port(), strings.HasPrefix(authority, "[")
+	if addr, err := netip.ParseAddr(host); err == nil && addr.Is6() && addr.Zone() == "" && bracketed {
 		host = "[" + addr.String() + "]"
-	} else if !hostname.MatchString(host) {
-		return Origin{}, fmt.Errorf("%.64q is not a host name in ASCII or an IP address", host)
+	} else if bracketed || !hostname.MatchString(host) {
+		return Origin{}, fmt.Errorf("%.64q is not a host name in ASCII or an IP address, with an optional port", authority)
 	}
+	host = strings.ToLower(host) // only now, or the Kelvin sign would pass for a k
 	if port == "" {
 		return Origin{scheme, host}, nil
 	}
