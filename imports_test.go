@@ -23,11 +23,11 @@ var rows = []string{
 	"internal/trust",
 	"transport internal/home internal/route",
 	"internal/config",
-	"handshake httpsig",
+	"delegation handshake httpsig",
 	"manifest",
 	"identity",
-	"internal/aitp internal/jws",
-	"keys",
+	"internal/aitp internal/biscuit internal/jws",
+	"keys internal/datalog",
 	"internal/proxy internal/store internal/replay",
 	"internal/audit internal/problem internal/spool internal/statefile",
 	"internal/b64 internal/cache internal/capability internal/fault internal/field internal/fresh internal/origin " +
@@ -72,7 +72,7 @@ func TestImportsRunOneWay(t *testing.T) {
 
 func TestProtocolsDoNoIO(t *testing.T) {
 	imports := list(t, `{{join .Imports " "}}`)
-	for _, name := range []string{"handshake", "httpsig", "manifest", "identity", "keys"} {
+	for _, name := range []string{"delegation", "handshake", "httpsig", "manifest", "identity", "keys"} {
 		require.NotEmpty(t, imports[name])
 		for _, forbidden := range []string{"os", "os/exec", "net"} {
 			assert.NotContains(t, imports[name], forbidden, name)
