@@ -19,7 +19,8 @@ var rows = []string{
 	"internal/apiserver",
 	"localapi",
 	"internal/inbound internal/outbound",
-	"internal/self",
+	"internal/tokens",
+	"internal/self internal/resolve internal/revocation",
 	"internal/trust",
 	"transport internal/home internal/route",
 	"internal/config",
@@ -28,7 +29,7 @@ var rows = []string{
 	"identity",
 	"internal/aitp internal/biscuit internal/jws",
 	"keys internal/datalog",
-	"internal/proxy internal/store internal/replay",
+	"internal/fetch internal/proxy internal/store internal/replay",
 	"internal/audit internal/problem internal/spool internal/statefile",
 	"internal/b64 internal/cache internal/capability internal/fault internal/field internal/fresh internal/origin " +
 		"internal/p256 internal/peercred internal/strictjson internal/textfile internal/version internal/yamlfile",

@@ -12,10 +12,12 @@ import (
 
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/daemon"
+	"github.com/parley-agents/parley/internal/fetch"
 	"github.com/parley-agents/parley/internal/inbound"
 	"github.com/parley-agents/parley/internal/replay"
 	"github.com/parley-agents/parley/internal/self"
 	"github.com/parley-agents/parley/internal/store"
+	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/internal/trust"
 )
 
@@ -30,7 +32,8 @@ func BenchmarkAdmit(b *testing.B) {
 	db, seen := must(store.Open(dir.StoreFile(), time.Now)), must(replay.Open(dir.Path("replay"), time.Now))
 	defer db.Close()
 	defer seen.Close()
-	gate := inbound.NewGate(must(self.New(must(dir.Identity()), carol.public, trust.NewCurrent(snapshot), db, time.Now)), seen, string(dir))
+	me := must(self.New(must(dir.Identity()), carol.public, trust.NewCurrent(snapshot), db, time.Now))
+	gate := inbound.NewGate(me, must(tokens.New(me, dir, db, fetch.Network{})), seen, string(dir))
 
 	sample := carol.signed(http.MethodGet, "/search?q=owls", "")
 	base := must(must(httpsig.Parse(sample.header))[0].Base(carol.asSigned(sample)))
@@ -41,7 +44,7 @@ func BenchmarkAdmit(b *testing.B) {
 	for b.Loop() {
 		req := carol.signed(sample.method, sample.target, "")
 		start := time.Now()
-		_, err := gate.Admit(snapshot, &inbound.Request{Method: req.method, Target: req.target, Header: req.header, Body: http.NoBody})
+		_, err := gate.Admit(b.Context(), snapshot, &inbound.Request{Method: req.method, Target: req.target, Header: req.header, Body: http.NoBody})
 		admitted := time.Now()
 		valid := verifier.Verify(base, signature)
 		admitting, checking = admitting+admitted.Sub(start), checking+time.Since(admitted)

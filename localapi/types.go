@@ -42,6 +42,13 @@ type Peer struct {
 	// UnsafeBarePoP allows the AITP SDKs' proof of possession, which a third
 	// party can relay.
 	UnsafeBarePoP bool `json:"unsafe_bare_pop,omitempty"`
+	// Bearer lets whoever has one of the peer's AIP tokens use it, and
+	// UnsignedHops lets whoever has one delegate it in another's name.
+	Bearer       bool `json:"bearer,omitempty"`
+	UnsignedHops bool `json:"unsigned_hops,omitempty"`
+	// MutualAuth sends nothing to the peer unless its aip:web document resolves
+	// and its certificate is valid for that identity's domain.
+	MutualAuth bool `json:"mutual_auth,omitempty"`
 	// InConfig marks a peer of the configuration file, which the API cannot
 	// change. It is ignored in a request.
 	InConfig bool `json:"in_config,omitempty"`
@@ -71,20 +78,24 @@ type Decision struct {
 	// Version is that of the log's format.
 	Version int       `json:"v"`
 	Time    time.Time `json:"time"`
-	// Event is "call", "handshake", or "stream" for an open call that was ended.
+	// Event is "call", "handshake", "token" for an AIP token that was signed or
+	// revoked, or "stream" for an open call that was ended.
 	Event string `json:"event"`
 	// Direction is "in" or "out".
 	Direction string `json:"direction"`
 	// Decision is "allow" or "refuse".
-	Decision string   `json:"decision"`
-	Peer     string   `json:"peer,omitempty"`
-	Caller   string   `json:"caller,omitempty"`
-	Remote   string   `json:"remote,omitempty"`
-	Method   string   `json:"method,omitempty"`
-	Path     string   `json:"path,omitempty"`
-	Grants   []string `json:"grants,omitempty"`
-	Status   int      `json:"status,omitempty"`
-	Code     string   `json:"code,omitempty"`
+	Decision string `json:"decision"`
+	Peer     string `json:"peer,omitempty"`
+	Caller   string `json:"caller,omitempty"`
+	// OnBehalfOf is the issuer of the call's AIP token, and Hop the id of its last hop.
+	OnBehalfOf string   `json:"on_behalf_of,omitempty"`
+	Hop        string   `json:"hop,omitempty"`
+	Remote     string   `json:"remote,omitempty"`
+	Method     string   `json:"method,omitempty"`
+	Path       string   `json:"path,omitempty"`
+	Grants     []string `json:"grants,omitempty"`
+	Status     int      `json:"status,omitempty"`
+	Code       string   `json:"code,omitempty"`
 	// Reason may quote a stranger. Escape it before showing it.
 	Reason string `json:"reason,omitempty"`
 }

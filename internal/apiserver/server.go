@@ -22,6 +22,7 @@ import (
 	"github.com/parley-agents/parley/internal/problem"
 	"github.com/parley-agents/parley/internal/self"
 	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/localapi"
 )
@@ -32,6 +33,7 @@ const maxRequest = 8 << 20
 // A Server needs all of its fields.
 type Server struct {
 	Self     *self.Self
+	Tokens   *tokens.Service
 	Outbound *outbound.Client
 	Gate     *inbound.Gate
 	Log      *audit.Log
@@ -67,6 +69,20 @@ var routes = []struct {
 	{"POST /v1/peers/{name}/ping", mayCall, (*Server).ping},
 	{"POST /v1/sign", mayCall, (*Server).sign},
 	{"POST /v1/verify", mayCall, (*Server).verify},
+	{"POST /v1/tokens", mayCall, (*Server).issueToken},
+	{"POST /v1/tokens/delegate", mayCall, (*Server).delegateToken},
+	{"POST /v1/tokens/upgrade", mayCall, (*Server).upgradeToken},
+	{"POST /v1/tokens/complete", mayCall, (*Server).completeToken},
+	{"POST /v1/tokens/countersign", mayCall, (*Server).countersignToken},
+	{"POST /v1/tokens/attest", mayAdminister, (*Server).attestToken},
+	{"POST /v1/tokens/verify", mayCall, (*Server).verifyToken},
+	{"POST /v1/tokens/show", mayCall, (*Server).showToken},
+	{"POST /v1/tokens/revoke", mayAdminister, (*Server).revokeToken},
+	{"POST /v1/tokens/publish", mayCall, (*Server).publishToken},
+	{"GET /v1/keys", mayCall, (*Server).keys},
+	{"POST /v1/keys", mayAdminister, (*Server).rotateAIPKey},
+	{"DELETE /v1/keys/{id}", mayAdminister, (*Server).removeAIPKey},
+	{"GET /v1/documents", mayCall, (*Server).documents},
 	{"GET /v1/log", mayAdminister, (*Server).log},
 	{"GET /v1/openapi.yaml", mayCall, (*Server).openAPI},
 }

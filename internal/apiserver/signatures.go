@@ -36,7 +36,7 @@ func (s *Server) verify(w http.ResponseWriter, r *http.Request) (any, error) {
 			return nil, fault.RequestInvalid.Errorf("url: %w", err)
 		}
 	}
-	call, err := s.Gate.Admit(s.Self.Trust.Load(), &inbound.Request{
+	call, err := s.Gate.Admit(r.Context(), s.Self.Trust.Load(), &inbound.Request{
 		Method: req.Method, Target: target, Header: req.Headers, Source: "socket",
 		Body: bytes.NewReader(req.Body), Length: int64(len(req.Body)),
 	})

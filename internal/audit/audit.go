@@ -27,6 +27,7 @@ const (
 const (
 	EventCall      = "call"
 	EventHandshake = "handshake"
+	EventToken     = "token"  // an AIP token that we signed onto, or revoked
 	EventStream    = "stream" // an open call that was ended
 )
 
@@ -38,20 +39,22 @@ const (
 
 // An Entry is one decision. It never holds a token, a query or a body.
 type Entry struct {
-	Version   int       `json:"v"`
-	Time      time.Time `json:"time"`
-	Event     string    `json:"event"`
-	Direction string    `json:"direction"`
-	Decision  string    `json:"decision"`
-	Peer      string    `json:"peer,omitzero"`
-	Caller    string    `json:"caller,omitzero"`
-	Remote    string    `json:"remote,omitzero"`
-	Method    string    `json:"method,omitzero"`
-	Path      string    `json:"path,omitzero"`
-	Grants    []string  `json:"grants,omitempty"`
-	Status    int       `json:"status,omitzero"`
-	Code      string    `json:"code,omitzero"`
-	Reason    string    `json:"reason,omitzero"`
+	Version    int       `json:"v"`
+	Time       time.Time `json:"time"`
+	Event      string    `json:"event"`
+	Direction  string    `json:"direction"`
+	Decision   string    `json:"decision"`
+	Peer       string    `json:"peer,omitzero"`
+	Caller     string    `json:"caller,omitzero"`
+	OnBehalfOf string    `json:"on_behalf_of,omitzero"`
+	Hop        string    `json:"hop,omitzero"`
+	Remote     string    `json:"remote,omitzero"`
+	Method     string    `json:"method,omitzero"`
+	Path       string    `json:"path,omitzero"`
+	Grants     []string  `json:"grants,omitempty"`
+	Status     int       `json:"status,omitzero"`
+	Code       string    `json:"code,omitzero"`
+	Reason     string    `json:"reason,omitzero"`
 }
 
 // A Log is safe for concurrent use.

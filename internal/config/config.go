@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/origin"
@@ -37,6 +38,16 @@ type Config struct {
 	Peers     []Peer        `yaml:"peers"`
 	Routes    []Route       `yaml:"routes"`
 	Services  []Service     `yaml:"services"`
+	// PrivateHosts may be fetched from on a caller's word, though their addresses are private.
+	PrivateHosts []string `yaml:"private_hosts"`
+
+	AIP                  identity.AIP `yaml:"aip"`
+	RequireAIP           bool         `yaml:"require_aip"`
+	MinimumPolicyProfile string       `yaml:"minimum_policy_profile"`
+	AdvancedPolicy       bool         `yaml:"advanced_policy"`
+	AllowEphemeralGrants bool         `yaml:"allow_ephemeral_grants"`
+	// TokenHosts may serve tokens by reference, besides the hosts of peers.
+	TokenHosts []string `yaml:"token_hosts"`
 
 	// Certificate is the pair that TLS names, if it names one.
 	Certificate *tls.Certificate `yaml:"-"`
@@ -74,27 +85,13 @@ func (t *TLS) Check() error {
 	return nil
 }
 
-// A Service says how to reach and sign for a server that is not a peer.
-type Service struct {
-	URL  origin.Origin `yaml:"url"`
-	Sign string        `yaml:"sign"`
-}
-
-// Check implements [yamlfile.Checker].
-func (s *Service) Check() error {
-	if s.URL.IsZero() {
-		return errors.New("a service needs a url")
-	}
-	return yamlfile.At("sign", oneOf(s.Sign, "jkt-jwt"))
-}
-
 // Flags are the settings of the command line, which win over the file's.
 type Flags struct{ Name, Listen, URL, Upstream string }
 
 // Load reads the file at path, or starts from the defaults if path is "".
 // Files that it names are found relative to it.
 func Load(path string, flags Flags) (*Config, error) {
-	c := &Config{ClockSkew: Duration(time.Minute), Limits: Limits{Body: 64 << 20}}
+	c := &Config{ClockSkew: Duration(time.Minute), Limits: Limits{Body: 64 << 20}, AllowEphemeralGrants: true}
 	if path != "" {
 		text, err := textfile.Read(path)
 		if err != nil {
@@ -156,6 +153,8 @@ func (c *Config) Check() error {
 		yamlfile.At("listen", checkListen(c.Listen)),
 		yamlfile.At("offers", checkCapabilities(c.Offers)),
 		yamlfile.At("routes", checkRoutes(c.Routes)),
+		yamlfile.At("socket", checkCapabilities(c.Socket.IssueScope)),
+		c.checkAIP(),
 	)
 }
 

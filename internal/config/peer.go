@@ -27,6 +27,12 @@ type Peer struct {
 	// UnsafeBarePoP allows the AITP SDKs' proof of possession, which names no
 	// token or verifier, so that a third party can relay it.
 	UnsafeBarePoP bool `yaml:"unsafe_bare_pop,omitempty"`
+	// Bearer lets whoever has one of the peer's AIP tokens use it, and
+	// UnsignedHops lets whoever has one delegate it in another's name.
+	Bearer       bool `yaml:"bearer,omitempty"`
+	UnsignedHops bool `yaml:"unsigned_hops,omitempty"`
+	// MutualAuth sends nothing before the peer has proved its aip:web identity.
+	MutualAuth bool `yaml:"mutual_auth,omitempty"`
 }
 
 var nameForm = regexp.MustCompile(`^[a-z]([a-z0-9_-]{0,61}[a-z0-9])?$`)
@@ -44,8 +50,8 @@ func CheckName(name string) error {
 
 // Check implements [yamlfile.Checker]. It also puts each value in its one spelling.
 func (p *Peer) Check() error {
-	if p.AID == "" {
-		return errors.New("a peer needs an aid, which its `parley id` prints")
+	if p.AID == "" && p.AIP == "" {
+		return errors.New("a peer needs an aid or an aip, which its `parley id` prints")
 	}
 	if len(p.Endpoints) > maxEndpoints || len(p.Allow) > maxAllow {
 		return fmt.Errorf("a peer has at most %d endpoints and %d capabilities", maxEndpoints, maxAllow)
@@ -56,7 +62,25 @@ func (p *Peer) Check() error {
 		yamlfile.At("aip", respell(&p.AIP, identity.ParseAIP)),
 		yamlfile.At("endpoints", p.checkEndpoints()),
 		yamlfile.At("allow", checkCapabilities(p.Allow)),
+		yamlfile.At("mutual_auth", p.checkMutualAuth()),
 	)
+}
+
+func (p *Peer) checkMutualAuth() error {
+	if !p.MutualAuth {
+		return nil
+	}
+	if len(p.Endpoints) == 0 {
+		return errors.New("the peer has no endpoint to authenticate")
+	}
+	id, _ := identity.ParseAIP(p.AIP)
+	for _, endpoint := range p.Endpoints {
+		o, _ := origin.Parse(endpoint)
+		if err := checkMutualAuth(id, o); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // respell parses an optional value, less the quotes and padding of a paste.

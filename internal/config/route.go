@@ -28,6 +28,12 @@ type Route struct {
 	Access     string   `yaml:"access"`
 	// EncodedSlashes lets %2F through, for an agent that has it in identifiers.
 	EncodedSlashes bool `yaml:"encoded_slashes"`
+
+	// Cost and Domain are held against an AIP token's budget and domains. The
+	// default Domain is our own host.
+	Cost       Cost   `yaml:"cost"`
+	Domain     string `yaml:"domain"`
+	RequireAIP bool   `yaml:"require_aip"`
 }
 
 // Check implements [yamlfile.Checker]. It also fills in the defaults.

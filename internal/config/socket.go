@@ -15,6 +15,8 @@ type Socket struct {
 	Group  *Group  `yaml:"group"`
 	Users  []User  `yaml:"users"`
 	Groups []Group `yaml:"groups"`
+	// IssueScope is all that those users may give in a token of their own issuing.
+	IssueScope []string `yaml:"issue_scope"`
 }
 
 // FileMode returns the socket's permissions. They decide who can connect; what

@@ -16,12 +16,14 @@ import (
 	"github.com/parley-agents/parley/internal/apiserver"
 	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fetch"
 	"github.com/parley-agents/parley/internal/home"
 	"github.com/parley-agents/parley/internal/inbound"
 	"github.com/parley-agents/parley/internal/outbound"
 	"github.com/parley-agents/parley/internal/replay"
 	"github.com/parley-agents/parley/internal/self"
 	"github.com/parley-agents/parley/internal/store"
+	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/internal/trust"
 )
 
@@ -35,6 +37,8 @@ type Options struct {
 	Socket string
 	Logger hclog.Logger
 	Now    func() time.Time
+	// Network serves the fetches that a caller can cause.
+	Network fetch.Network
 }
 
 // LoadConfig reads the configuration that a daemon with these options would.
@@ -55,6 +59,7 @@ type Daemon struct {
 	listen, socket string
 
 	self     *self.Self
+	tokens   *tokens.Service
 	inbound  *inbound.Handler
 	outbound *outbound.Client
 	log      *audit.Log
@@ -167,16 +172,20 @@ func (d *Daemon) wire(id *home.Identity, snapshot *trust.Snapshot) (*apiserver.S
 	if err := errors.Join(d.self.TrustChanged(), d.self.Renew(d.stopping)); err != nil {
 		return nil, err
 	}
-	gate := inbound.NewGate(d.self, seen, string(dir))
+	if d.tokens, err = tokens.New(d.self, dir, db, d.opts.Network); err != nil {
+		return nil, err
+	}
+	gate := inbound.NewGate(d.self, d.tokens, seen, string(dir))
 	d.inbound = inbound.NewHandler(gate, d.log)
-	d.outbound = outbound.NewClient(d.self, d.log, string(dir))
+	d.outbound = outbound.NewClient(d.self, d.tokens, d.log, string(dir))
+	d.tokens.Peers = d.outbound
 	d.onRelease(func() error {
 		d.inbound.Close()
 		d.outbound.Close()
 		return nil
 	})
 	return &apiserver.Server{
-		Self: d.self, Outbound: d.outbound, Gate: gate, Log: d.log,
+		Self: d.self, Tokens: d.tokens, Outbound: d.outbound, Gate: gate, Log: d.log,
 		Status: d.Status, Edit: d.edit, Stopping: d.stopping,
 	}, nil
 }

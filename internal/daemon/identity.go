@@ -33,8 +33,16 @@ func (d *Daemon) identity() (*home.Identity, error) {
 	if err != nil {
 		return nil, err
 	}
-	id.Name = cmp.Or(d.first.Name, id.Name)
-	return id, nil
+	return id, rename(id, d.first)
+}
+
+// rename gives an identity the names that the configuration has for it.
+func rename(id *home.Identity, cfg *config.Config) error {
+	if _, isKey := cfg.AIP.Key(); isKey && cfg.AIP != id.AIP {
+		return fault.ConfigInvalid.Errorf("aip: %s is another agent's key", cfg.AIP).WithRemedy("Write an aip:web identifier, or leave `aip` out.")
+	}
+	id.Name, id.AIP = cmp.Or(cfg.Name, id.Name), cmp.Or(cfg.AIP, id.AIP)
+	return nil
 }
 
 func (d *Daemon) createIdentity() (*home.Identity, error) {

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"reflect"
@@ -92,12 +93,12 @@ func (d *Daemon) install(s *trust.Snapshot) {
 
 func (d *Daemon) needsRestart(cfg *config.Config) error {
 	was := d.first
-	if cfg.Name == was.Name && cfg.Listen == was.Listen && cfg.URL == was.URL && cfg.TLS.Off == was.TLS.Off &&
+	if cfg.Name == was.Name && cfg.AIP == was.AIP && cfg.Listen == was.Listen && cfg.URL == was.URL && cfg.TLS.Off == was.TLS.Off &&
 		cfg.Socket.Path == was.Socket.Path && cfg.Socket.FileMode() == was.Socket.FileMode() &&
 		reflect.DeepEqual(cfg.Socket.Group, was.Socket.Group) {
 		return nil
 	}
-	return fault.ConfigInvalid.Errorf("name, listen, url, `tls: off` and the socket's file keep the values that they had at the start").
+	return fault.ConfigInvalid.Errorf("name, aip, listen, url, `tls: off` and the socket's file keep the values that they had at the start").
 		WithRemedy("Restart the daemon.")
 }
 
@@ -132,7 +133,7 @@ func (d *Daemon) maintain() {
 		d.self.Trust.Recheck()
 		if n%sweepEvery == 0 {
 			d.inbound.Sweep()
-			d.report("sweep", d.self.Sweep())
+			d.report("sweep", errors.Join(d.self.Sweep(), d.tokens.Sweep()))
 		}
 	}
 }

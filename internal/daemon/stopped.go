@@ -1,17 +1,18 @@
 package daemon
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"iter"
+	"time"
 
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/apiserver"
 	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/resolve"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/localapi"
 )
@@ -30,7 +31,9 @@ func (s Stopped) Identity(context.Context) (*localapi.Identity, error) {
 	if err != nil {
 		return nil, err
 	}
-	id.Name = cmp.Or(cfg.Name, id.Name)
+	if err := rename(id, cfg); err != nil {
+		return nil, err
+	}
 	public, _ := publicOrigin(cfg, cfg.Listen)
 	return new(describe(id, public)), nil
 }
@@ -89,6 +92,22 @@ func (s Stopped) apply(edit trust.Edit) (*trust.Snapshot, error) {
 		return nil, err
 	}
 	return trust.Apply(s.Home, cfg, aid, edit)
+}
+
+// ShowToken is [localapi.Client.ShowToken]. It needs no identity, and knows of no revocation.
+func (s Stopped) ShowToken(_ context.Context, asked localapi.TokenAudit) (*localapi.Token, error) {
+	snapshot, err := s.Snapshot()
+	if err != nil {
+		return nil, err
+	}
+	me, err := s.Home.Identity()
+	if err == nil {
+		err = rename(me, snapshot.Config)
+	}
+	if err != nil && !errors.Is(err, fault.NoIdentity) {
+		return nil, err
+	}
+	return apiserver.ShowToken(asked, resolve.Archive(s.Home.ArchiveDir()), time.Now(), me, snapshot, nil)
 }
 
 // Log is [localapi.Client.Log].

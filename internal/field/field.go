@@ -14,3 +14,15 @@ const (
 // the place of the authority: it holds whatever address the call travels by,
 // and makes the signature worthless anywhere else.
 const Receiver = "Parley-Receiver"
+
+// AIP's fields.
+const (
+	AIPToken    = "X-Aip-Token"
+	AIPTokenRef = "X-Aip-Token-Ref"
+)
+
+// Token carries an AIP token between the agent and its own sidecar, either way.
+const Token = "Parley-Token"
+
+// Identity holds an AIP identity's signed word that the call's root key acts for it.
+const Identity = "Parley-Identity"

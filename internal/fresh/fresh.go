@@ -87,11 +87,16 @@ func (v *Value[T]) start(now time.Time) *attempt[T] {
 	if a := v.usable(now); a != nil && (now.Before(a.renew) || now.Sub(v.lastTry) < retryAfter) {
 		return a
 	}
+	v.begin(now)
+	return v.running
+}
+
+// begin is called with v.mu held.
+func (v *Value[T]) begin(now time.Time) {
 	if v.running == nil {
 		v.running, v.lastTry = &attempt[T]{done: make(chan struct{}), made: now}, now
 		go v.run(v.running)
 	}
-	return v.running
 }
 
 func (v *Value[T]) run(a *attempt[T]) {
@@ -109,6 +114,26 @@ func (v *Value[T]) run(a *attempt[T]) {
 	v.running = nil
 	if a.err == nil {
 		v.current.Store(a)
+	}
+}
+
+// Renew waits for the attempt that is under way, or if begin is set for a new
+// one, and reports whether a value came of it. The old value serves meanwhile.
+func (v *Value[T]) Renew(ctx context.Context, begin bool) bool {
+	v.mu.Lock()
+	if begin {
+		v.begin(v.now())
+	}
+	a := v.running
+	v.mu.Unlock()
+	if a == nil {
+		return false
+	}
+	select {
+	case <-a.done:
+		return a.err == nil
+	case <-ctx.Done():
+		return false
 	}
 }
 

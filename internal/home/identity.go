@@ -22,10 +22,10 @@ type Identity struct {
 	Kind string
 	AID  identity.AID
 	Root keys.Signer
-	// AIP is the aip:key identifier of Companion.
+	// AIP is the aip:key identifier of Companion, unless the configuration names another.
 	AIP identity.AIP
 	// Companion signs for AIP, which knows only Ed25519. It is Root where Root is such a key.
-	Companion keys.Signer
+	Companion *keys.PrivateKey
 }
 
 // identityFile is the stored form. The identifiers are kept beside the secrets

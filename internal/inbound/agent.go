@@ -15,6 +15,7 @@ import (
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/proxy"
+	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/transport"
 )
 
@@ -68,6 +69,7 @@ func (a *agent) send(ctx context.Context, cfg *config.Config, public origin.Orig
 	header := proxy.RequestHeader(req.Header, func(name string) bool {
 		return proxy.IsOurs(name) || slices.ContainsFunc(overrides, func(o string) bool { return proxy.HasPrefix(name, o) })
 	})
+	tokens.Strip(header)
 	call.Caller.addTo(header)
 	header["X-Forwarded-Host"], header["X-Forwarded-Proto"] = []string{public.Authority}, []string{public.Scheme}
 

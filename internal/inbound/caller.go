@@ -8,8 +8,8 @@ import (
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/capability"
-	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/keys"
 )
@@ -31,8 +31,12 @@ type Caller struct {
 	Grants []string
 	Tier   string
 
-	tct *handshake.TCT
+	tct   *handshake.TCT
+	token *heldToken
 }
+
+// trusted reports whether an operator's trust reaches c, by a pin or a token.
+func (c *Caller) trusted() bool { return c.Peer != "" || c.token != nil }
 
 // Header returns the fields that tell an agent about c. All are ASCII.
 func (c *Caller) Header() http.Header {
@@ -43,8 +47,12 @@ func (c *Caller) Header() http.Header {
 
 // Describe names c in an entry of the log. A nil Caller was never proved.
 func (c *Caller) Describe(e *audit.Entry) {
-	if c != nil {
-		e.Caller, e.Peer, e.Grants = c.ID, c.Peer, c.Grants
+	if c == nil {
+		return
+	}
+	e.Caller, e.Peer, e.Grants = c.ID, c.Peer, c.Grants
+	if c.token != nil {
+		e.OnBehalfOf, e.Hop = c.token.Issuer().String(), c.token.Last().ID
 	}
 }
 
@@ -61,6 +69,12 @@ func (c *Caller) addTo(h http.Header) {
 	if c.ID != "" {
 		set("Parley-Key", c.Key.Thumbprint()+" "+string(c.Key.Algorithm()))
 	}
+	if t := c.token; t != nil {
+		set("Parley-On-Behalf-Of", t.Issuer().String())
+		set("Parley-Aip", t.caller.String())
+		set("Parley-Delegation", t.standing())
+		set(field.Token, t.Text)
+	}
 }
 
 // peerCaller is the holder of a TCT, as far as it is trusted now: the TCT's
@@ -75,38 +89,4 @@ func (g *Gate) peerCaller(s *trust.Snapshot, tct *handshake.TCT) (*Caller, error
 	}
 	grants := slices.DeleteFunc(capability.Intersect(tct.Grants, peer.Entry.Allow), func(c string) bool { return c == capability.Peer })
 	return &Caller{ID: peer.Entry.AID, Key: peer.AID.Key(), Peer: peer.Entry.Name, Grants: grants, Tier: TierOperatorAttested, tct: tct}, nil
-}
-
-// authorize holds a Caller against a route's rule. Every way into the agent
-// ends here.
-func authorize(c *Caller, route *config.Route) error {
-	switch {
-	case route.Access == config.AccessOpen:
-		return nil
-	case c.Peer == "":
-		return fault.AuthenticationRequired.Errorf("the route %s is for peers, and the call has no TCT", route.Path)
-	case !capability.Covers(c.Grants, route.Capability):
-		return fault.PolicyViolation.Errorf("%s lacks %s, which the route %s needs", c.Peer, route.Capability, route.Path)
-	}
-	return nil
-}
-
-// stillHolds reports why a call that was admitted would be no longer. A call
-// also ends if it lost any grant, since the agent was told of them all. It may
-// outlive its TCT, whose renewal the agent should never notice.
-func (g *Gate) stillHolds(s *trust.Snapshot, req *Request, admitted *Caller) error {
-	route, err := s.Routes.Match(req.Method, req.Target)
-	if err != nil {
-		return err
-	}
-	caller := admitted
-	if admitted.tct != nil {
-		if caller, err = g.peerCaller(s, admitted.tct); err != nil {
-			return err
-		}
-	}
-	if !capability.CoversAll(caller.Grants, admitted.Grants) {
-		return fault.PolicyViolation.Errorf("%s is allowed less than when the call began", caller.Peer)
-	}
-	return authorize(caller, route)
 }

@@ -6,6 +6,7 @@
 package inbound
 
 import (
+	"context"
 	"errors"
 	"io"
 	"net/http"
@@ -19,6 +20,7 @@ import (
 	"github.com/parley-agents/parley/internal/replay"
 	"github.com/parley-agents/parley/internal/self"
 	"github.com/parley-agents/parley/internal/spool"
+	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/internal/trust"
 )
 
@@ -52,46 +54,49 @@ type Admission struct {
 // A Gate is safe for concurrent use.
 type Gate struct {
 	self     *self.Self
+	tokens   *tokens.Service
 	seen     *replay.Store
 	spoolDir string
+	host     string // of our origin
 
-	tcts                   *cache.Cache[string, *handshake.TCT]
-	peerKeys, strangerKeys *cache.Cache[string, *requestKey]
-	challenges             *pending[*handshake.Challenge]
-	challengeRate          *limiter
+	tcts                         *cache.Cache[string, *handshake.TCT]
+	peerKeys, strangerKeys       *cache.Cache[string, *requestKey]
+	challenges                   *pending[*handshake.Challenge]
+	challengeRate, referenceRate *limiter
 }
 
 // NewGate returns a gate that keeps large bodies in spoolDir.
-func NewGate(me *self.Self, seen *replay.Store, spoolDir string) *Gate {
+func NewGate(me *self.Self, aip *tokens.Service, seen *replay.Store, spoolDir string) *Gate {
 	return &Gate{
-		self: me, seen: seen, spoolDir: spoolDir,
+		self: me, tokens: aip, seen: seen, spoolDir: spoolDir, host: me.Origin.Hostname(),
 		tcts:          cache.New[string, *handshake.TCT](peerTokens),
 		peerKeys:      cache.New[string, *requestKey](peerTokens),
 		strangerKeys:  cache.New[string, *requestKey](strangerTokens),
 		challenges:    newPending[*handshake.Challenge](maxChallenges, me.Now),
 		challengeRate: newLimiter(challengesPerSecond, maxChallenges, me.Now),
+		referenceRate: newLimiter(referencesPerSecond, referencesBurst, me.Now),
 	}
 }
 
 // Admit decides on a request. The body is read last, and only for a caller that
 // may send it. With a refusal comes the Caller, if one was proved.
-func (g *Gate) Admit(s *trust.Snapshot, req *Request) (Admission, error) {
+func (g *Gate) Admit(ctx context.Context, s *trust.Snapshot, req *Request) (Admission, error) {
 	route, errRoute := s.Routes.Match(req.Method, req.Target)
 	if errors.Is(errRoute, fault.PathAmbiguous) {
 		return Admission{}, errRoute
 	}
-	caller, signed, err := g.identify(s, req)
+	caller, signed, err := g.identify(ctx, s, req)
 	if err != nil {
 		return Admission{}, err
 	}
 	refused := Admission{Caller: caller}
-	if errRoute != nil && caller.Peer == "" {
+	if errRoute != nil && !caller.trusted() {
 		// A stranger does not learn which routes there are.
 		return refused, fault.AuthenticationRequired.Errorf("%s, and the call has no TCT", fault.From(errRoute).Reason())
 	} else if errRoute != nil {
 		return refused, errRoute
 	}
-	if err := authorize(caller, route); err != nil {
+	if err := g.authorize(s, caller, route); err != nil {
 		return refused, err
 	}
 	body, err := g.readBody(s, req, caller, signed)
@@ -103,7 +108,19 @@ func (g *Gate) Admit(s *trust.Snapshot, req *Request) (Admission, error) {
 
 // identify turns a request's evidence into a Caller. Evidence that fails is a
 // refusal, never a way to become anonymous.
-func (g *Gate) identify(s *trust.Snapshot, req *Request) (*Caller, *signed, error) {
+func (g *Gate) identify(ctx context.Context, s *trust.Snapshot, req *Request) (*Caller, *signed, error) {
+	carried, err := tokens.FromHeader(req.Header)
+	if err != nil {
+		return nil, nil, err
+	}
+	caller, signed, err := g.identifySigner(s, req)
+	if err == nil && carried.Value != "" {
+		caller, err = g.tokenCaller(ctx, s, req, carried, caller, signed)
+	}
+	return caller, signed, err
+}
+
+func (g *Gate) identifySigner(s *trust.Snapshot, req *Request) (*Caller, *signed, error) {
 	if err := g.checkReceiver(req.Header); err != nil {
 		return nil, nil, err
 	}

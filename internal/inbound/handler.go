@@ -1,23 +1,20 @@
 package inbound
 
 import (
-	"context"
 	"errors"
 	"io"
 	"net/http"
 	"strings"
 	"time"
 
-	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/audit"
-	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/problem"
 	"github.com/parley-agents/parley/internal/proxy"
+	"github.com/parley-agents/parley/internal/revocation"
 	"github.com/parley-agents/parley/internal/self"
 	"github.com/parley-agents/parley/internal/trust"
-	"github.com/parley-agents/parley/manifest"
 )
 
 // bodyStall is how long a request's body may stand still.
@@ -53,47 +50,32 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(bodyStall))
 	}
 	target := proxy.Target(r)
-	switch path, _, _ := strings.Cut(target, "?"); path {
-	case manifest.WellKnownPath:
-		serveDocument(w, r, func(ctx context.Context) ([]byte, error) {
-			m, err := h.self.Manifest(ctx)
-			if err != nil {
-				return nil, err
-			}
-			return m.Document(), nil
-		})
-	case handshake.RevocationListPath:
-		serveDocument(w, r, h.self.RevocationList)
-	case self.HelloPath, self.CommitPath:
+	path, _, _ := strings.Cut(target, "?")
+	switch get := h.document(path); {
+	case path == self.HelloPath || path == self.CommitPath:
 		h.responder.ServeHTTP(w, r)
+	case path == revocation.Path && r.Method == http.MethodPost:
+		h.serveNotice(w, r, target)
+	case get != nil:
+		serveDocument(w, r, get)
 	default:
-		h.serveCall(w, r, target, path)
+		h.serveCall(w, r, target)
 	}
 }
 
-func serveDocument(w http.ResponseWriter, r *http.Request, get func(context.Context) ([]byte, error)) {
-	if r.Method != http.MethodGet && r.Method != http.MethodHead {
-		problem.Public(fault.RouteUnknown.Errorf("a document is fetched with GET")).Write(w)
-		return
-	}
-	document, err := get(r.Context())
-	if err != nil {
-		problem.Public(err).Write(w)
-		return
-	}
-	w.Header().Set("Content-Type", "application/json")
-	w.Header().Set("Cache-Control", "no-cache")
-	_, _ = w.Write(document)
-}
-
-func (h *Handler) serveCall(w http.ResponseWriter, r *http.Request, target, path string) {
-	snapshot := h.self.Trust.Load()
-	req := &Request{
+// arrived describes a request for the gate and for the log.
+func arrived(w http.ResponseWriter, r *http.Request, target string) (*Request, audit.Entry) {
+	path, _, _ := strings.Cut(target, "?")
+	return &Request{
 		Method: r.Method, Target: target, Header: r.Header, Source: sourceOf(r.RemoteAddr),
 		Body: &moving{r.Body, http.NewResponseController(w)}, Length: r.ContentLength,
-	}
-	entry := audit.Entry{Event: audit.EventCall, Direction: audit.In, Remote: r.RemoteAddr, Method: r.Method, Path: path}
-	call, err := h.gate.Admit(snapshot, req)
+	}, audit.Entry{Event: audit.EventCall, Direction: audit.In, Remote: r.RemoteAddr, Method: r.Method, Path: path}
+}
+
+func (h *Handler) serveCall(w http.ResponseWriter, r *http.Request, target string) {
+	snapshot := h.self.Trust.Load()
+	req, entry := arrived(w, r, target)
+	call, err := h.gate.Admit(r.Context(), snapshot, req)
 	call.Caller.Describe(&entry)
 	if err != nil {
 		h.refuse(w, entry, err)
@@ -126,7 +108,14 @@ func (h *Handler) refuse(w http.ResponseWriter, entry audit.Entry, err error) {
 	if value := httpsig.ErrorField(err); value != "" {
 		w.Header().Set("Signature-Error", value)
 	}
-	details.Write(w)
+	if details.Status == http.StatusUnauthorized {
+		w.Header().Set("WWW-Authenticate", "AIP")
+	}
+	if details.IsAIP() {
+		details.WriteAs(w, "application/json", details.AIP())
+	} else {
+		details.Write(w)
+	}
 }
 
 // moving is a body that must keep arriving, however long it takes in all.

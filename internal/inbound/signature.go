@@ -91,14 +91,16 @@ func (s *signed) checkCoverage(req *Request, hasTCT bool) error {
 	if hasTCT {
 		required = append(required, "x-aitp-tct")
 	}
-	if (hasTCT || s.fromParley) && strings.Contains(req.Target, "?") {
-		required = append(required, "@query")
-	}
 	if req.Length != 0 {
 		required = append(required, "content-digest")
 	}
 	if err := s.Require(required...); err != nil {
 		return err
+	}
+	if hasTCT || s.fromParley {
+		if err := s.requireQuery(req); err != nil {
+			return err
+		}
 	}
 	if connection := req.Header["Connection"]; connection != nil {
 		for _, name := range s.Fields() {
@@ -108,6 +110,13 @@ func (s *signed) checkCoverage(req *Request, hasTCT bool) error {
 		}
 	}
 	return nil
+}
+
+func (s *signed) requireQuery(req *Request) error {
+	if !strings.Contains(req.Target, "?") {
+		return nil
+	}
+	return s.Require("@query")
 }
 
 func (g *Gate) requestKey(s *trust.Snapshot, jwt string) (*requestKey, error) {
@@ -143,7 +152,7 @@ func (g *Gate) readBody(s *trust.Snapshot, req *Request, caller *Caller, sig *si
 	// of the original. It is given back if the body fails, so that an altered
 	// copy does not spend the original's turn.
 	once := replay.Entry{
-		Owner: sig.key.Issuer, Value: string(sig.base[:]), Trusted: caller.Peer != "",
+		Owner: sig.key.Issuer, Value: string(sig.base[:]), Trusted: caller.trusted(),
 		Made: sig.Created, Until: sig.Created.Add(time.Duration(s.Config.ClockSkew) + time.Second), Elastic: true,
 	}
 	if err := g.seen.Claim(once); err != nil {

@@ -43,6 +43,9 @@ func (c *Client) Ping(ctx context.Context, name string) (*Session, error) {
 	if err != nil {
 		return nil, err
 	}
+	if l.peer.AID.IsZero() {
+		return nil, fault.RequestInvalid.Errorf("%s has no AID to shake hands with", name).WithRemedy("Call it with a token.")
+	}
 	l.session.Reset()
 	session, err := l.session.Get(ctx)
 	if err != nil {

@@ -46,7 +46,11 @@ func (c *Client) link(s *trust.Snapshot, name string) (*link, error) {
 		return l, nil
 	}
 	l := &link{client: c, peer: peer, roots: s.Config.Roots}
-	l.transport = transport.NewRoundTripper(transport.Trust{Key: peer.AID.Key(), Roots: l.roots, Now: c.self.Now})
+	proof := transport.Trust{Roots: l.roots, Now: c.self.Now}
+	if !peer.Entry.MutualAuth {
+		proof.Key = peer.AID.Key()
+	}
+	l.transport = transport.NewRoundTripper(proof)
 	l.session = fresh.New(c.self.Now, l.shakeHands)
 	c.links[name] = l
 	return l, nil
@@ -55,8 +59,9 @@ func (c *Client) link(s *trust.Snapshot, name string) (*link, error) {
 // fits reports whether l was made for the peer as it is now.
 func (l *link) fits(s *trust.Snapshot) bool {
 	peer := s.Named(l.peer.Entry.Name)
-	return peer != nil && peer.AID == l.peer.AID && s.Config.Roots == l.roots &&
-		slices.Equal(peer.Endpoints, l.peer.Endpoints) && peer.Entry.UnsafeBarePoP == l.peer.Entry.UnsafeBarePoP
+	return peer != nil && peer.AID == l.peer.AID && peer.AIP == l.peer.AIP && s.Config.Roots == l.roots &&
+		slices.Equal(peer.Endpoints, l.peer.Endpoints) &&
+		peer.Entry.UnsafeBarePoP == l.peer.Entry.UnsafeBarePoP && peer.Entry.MutualAuth == l.peer.Entry.MutualAuth
 }
 
 // TrustChanged drops the links of peers that are gone or have changed.
@@ -72,7 +77,7 @@ func (c *Client) TrustChanged() {
 }
 
 func (l *link) holds(s *trust.Snapshot) error {
-	if s.Pinned(l.peer.AID.Key()) == nil {
+	if s.Pinned(l.peer.AID.Key()) == nil && s.Known(l.peer.AIP) == nil {
 		return fault.NoSuchPeer.Errorf("%s is no longer a peer", l.peer.Entry.Name)
 	}
 	return nil
@@ -86,9 +91,35 @@ func (l *link) owns(o origin.Origin) bool {
 	return ok && session.published == o
 }
 
-// send makes the call under a current TCT. If the peer refuses the TCT, the
-// call has reached no agent, so it is made once more under a new one.
 func (l *link) send(ctx context.Context, call *call) (*http.Response, error) {
+	if l.peer.Entry.MutualAuth {
+		if err := l.client.authenticate(ctx, l.peer.AIP); err != nil {
+			return nil, err
+		}
+	}
+	if call.token != "" || l.peer.AID.IsZero() {
+		return l.sendSigned(ctx, call)
+	}
+	return l.sendWithTCT(ctx, call)
+}
+
+// sendSigned makes a call that needs no handshake, so the peer need not know us.
+func (l *link) sendSigned(ctx context.Context, call *call) (*http.Response, error) {
+	resp, _, err := l.roundTrip(func(o origin.Origin) (*http.Request, error) {
+		req := call.request(ctx, o)
+		if l.peer.AID.IsZero() {
+			authorizeAIP(call.token, req.Header)
+			return req, l.client.sign(ctx, call, o, req.Header, serviceComponents(o, call.target))
+		}
+		req.Header[field.Receiver] = []string{l.peer.Entry.AID}
+		return req, l.client.sign(ctx, call, o, req.Header, peerComponents)
+	})
+	return resp, err
+}
+
+// sendWithTCT makes the call under a current TCT. If the peer refuses the TCT, the
+// call has reached no agent, so it is made once more under a new one.
+func (l *link) sendWithTCT(ctx context.Context, call *call) (*http.Response, error) {
 	for attempt := 0; ; attempt++ {
 		session, err := l.session.Get(ctx)
 		if err != nil {
@@ -126,7 +157,7 @@ func (l *link) present(ctx context.Context, call *call, tct *handshake.TCT) (*ht
 		if answer != "" {
 			req.Header[field.PoPResponse] = []string{answer}
 		}
-		return req, l.client.sign(ctx, call.method, o, call.target, req.Header, peerComponents)
+		return req, l.client.sign(ctx, call, o, req.Header, peerComponents)
 	}
 	resp, _, err := l.roundTrip(build)
 	if err != nil || resp.StatusCode != http.StatusUnauthorized || resp.Header[field.PoPChallenge] == nil {

@@ -20,12 +20,14 @@ import (
 	"github.com/parley-agents/parley/internal/proxy"
 	"github.com/parley-agents/parley/internal/self"
 	"github.com/parley-agents/parley/internal/spool"
+	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/internal/trust"
 )
 
 // A Client is safe for concurrent use.
 type Client struct {
 	self     *self.Self
+	tokens   *tokens.Service
 	log      *audit.Log
 	spoolDir string
 	// life ends the handshakes that no caller owns.
@@ -42,12 +44,14 @@ type call struct {
 	method, target string
 	header         http.Header
 	body           *spool.Body
+	// token is an AIP token or the URL of one, if the call runs on that authority.
+	token string
 }
 
 // NewClient returns a client that keeps large bodies in spoolDir.
-func NewClient(me *self.Self, log *audit.Log, spoolDir string) *Client {
+func NewClient(me *self.Self, aip *tokens.Service, log *audit.Log, spoolDir string) *Client {
 	life, stop := context.WithCancel(context.Background())
-	return &Client{self: me, log: log, spoolDir: spoolDir, life: life, stop: stop, links: map[string]*link{}}
+	return &Client{self: me, tokens: aip, log: log, spoolDir: spoolDir, life: life, stop: stop, links: map[string]*link{}}
 }
 
 // Close ends handshakes and drops idle connections.
@@ -138,14 +142,19 @@ func (c *Client) readCall(s *trust.Snapshot, r *http.Request, target string) (*c
 	if !strings.HasPrefix(target, "/") || strings.HasPrefix(target, "//") {
 		return nil, fault.PathAmbiguous.Errorf("a path begins with one slash")
 	}
+	token, err := tokenOf(r.Header)
+	if err != nil {
+		return nil, err
+	}
 	hash := sha256.New()
 	body, err := spool.Read(r.Body, r.ContentLength, int64(s.Config.Limits.Body), hash, c.spoolDir)
 	if err != nil {
 		return nil, err
 	}
 	header := proxy.RequestHeader(r.Header, proxy.IsOurs)
+	tokens.Strip(header)
 	setDigest(header, body.Size(), [32]byte(hash.Sum(nil)))
-	return &call{r.Method, target, header, body}, nil
+	return &call{r.Method, target, header, body, token}, nil
 }
 
 func setDigest(h http.Header, size int64, sum [32]byte) {

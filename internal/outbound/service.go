@@ -1,6 +1,7 @@
 package outbound
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"maps"
@@ -13,6 +14,7 @@ import (
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/proxy"
+	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/transport"
 )
@@ -24,7 +26,7 @@ const schemeField = "Parley-Scheme"
 // A service is a server that is not a peer.
 type service struct {
 	client    *Client
-	origin    origin.Origin
+	entry     config.Service
 	transport http.RoundTripper
 }
 
@@ -34,7 +36,7 @@ type servicePool struct {
 }
 
 func (c *Client) service(s *trust.Snapshot, host, scheme string) (*service, error) {
-	o, err := serviceOrigin(s.Config, host, scheme)
+	entry, err := findService(s.Config, host, scheme)
 	if err != nil {
 		return nil, err
 	}
@@ -43,39 +45,46 @@ func (c *Client) service(s *trust.Snapshot, host, scheme string) (*service, erro
 	if c.services == nil || c.services.cfg != s.Config {
 		c.services = &servicePool{s.Config, transport.NewRoundTripper(transport.Trust{Roots: s.Config.Roots, Now: c.self.Now})}
 	}
-	return &service{c, o, c.services}, nil
+	return &service{c, entry, c.services}, nil
 }
 
-// serviceOrigin is https, unless the operator listed the host otherwise, or the
-// client asks for plain HTTP to a loopback address.
-func serviceOrigin(cfg *config.Config, host, scheme string) (origin.Origin, error) {
+// findService returns the entry for a host. It is reached by https, unless the
+// operator listed it otherwise, or the client asks for plain HTTP to a loopback address.
+func findService(cfg *config.Config, host, scheme string) (config.Service, error) {
 	for _, listed := range cfg.Services {
 		if o, err := origin.New(listed.URL.Scheme, host); err == nil && o == listed.URL && (scheme == "" || scheme == o.Scheme) {
-			return o, nil
+			return listed, nil
 		}
 	}
-	if scheme == "" {
-		scheme = "https"
-	}
-	o, err := origin.New(scheme, host)
+	o, err := origin.New(cmp.Or(scheme, "https"), host)
 	if err != nil {
-		return o, fault.RequestInvalid.Errorf("%w", err)
+		return config.Service{}, fault.RequestInvalid.Errorf("%w", err)
 	}
 	if o.Scheme == "http" && !o.IsLoopback() {
-		return o, fault.PlainHTTPRefused.Errorf("%s is not a loopback address", o)
+		return config.Service{}, fault.PlainHTTPRefused.Errorf("%s is not a loopback address", o)
 	}
-	return o, nil
+	return config.Service{URL: o}, nil
 }
 
 func (s *service) send(ctx context.Context, call *call) (*http.Response, error) {
-	req := call.request(ctx, s.origin)
-	if err := s.client.sign(ctx, call.method, s.origin, call.target, req.Header, serviceComponents(s.origin, call.target)); err != nil {
+	req := call.request(ctx, s.entry.URL)
+	if err := s.sign(ctx, call, req.Header); err != nil {
 		return nil, err
 	}
 	return s.transport.RoundTrip(req)
 }
 
-func (s *service) owns(o origin.Origin) bool { return o == s.origin }
+func (s *service) sign(ctx context.Context, call *call, header http.Header) error {
+	if !s.entry.AIP.IsZero() {
+		if err := s.client.authenticate(ctx, s.entry.AIP); err != nil {
+			return err
+		}
+	}
+	authorizeAIP(call.token, header)
+	return s.client.sign(ctx, call, s.entry.URL, header, serviceComponents(s.entry.URL, call.target))
+}
+
+func (s *service) owns(o origin.Origin) bool { return o == s.entry.URL }
 func (*service) holds(*trust.Snapshot) error { return nil }
 
 // Sign returns the fields to add to a request that the agent sends itself. It
@@ -91,16 +100,22 @@ func (c *Client) Sign(ctx context.Context, method, rawURL string, header http.He
 	if !IsService(asked.Authority) {
 		return nil, fault.RequestInvalid.Errorf("%.64q is not an outside service", asked.Authority).WithRemedy("Call a peer through the socket, by its name.")
 	}
-	o, err := serviceOrigin(c.self.Trust.Load().Config, asked.Authority, asked.Scheme)
+	to, err := c.service(c.self.Trust.Load(), asked.Authority, asked.Scheme)
 	if err != nil {
 		return nil, err
 	}
-	header = proxy.RequestHeader(header, proxy.IsOurs)
-	setDigest(header, int64(len(body)), sha256.Sum256(body))
-	if err := c.sign(ctx, method, o, target, header, serviceComponents(o, target)); err != nil {
+	token, err := tokenOf(header)
+	if err != nil {
 		return nil, err
 	}
-	added := []string{"Content-Digest", "Signature", "Signature-Input", "Signature-Key"}
-	maps.DeleteFunc(header, func(name string, _ []string) bool { return !slices.Contains(added, name) })
-	return header, nil
+	given := proxy.RequestHeader(header, proxy.IsOurs)
+	tokens.Strip(given)
+	delete(given, "Content-Digest")
+	signed := given.Clone()
+	setDigest(signed, int64(len(body)), sha256.Sum256(body))
+	if err := to.sign(ctx, &call{method: method, target: target, token: token}, signed); err != nil {
+		return nil, err
+	}
+	maps.DeleteFunc(signed, func(name string, values []string) bool { return slices.Equal(values, given[name]) })
+	return signed, nil
 }

@@ -20,6 +20,9 @@ var coveredFields = []struct{ header, component string }{
 	{"Content-Digest", "content-digest"},
 	{"Authorization", "authorization"},
 	{"X-Aitp-Tct", "x-aitp-tct"},
+	{"X-Aip-Token", "x-aip-token"},
+	{"X-Aip-Token-Ref", "x-aip-token-ref"},
+	{"Parley-Identity", "parley-identity"},
 	{"Parley-Receiver", "parley-receiver"},
 	{"Signature-Key", "signature-key"},
 }
@@ -40,8 +43,8 @@ func serviceComponents(o origin.Origin, target string) []string {
 }
 
 // sign adds a signature with a fresh nonce to header. Each attempt gets its own.
-func (c *Client) sign(ctx context.Context, method string, o origin.Origin, target string, header http.Header, derived []string) error {
-	key, err := c.self.RequestKey(ctx)
+func (c *Client) sign(ctx context.Context, call *call, o origin.Origin, header http.Header, derived []string) error {
+	key, err := c.addToken(ctx, call.token, header)
 	if err != nil {
 		return err
 	}
@@ -55,7 +58,7 @@ func (c *Client) sign(ctx context.Context, method string, o origin.Origin, targe
 	var nonce [16]byte
 	rand.Read(nonce[:])
 	return httpsig.Sign(
-		&httpsig.Request{Method: method, Scheme: o.Scheme, Authority: o.Authority, Target: target, Header: header},
+		&httpsig.Request{Method: call.method, Scheme: o.Scheme, Authority: o.Authority, Target: call.target, Header: header},
 		key.Signer,
 		httpsig.Params{Label: label, Components: components, Created: c.self.Now(), Nonce: b64.Encode(nonce[:])},
 	)

@@ -2,8 +2,10 @@
 package problem
 
 import (
+	"cmp"
 	"encoding/json"
 	"net/http"
+	"strings"
 
 	"github.com/parley-agents/parley/internal/fault"
 )
@@ -43,10 +45,23 @@ func Local(err error) Details {
 // Write sends d as the reply.
 func (d Details) Write(w http.ResponseWriter) {
 	d.Title = http.StatusText(d.Status)
+	d.WriteAs(w, ContentType, d)
+}
+
+// IsAIP reports whether d is one of AIP's refusals, which have a shape of their own.
+func (d Details) IsAIP() bool { return strings.HasPrefix(d.Code, "aip_") }
+
+// AIP returns d as AIP's error object.
+func (d Details) AIP() any {
+	return map[string]any{"error": map[string]string{"code": d.Code, "message": cmp.Or(d.Detail, d.Remedy)}}
+}
+
+// WriteAs sends d's status and code, with the body that a protocol prescribes.
+func (d Details) WriteAs(w http.ResponseWriter, contentType string, body any) {
 	h := w.Header()
-	h.Set("Content-Type", ContentType)
+	h.Set("Content-Type", contentType)
 	h.Set("Cache-Control", "no-store")
 	h.Set(Header, d.Code)
 	w.WriteHeader(d.Status)
-	_ = json.NewEncoder(w).Encode(d) // the caller may have gone
+	_ = json.NewEncoder(w).Encode(body) // the caller may have gone
 }

@@ -22,6 +22,9 @@ type Body struct {
 	size   int64
 }
 
+// Of returns a body that is already in memory.
+func Of(data []byte) *Body { return &Body{memory: data, size: int64(len(data))} }
+
 // Read takes all of r, up to limit bytes, and writes it to hash as well.
 // length is what the sender announced, or -1. A large body goes to a file in dir.
 func Read(r io.Reader, length, limit int64, hash io.Writer, dir string) (*Body, error) {

@@ -86,10 +86,18 @@ func (t *Table[R]) Get(key string) (R, bool) {
 // Live returns the records that have not expired, in no order.
 func (t *Table[R]) Live() []R {
 	now := t.db.now()
-	return slices.DeleteFunc(t.all(), func(row R) bool { return !row.Expiry().After(now) })
+	return slices.DeleteFunc(t.All(), func(row R) bool { return !row.Expiry().After(now) })
 }
 
-func (t *Table[R]) all() []R {
+// Len returns the number of records, expired or not.
+func (t *Table[R]) Len() int {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return len(t.rows)
+}
+
+// All returns the records, expired or not, in no order.
+func (t *Table[R]) All() []R {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	return slices.Collect(maps.Values(t.rows))
@@ -113,7 +121,7 @@ func (t *Table[R]) Sweep() error {
 	t.writing.Lock() // before choosing, or a record that is renewed meanwhile would be deleted
 	defer t.writing.Unlock()
 	horizon := t.db.now().Add(-keepExpired)
-	old := slices.DeleteFunc(t.all(), func(row R) bool { return row.Expiry().After(horizon) })
+	old := slices.DeleteFunc(t.All(), func(row R) bool { return row.Expiry().After(horizon) })
 	return t.write(old,
 		func(bucket *bolt.Bucket, row R) error { return bucket.Delete([]byte(row.Key())) },
 		func(row R) { delete(t.rows, row.Key()) })

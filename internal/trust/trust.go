@@ -25,8 +25,10 @@ const neverGranted = "aitp.attestation"
 
 // A Peer is a trusted agent. Its Allow list is its ceiling.
 type Peer struct {
-	Entry     config.Peer
+	Entry config.Peer
+	// AID is zero for a peer that speaks no AITP, and AIP for one whose AIP identity is not known.
 	AID       identity.AID
+	AIP       identity.AIP
 	Endpoints []origin.Origin
 	// InConfig marks a peer of parley.yaml, which `parley peer` cannot change.
 	InConfig bool
@@ -40,8 +42,10 @@ type Snapshot struct {
 	// Offers is the Manifest's offered_capabilities.
 	Offers []string
 
-	byName map[string]*Peer
-	byKey  map[keys.PublicKey]*Peer
+	byName   map[string]*Peer
+	byKey    map[keys.PublicKey]*Peer
+	byAIP    map[identity.AIP]*Peer
+	byOrigin map[origin.Origin]*Peer
 }
 
 // Build joins the configured peers and the added ones, for the agent self.
@@ -49,6 +53,7 @@ func Build(cfg *config.Config, added []config.Peer, self identity.AID) (*Snapsho
 	s := &Snapshot{
 		Config: cfg, Routes: route.NewTable(cfg.Routes),
 		byName: map[string]*Peer{}, byKey: map[keys.PublicKey]*Peer{},
+		byAIP: map[identity.AIP]*Peer{}, byOrigin: map[origin.Origin]*Peer{},
 	}
 	offers := append([]string{capability.Peer}, cfg.Offers...)
 	for i, entry := range slices.Concat(cfg.Peers, added) {
@@ -75,8 +80,16 @@ func Build(cfg *config.Config, added []config.Peer, self identity.AID) (*Snapsho
 
 func parsePeer(entry config.Peer) (peer *Peer, err error) {
 	peer = &Peer{Entry: entry}
-	if peer.AID, err = identity.ParseAID(entry.AID); err != nil {
-		return nil, err
+	if entry.AID != "" {
+		if peer.AID, err = identity.ParseAID(entry.AID); err != nil {
+			return nil, err
+		}
+		peer.AIP, _ = identity.NewAIP(peer.AID.Key()) // a P-256 key has none
+	}
+	if entry.AIP != "" {
+		if peer.AIP, err = identity.ParseAIP(entry.AIP); err != nil {
+			return nil, err
+		}
 	}
 	for _, endpoint := range entry.Endpoints {
 		o, err := origin.Parse(endpoint)
@@ -91,7 +104,7 @@ func parsePeer(entry config.Peer) (peer *Peer, err error) {
 func (s *Snapshot) add(peer *Peer, self identity.AID) error {
 	name, key := peer.Entry.Name, peer.AID.Key()
 	switch {
-	case key == self.Key():
+	case key == self.Key() && !self.IsZero():
 		return fault.PeerConflict.Errorf("the AID given for %s is this agent's own", name).
 			WithRemedy("Run the line from `parley id` on the other agent's side, with its home.")
 	case s.byName[name] != nil && s.byName[name].InConfig:
@@ -102,10 +115,34 @@ func (s *Snapshot) add(peer *Peer, self identity.AID) error {
 	case s.byKey[key] != nil:
 		return fault.PeerConflict.Errorf("the key of %s is already pinned as %s", name, s.byKey[key].Entry.Name).
 			WithRemedy("Use that name, or run `parley peer remove %s` first.", s.byKey[key].Entry.Name)
+	case s.byAIP[peer.AIP] != nil:
+		return fault.PeerConflict.Errorf("%s and %s have the same AIP identifier", name, s.byAIP[peer.AIP].Entry.Name)
 	}
-	s.byName[name], s.byKey[key] = peer, peer
+	s.index(peer)
 	return nil
 }
+
+func (s *Snapshot) index(peer *Peer) {
+	s.byName[peer.Entry.Name] = peer
+	if !peer.AID.IsZero() {
+		s.byKey[peer.AID.Key()] = peer
+	}
+	if !peer.AIP.IsZero() {
+		s.byAIP[peer.AIP] = peer
+	}
+	if domain, _, err := origin.Split(peer.AIP.DocumentURL()); err == nil && s.byOrigin[domain] == nil {
+		s.byOrigin[domain] = peer
+	}
+	for _, endpoint := range peer.Endpoints {
+		s.byOrigin[endpoint] = peer
+	}
+}
+
+// Known returns the peer with that AIP identity, or nil.
+func (s *Snapshot) Known(id identity.AIP) *Peer { return s.byAIP[id] }
+
+// At returns a peer that has that endpoint, or its AIP document there, or nil.
+func (s *Snapshot) At(o origin.Origin) *Peer { return s.byOrigin[o] }
 
 // Named returns the peer of that name, or nil.
 func (s *Snapshot) Named(name string) *Peer { return s.byName[name] }

@@ -1,0 +1,50 @@
+package apiserver
+
+import (
+	"cmp"
+	"errors"
+	"net/http"
+
+	"github.com/parley-agents/parley/localapi"
+)
+
+// A verifier keeps a document for five minutes.
+const defaultAfterS, defaultOverlapS int64 = 10 * 60, 24 * 60 * 60
+
+func (s *Server) keys(http.ResponseWriter, *http.Request) (any, error) {
+	list := localapi.KeyList{AIP: s.Self.AIP.String()}
+	for _, k := range s.Tokens.Keys() {
+		list.Keys = append(list.Keys, localapi.AIPKey{
+			ID: k.ID, JKT: k.Key.Thumbprint(), ValidFrom: k.ValidFrom, ValidUntil: k.ValidUntil, SignsFrom: k.SignsFrom, Signing: k.Signing,
+		})
+	}
+	return list, nil
+}
+
+func (s *Server) rotateAIPKey(w http.ResponseWriter, r *http.Request) (any, error) {
+	var rotation localapi.KeyRotation
+	if err := decode(r, &rotation); err != nil {
+		return nil, err
+	}
+	after, errAfter := seconds("after_s", *cmp.Or(rotation.AfterS, new(defaultAfterS)))
+	overlap, errOverlap := seconds("overlap_s", *cmp.Or(rotation.OverlapS, new(defaultOverlapS)))
+	if err := errors.Join(errAfter, errOverlap); err != nil {
+		return nil, err
+	}
+	if err := s.Tokens.RotateKey(after, overlap); err != nil {
+		return nil, err
+	}
+	return s.keys(w, r)
+}
+
+func (s *Server) removeAIPKey(w http.ResponseWriter, r *http.Request) (any, error) {
+	if err := s.Tokens.RemoveKey(r.PathValue("id")); err != nil {
+		return nil, err
+	}
+	return s.keys(w, r)
+}
+
+func (s *Server) documents(http.ResponseWriter, *http.Request) (any, error) {
+	document, err := s.Tokens.Document()
+	return localapi.Documents{Files: map[string]string{s.Tokens.DocumentPath(): string(document)}}, err
+}

@@ -1,0 +1,153 @@
+package tokens
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/parley-agents/parley/delegation"
+	"github.com/parley-agents/parley/internal/fresh"
+	"github.com/parley-agents/parley/internal/revocation"
+	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/internal/trust"
+)
+
+const (
+	// feedLife is how old our knowledge of an issuer that we can reach may be.
+	feedLife = 10 * time.Second
+	// feedWait is how long a call waits for an issuer. One that is away does not
+	// stop its tokens from working, which is why they should be short-lived.
+	feedWait     = time.Second
+	feedTimeout  = 30 * time.Second
+	maxFeeds     = 16384
+	maxFeedPages = 250
+
+	tellTimeout = 5 * time.Second
+	tellAtOnce  = 32
+)
+
+// A Revoked says how far a revocation has come.
+type Revoked struct {
+	Chain *delegation.Chain
+	// Published is false if we are only a verifier of the token.
+	Published bool
+	// Told and Unreached are the peers that have an endpoint.
+	Told, Unreached []string
+}
+
+// Revoke cuts off a token and all that derive from it, here at once and at each
+// peer that can be told.
+func (s *Service) Revoke(ctx context.Context, text string) (*Revoked, error) {
+	chain, err := s.Read(ctx, text)
+	if err != nil {
+		return nil, err
+	}
+	notice, err := s.Revocations.Revoke(chain)
+	if err != nil {
+		return nil, err
+	}
+	s.self.Trust.Recheck()
+	result := &Revoked{Chain: chain, Published: notice != nil, Told: []string{}, Unreached: []string{}}
+	if notice == nil {
+		return result, nil
+	}
+	body, err := strictjson.Marshal(notice)
+	if err != nil {
+		return nil, err
+	}
+	s.tellPeers(ctx, body, result)
+	return result, nil
+}
+
+func (s *Service) tellPeers(ctx context.Context, notice []byte, result *Revoked) {
+	ctx, cancel := context.WithTimeout(ctx, tellTimeout)
+	defer cancel()
+	var (
+		mu    sync.Mutex
+		group errgroup.Group
+	)
+	group.SetLimit(tellAtOnce)
+	for _, peer := range s.self.Trust.Load().Peers() {
+		if len(peer.Endpoints) == 0 {
+			continue
+		}
+		group.Go(func() error {
+			list := &result.Unreached
+			if ctx.Err() == nil && s.Peers.Tell(ctx, peer.Entry.Name, revocation.Path, notice) == nil {
+				list = &result.Told
+			}
+			mu.Lock()
+			defer mu.Unlock()
+			*list = append(*list, peer.Entry.Name)
+			return nil
+		})
+	}
+	_ = group.Wait()
+	slices.Sort(result.Told)
+	slices.Sort(result.Unreached)
+}
+
+// catchUp asks an issuer what it has revoked, if we have not asked lately.
+// Under steady use that happens in the background.
+func (s *Service) catchUp(ctx context.Context, issuer *trust.Peer) {
+	if len(issuer.Endpoints) == 0 {
+		return
+	}
+	feed, ok := s.feeds.Get(issuer.AIP.String())
+	if !ok {
+		feed = s.newFeed(issuer)
+		s.feeds.Put(issuer.AIP.String(), feed)
+	}
+	_, _ = feed.Get(ctx)
+}
+
+func (s *Service) newFeed(issuer *trust.Peer) *fresh.Value[struct{}] {
+	var (
+		reading sync.Mutex
+		after   int64
+	)
+	read := func(done chan<- struct{}) {
+		defer close(done)
+		if !reading.TryLock() {
+			return
+		}
+		defer reading.Unlock()
+		ctx, cancel := context.WithTimeout(context.Background(), feedTimeout)
+		defer cancel()
+		for range maxFeedPages {
+			page, err := s.readPage(ctx, issuer, after)
+			if err != nil {
+				return
+			}
+			if after = page.Next; !page.More {
+				return
+			}
+		}
+	}
+	return fresh.New(s.self.Now, func(now time.Time) (struct{}, time.Time, error) {
+		done := make(chan struct{})
+		go read(done)
+		select {
+		case <-done:
+		case <-time.After(feedWait):
+		}
+		return struct{}{}, now.Add(feedLife), nil
+	})
+}
+
+func (s *Service) readPage(ctx context.Context, issuer *trust.Peer, after int64) (*revocation.Page, error) {
+	// The peer may have been renamed since its feed began.
+	peer := s.self.Trust.Load().Known(issuer.AIP)
+	if peer == nil {
+		return nil, fmt.Errorf("%s is no longer a peer", issuer.AIP)
+	}
+	data, err := s.Peers.Get(ctx, peer.Entry.Name, fmt.Sprintf("%s?after=%d", revocation.Path, after))
+	if err != nil {
+		return nil, err
+	}
+	return s.Revocations.Learn(issuer.AIP, data)
+}
