@@ -27,6 +27,7 @@ const (
 	chainedLifetime = time.Hour
 	compactLifetime = 30 * time.Minute // the specification asks for under an hour
 	backdating      = 30 * time.Second // of iat, since some verifiers allow no skew
+	maxLeeway       = 5 * time.Minute  // for an issuer whose clock is ahead
 	maxListed       = 128              // capabilities, or domains, in one hop
 	maxMaxDepth     = 1 << 20          // a greater max_depth is read as this
 )
@@ -183,12 +184,13 @@ type Request struct {
 
 var errCompleted = fault.AIPTokenMalformed.Errorf("the token is completed, so it is a record and grants nothing")
 
-// Authorize reports why the token does not allow the request.
+// Authorize reports why the token does not allow the request. It includes
+// [Chain.CheckTime], with a leeway of five minutes.
 func (c *Chain) Authorize(r Request) error {
 	if c.Completion != nil {
 		return errCompleted
 	}
-	if err := c.checkExpiry(r.Time); err != nil {
+	if err := c.CheckTime(r.Time, maxLeeway); err != nil {
 		return err
 	}
 	// Verify has shown that the last hop's limits lie within all the others.

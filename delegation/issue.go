@@ -182,7 +182,7 @@ func (c *Chain) Complete(s Signer, done Completion) (string, error) {
 }
 
 // Countersign returns a completed token with the verdict of the last delegator.
-// It comes before any attestation.
+// It comes before any attestation, and never from the executor.
 func (c *Chain) Countersign(s Signer, verified bool) (string, error) {
 	return c.close(s, countersignature, writer{fact("verified", datalog.Bool(verified))})
 }

@@ -11,6 +11,7 @@
 // must know which issuers it trusts, and for what. Anyone who has seen a token
 // can present it, so it must make the caller prove that it is [Chain.Holder].
 // And it must look up each [Hop.ID] among those that it knows to be revoked.
+// What a delegator's identity document says of delegation is not known here.
 //
 // An error has an ErrorCode method, which returns one of AIP's codes, or
 // parley's code for an invalid request if an argument is at fault.

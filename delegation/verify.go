@@ -117,13 +117,19 @@ func (c *Chain) admit(b *block) error {
 	case completion:
 		return b.mustBeBy(c.Holder())
 	case countersignature:
-		return b.mustBeBy(c.last().Delegator)
+		return cmp.Or(b.mustBeBy(c.last().Delegator), b.mustNotBeBy(c.Holder()))
 	default:
-		if b.signer == c.Holder() {
-			return fault.AIPSignatureInvalid.Errorf("%s cannot attest to its own work", b.signer)
-		}
-		return nil
+		return b.mustNotBeBy(c.Holder())
 	}
+}
+
+// mustNotBeBy keeps a self-report from passing for a review, as it would if the
+// executor first delegated to itself.
+func (b *block) mustNotBeBy(executor identity.AIP) error {
+	if b.signer == executor {
+		return fault.AIPSignatureInvalid.Errorf("%s cannot review its own work", b.signer)
+	}
+	return nil
 }
 
 func (b *block) mustBeBy(rightful identity.AIP) error {
