@@ -108,6 +108,9 @@ func SignIdentityDocument(d IdentityDocument, signer keys.Signer) ([]byte, error
 	if protocols != (wireProtocols{}) {
 		w.Protocols, _ = strictjson.Marshal(protocols) // a bool and a string
 	}
+	if _, err := w.document(); err != nil {
+		return nil, err
+	}
 	signed, err := strictjson.Marshal(w)
 	if err != nil {
 		return nil, err

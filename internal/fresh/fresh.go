@@ -27,7 +27,8 @@ type Value[T any] struct {
 
 	mu      sync.Mutex
 	running *attempt[T]
-	lastTry time.Time
+	// lastTry is when any attempt began, and lastEarly when Renew began one.
+	lastTry, lastEarly time.Time
 }
 
 type attempt[T any] struct {
@@ -117,23 +118,21 @@ func (v *Value[T]) run(a *attempt[T]) {
 	}
 }
 
-// Renew waits for the attempt that is under way, or if begin is set for a new
-// one, and reports whether a value came of it. The old value serves meanwhile.
-func (v *Value[T]) Renew(ctx context.Context, begin bool) bool {
+// Renew makes the value ahead of time, unless it did so within spacing, and
+// waits for any attempt that is under way. The old value serves meanwhile.
+func (v *Value[T]) Renew(ctx context.Context, spacing time.Duration) {
 	v.mu.Lock()
-	if begin {
-		v.begin(v.now())
+	if now := v.now(); v.running == nil && now.Sub(v.lastEarly).Abs() >= spacing {
+		v.lastEarly = now
+		v.begin(now)
 	}
 	a := v.running
 	v.mu.Unlock()
-	if a == nil {
-		return false
-	}
-	select {
-	case <-a.done:
-		return a.err == nil
-	case <-ctx.Done():
-		return false
+	if a != nil {
+		select {
+		case <-a.done:
+		case <-ctx.Done():
+		}
 	}
 }
 

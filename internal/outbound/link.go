@@ -92,11 +92,6 @@ func (l *link) owns(o origin.Origin) bool {
 }
 
 func (l *link) send(ctx context.Context, call *call) (*http.Response, error) {
-	if l.peer.Entry.MutualAuth {
-		if err := l.client.authenticate(ctx, l.peer.AIP); err != nil {
-			return nil, err
-		}
-	}
 	if call.token != "" || l.peer.AID.IsZero() {
 		return l.sendSigned(ctx, call)
 	}
@@ -182,6 +177,9 @@ func (l *link) roundTrip(build func(origin.Origin) (*http.Request, error)) (*htt
 		index := (start + i) % len(l.peer.Endpoints)
 		endpoint := l.peer.Endpoints[index]
 		req, err := build(endpoint)
+		if err == nil && l.peer.Entry.MutualAuth {
+			err = l.client.authenticate(req.Context(), l.peer.AIP)
+		}
 		if err != nil {
 			return nil, endpoint, err
 		}

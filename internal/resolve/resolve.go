@@ -20,6 +20,8 @@ const (
 	failureLife  = 5 * time.Second
 	// refreshEvery spaces the fetches that a bad signature can cause.
 	refreshEvery = time.Minute
+	// justNow covers the time that a caller spends on the document before.
+	justNow      = time.Second
 	maxDocuments = 1024
 )
 
@@ -29,28 +31,24 @@ type Resolver struct {
 	archive Archive
 	now     func() time.Time
 
-	mu      sync.Mutex // makes one entry for each identity, and guards refreshed
-	entries *cache.Cache[identity.AIP, *entry]
-}
-
-type entry struct {
-	value     *fresh.Value[result]
-	refreshed time.Time
+	mu      sync.Mutex // makes one entry for each identity
+	entries *cache.Cache[identity.AIP, *fresh.Value[result]]
 }
 
 type result struct {
 	document *manifest.IdentityDocument
+	came     time.Time
 	err      error
 }
 
 // New returns a resolver that fetches with get, and notes each key in archive.
 func New(get func(url string) ([]byte, error), archive Archive, now func() time.Time) *Resolver {
-	return &Resolver{get: get, archive: archive, now: now, entries: cache.New[identity.AIP, *entry](maxDocuments)}
+	return &Resolver{get: get, archive: archive, now: now, entries: cache.New[identity.AIP, *fresh.Value[result]](maxDocuments)}
 }
 
 // Document returns the verified document of an aip:web identity.
 func (r *Resolver) Document(ctx context.Context, id identity.AIP) (*manifest.IdentityDocument, error) {
-	got, err := r.entry(id).value.Get(ctx)
+	got, err := r.entry(id).Get(ctx)
 	if err == nil {
 		err = got.err
 	}
@@ -61,19 +59,16 @@ func (r *Resolver) Document(ctx context.Context, id identity.AIP) (*manifest.Ide
 }
 
 // Refresh fetches an identity's document ahead of time, in case it has a new
-// key, and reports whether it got one. It does so once a minute at most.
+// key, once a minute at most. It reports whether one has just come, by this call
+// or by another.
 func (r *Resolver) Refresh(ctx context.Context, id identity.AIP) bool {
 	e := r.entry(id)
-	r.mu.Lock()
-	due := r.now().Sub(e.refreshed) >= refreshEvery
-	if due {
-		e.refreshed = r.now()
-	}
-	r.mu.Unlock()
-	return e.value.Renew(ctx, due)
+	e.Renew(ctx, refreshEvery)
+	got, ok := e.Peek()
+	return ok && got.err == nil && r.now().Sub(got.came) < justNow
 }
 
-func (r *Resolver) entry(id identity.AIP) *entry {
+func (r *Resolver) entry(id identity.AIP) *fresh.Value[result] {
 	if e, ok := r.entries.Get(id); ok {
 		return e
 	}
@@ -82,13 +77,13 @@ func (r *Resolver) entry(id identity.AIP) *entry {
 	if e, ok := r.entries.Get(id); ok {
 		return e
 	}
-	e := &entry{}
-	e.value = fresh.New(r.now, func(now time.Time) (result, time.Time, error) {
+	var e *fresh.Value[result]
+	e = fresh.New(r.now, func(now time.Time) (result, time.Time, error) {
 		document, err := r.fetch(id)
 		if err == nil {
-			return result{document: document}, earlier(now.Add(documentLife), document.Expires), nil
+			return result{document: document, came: r.now()}, earlier(now.Add(documentLife), document.Expires), nil
 		}
-		if held, ok := e.value.Peek(); ok && held.err == nil {
+		if held, ok := e.Peek(); ok && held.err == nil {
 			return result{}, now, err // the document that we hold serves out its time
 		}
 		return result{err: err}, r.now().Add(failureLife), nil

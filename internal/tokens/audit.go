@@ -22,7 +22,7 @@ type Audit struct {
 }
 
 // AuditOffline verifies a token without the network, whoever issued it. The keys
-// of aip:web identities come from documents, or else from the archive, and must
+// of aip:web identities come from the archive, or else from documents, and must
 // have been valid at the time at. A zero at means now, or for an expired token
 // its last second.
 func AuditOffline(text string, archive resolve.Archive, documents [][]byte, at, now time.Time) (*Audit, error) {
@@ -30,30 +30,20 @@ func AuditOffline(text string, archive resolve.Archive, documents [][]byte, at, 
 	if err != nil {
 		return nil, err
 	}
-	known := map[identity.AIP][]resolve.PastKey{}
-	for _, data := range documents {
-		document, err := manifest.VerifyIdentityDocument(data, now)
-		if err != nil && !at.IsZero() {
-			document, err = manifest.VerifyIdentityDocument(data, at)
-		}
-		if err != nil {
-			return nil, fault.From(err).WithRemedy("For a document that has since expired, state a time within its life with --at.")
-		}
-		for _, k := range document.Keys {
-			known[document.ID] = append(known[document.ID], resolve.PastKey{Key: k.Key, ValidFrom: k.ValidFrom, ValidUntil: k.ValidUntil})
-		}
+	given, err := readDocuments(documents, at, now)
+	if err != nil {
+		return nil, err
 	}
+	archived := keyHistory{}
 	chain, err := token.Verify(delegation.VerifyOptions{
 		UnsafeUnsignedHops: true, Advanced: true,
 		Keys: func(id identity.AIP) (list []keys.PublicKey, err error) {
-			if known[id] == nil {
-				known[id], err = archive.Keys(id)
-			}
-			if err == nil && known[id] == nil {
+			archived[id], err = archive.Keys(id)
+			if err == nil && len(archived[id])+len(given[id]) == 0 {
 				err = fault.AIPIdentityUnresolvable.Errorf("no document of %s is at hand", id).
 					WithRemedy("Save %s, and give it with --document.", id.DocumentURL())
 			}
-			for _, k := range slices.Backward(known[id]) {
+			for _, k := range slices.Backward(slices.Concat(archived[id], given[id])) {
 				list = append(list, k.Key)
 			}
 			return list, err
@@ -66,16 +56,52 @@ func AuditOffline(text string, archive resolve.Archive, documents [][]byte, at, 
 	if at.IsZero() {
 		audit.At = slices.MinFunc([]time.Time{now, chain.Last().Expires.Add(-time.Second)}, time.Time.Compare)
 	}
-	return audit, audit.checkKeys(known)
+	return audit, audit.checkKeys(archived, given)
 }
 
-func (a *Audit) checkKeys(known map[identity.AIP][]resolve.PastKey) error {
-	for i, signature := range a.signatures() {
-		index := slices.IndexFunc(known[signature.by], func(k resolve.PastKey) bool { return k.Key == signature.key })
-		if index < 0 {
-			continue // an aip:key identity, or an unsigned hop
+type keyHistory map[identity.AIP][]resolve.PastKey
+
+func (h keyHistory) find(s signature) (key resolve.PastKey, ok bool) {
+	i := slices.IndexFunc(h[s.by], func(k resolve.PastKey) bool { return k.Key == s.key })
+	if i < 0 {
+		return key, false
+	}
+	return h[s.by][i], true
+}
+
+func readDocuments(documents [][]byte, at, now time.Time) (keyHistory, error) {
+	given := keyHistory{}
+	for _, data := range documents {
+		document, err := manifest.VerifyIdentityDocument(data, now)
+		if err != nil && !at.IsZero() {
+			document, err = manifest.VerifyIdentityDocument(data, at)
 		}
-		key, at := known[signature.by][index], a.At
+		if err != nil {
+			return nil, fault.From(err).WithRemedy("For a document that has since expired, state a time within its life with --at.")
+		}
+		for _, k := range document.Keys {
+			given[document.ID] = append(given[document.ID], resolve.PastKey{Key: k.Key, ValidFrom: k.ValidFrom, ValidUntil: k.ValidUntil})
+		}
+	}
+	return given, nil
+}
+
+// checkKeys believes the archive over a given document, which anyone can write
+// for any identity, and which cannot show that its key was later removed.
+func (a *Audit) checkKeys(archived, given keyHistory) error {
+	for i, signature := range a.signatures() {
+		key, seen := archived.find(signature)
+		stated, isGiven := given.find(signature)
+		switch {
+		case !seen && !isGiven:
+			continue // an aip:key identity, or an unsigned hop
+		case !seen && len(archived[signature.by]) > 0:
+			a.Doubts = append(a.Doubts, fmt.Sprintf("the key that signed block %d is in the given document, but in none that was fetched from %s", i, signature.by.DocumentURL()))
+			fallthrough
+		case !seen:
+			key = stated
+		}
+		at := a.At
 		if closing := i >= len(a.Hops); closing && key.ValidFrom.After(at) {
 			at = key.ValidFrom // work may be reviewed long after its token has expired
 		}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/home"
+	"github.com/parley-agents/parley/internal/resolve"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/manifest"
 )
@@ -18,7 +19,7 @@ const (
 	keyHorizon = 90 * 24 * time.Hour
 	// backdate covers a verifier whose clock is behind.
 	backdate = 5 * time.Minute
-	// maxListed leaves room in a document, which holds 16 keys.
+	// maxListed is all that a document holds.
 	maxListed = 16
 )
 
@@ -51,6 +52,10 @@ func openKeyring(dir home.Dir, id *home.Identity) (*keyring, error) {
 	if err != nil {
 		return nil, err
 	}
+	if stored == nil && hasRotated(dir, id) {
+		return nil, fault.StateDamaged.Errorf("aip-keys.json is missing from a home whose key has been rotated").
+			WithRemedy("Restore it from a backup. Without it the first key would be published again, even if it was removed.")
+	}
 	if _, selfCertifying := id.AIP.Key(); stored == nil || selfCertifying {
 		stored = []home.AIPKey{{ID: "key-1", Thumbprint: id.Companion.Public().Thumbprint(), ValidFrom: firstKeyValidFrom, SignsFrom: firstKeyValidFrom}}
 	}
@@ -63,6 +68,12 @@ func openKeyring(dir home.Dir, id *home.Identity) (*keyring, error) {
 		r.keys = append(r.keys, ringKey{k, signer})
 	}
 	return r, nil
+}
+
+// hasRotated reports whether the archive has seen a successor to the first key.
+func hasRotated(dir home.Dir, id *home.Identity) bool {
+	past, _ := resolve.Archive(dir.ArchiveDir()).Keys(id.AIP) // damage is reported when it is next written
+	return len(past) > 1 && past[0].Key == id.Companion.Public()
 }
 
 // signer returns the newest key whose time has come, or else the next to come.
@@ -119,15 +130,26 @@ func (r *keyring) rotate(now time.Time, after, overlap time.Duration) error {
 	if err != nil {
 		return err
 	}
+	now = now.UTC().Truncate(time.Second) // as a document states it
 	return r.change(func(ring []ringKey) ([]ringKey, error) {
-		if oldest := len(ring) - maxListed; oldest >= 0 && !ring[oldest].Removed && now.Before(ring[oldest].ValidUntil) {
-			return nil, fault.RequestInvalid.Errorf("a document lists %d keys at most", maxListed).WithRemedy("Remove %s first.", ring[oldest].ID)
+		listed := slices.DeleteFunc(slices.Clone(ring), func(k ringKey) bool { return k.Removed })
+		if oldest := len(listed) - maxListed; oldest >= 0 && now.Before(listed[oldest].ValidUntil) {
+			return nil, fault.RequestInvalid.Errorf("a document lists %d keys at most", maxListed).WithRemedy("Remove %s first.", listed[oldest].ID)
 		}
 		next := home.AIPKey{
 			ID: fmt.Sprint("key-", len(ring)+1), Salt: salt, Thumbprint: signer.Public().Thumbprint(),
-			ValidFrom: now.UTC().Add(-backdate), SignsFrom: now.UTC().Add(after),
+			ValidFrom: now.Add(-backdate), SignsFrom: now.Add(after),
 		}
-		ring[len(ring)-1].ValidUntil = next.SignsFrom.Add(overlap)
+		// If an earlier rotation is pending, the key that signs is not the last.
+		until := next.SignsFrom.Add(overlap)
+		for i, k := range slices.Backward(ring) {
+			if k.ValidUntil.IsZero() || k.ValidUntil.After(until) {
+				ring[i].ValidUntil = until
+			}
+			if !k.Removed && !now.Before(k.SignsFrom) {
+				break
+			}
+		}
 		return append(ring, ringKey{next, signer}), nil
 	})
 }

@@ -3,6 +3,8 @@ package tokens
 import (
 	"context"
 	"crypto/rand"
+	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -17,6 +19,9 @@ import (
 const ReferencePath = "/.well-known/aip/tokens/"
 
 const maxPublished = 4096
+
+// referenceID is one path segment that no server reads as another path.
+var referenceID = regexp.MustCompile(`^[\w-][\w.:=~-]{0,127}$`)
 
 // A published token is served to whoever knows its id, until it expires.
 type published struct {
@@ -33,6 +38,9 @@ func (s *Service) Publish(ctx context.Context, text string) (string, error) {
 	chain, err := s.Read(ctx, text)
 	if err != nil {
 		return "", err
+	}
+	if !s.self.Now().Before(chain.Last().Expires) {
+		return "", fault.AIPTokenExpired.Errorf("the token has expired, and would not be served").WithRemedy("Hand over a record as a file.")
 	}
 	if s.self.Origin.Scheme != "https" {
 		return "", fault.RequestInvalid.Errorf("a reference is an https URL, and our url is not one")
@@ -62,7 +70,7 @@ func (s *Service) publishedID(url string) (string, bool) {
 func (s *Service) Dereference(ctx context.Context, snapshot *trust.Snapshot, url string) (string, error) {
 	o, target, err := origin.Split(url)
 	id, ok := strings.CutPrefix(target, ReferencePath)
-	if err != nil || o.Scheme != "https" || !ok || id == "" || len(id) > 128 || strings.ContainsAny(id, `/\?%;`) || id[0] == '.' {
+	if err != nil || o.Scheme != "https" || !ok || !referenceID.MatchString(id) {
 		return "", fault.AIPTokenMalformed.Errorf("a reference is https://HOST%sID", ReferencePath)
 	}
 	ctx, cancel := context.WithTimeout(ctx, fetch.Timeout)
@@ -70,8 +78,10 @@ func (s *Service) Dereference(ctx context.Context, snapshot *trust.Snapshot, url
 	var body []byte
 	switch peer := snapshot.At(o); {
 	case o == s.self.Origin:
-		token, _ := s.Published(id)
-		body = []byte(token)
+		if token, ok := s.Published(id); ok {
+			return token, nil
+		}
+		err = fetch.StatusError(http.StatusNotFound)
 	case peer != nil && slices.Contains(peer.Endpoints, o):
 		body, err = s.Peers.Get(ctx, peer.Entry.Name, target)
 	case peer != nil || slices.Contains(snapshot.Config.TokenHosts, o.Authority):
