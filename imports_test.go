@@ -16,11 +16,11 @@ const module = "github.com/parley-agents/parley/"
 var rows = []string{
 	"cmd/parley",
 	"internal/daemon internal/forward",
-	"internal/apiserver",
+	"internal/apiserver internal/tokenview",
 	"localapi",
 	"internal/inbound internal/outbound",
 	"internal/tokens",
-	"internal/self internal/resolve internal/revocation",
+	"internal/self internal/a2a internal/mcp internal/owners internal/resolve internal/revocation",
 	"internal/trust",
 	"transport internal/home internal/route",
 	"internal/config",
@@ -30,9 +30,9 @@ var rows = []string{
 	"internal/aitp internal/biscuit internal/jws",
 	"keys internal/datalog",
 	"internal/fetch internal/proxy internal/store internal/replay",
-	"internal/audit internal/problem internal/spool internal/statefile",
+	"internal/audit internal/jsonbody internal/sse internal/problem internal/spool internal/statefile",
 	"internal/b64 internal/cache internal/capability internal/fault internal/field internal/fresh internal/origin " +
-		"internal/p256 internal/peercred internal/strictjson internal/textfile internal/version internal/yamlfile",
+		"internal/p256 internal/peercred internal/printable internal/strictjson internal/textfile internal/version internal/yamlfile",
 }
 
 // list returns, for each package that has more than tests, the words that a template gives.

@@ -81,6 +81,136 @@ paths:
       responses:
         "200": {description: The Parley-* fields for the agent, content: {application/json: {schema: {$ref: "#/components/schemas/Headers"}}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/tokens:
+    post:
+      operationId: issueToken
+      summary: Make an AIP token with the agent's own authority
+      description: Needs `scope`. Without the right `admin`, that must lie within `socket.issue_scope`.
+      x-right: call
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Grant"}}}}
+      responses:
+        "200": {description: The new token, content: {application/json: {schema: {$ref: "#/components/schemas/Token"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/tokens/delegate:
+    post:
+      operationId: delegateToken
+      summary: Narrow a token and hand it on
+      description: Needs `token`, `context`, and `to` or `ephemeral`. What is left out is inherited.
+      x-right: call
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Grant"}}}}
+      responses:
+        "200": {description: The longer token, content: {application/json: {schema: {$ref: "#/components/schemas/Token"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/tokens/upgrade:
+    post:
+      operationId: upgradeToken
+      summary: Issue a compact token of the agent's again, as a chain
+      x-right: call
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/TokenRequest"}}}}
+      responses:
+        "200": {description: The chained token, content: {application/json: {schema: {$ref: "#/components/schemas/Token"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/tokens/complete:
+    post:
+      operationId: completeToken
+      summary: Turn a token that the agent holds into a record of its work
+      description: Needs `completion`.
+      x-right: call
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/TokenRequest"}}}}
+      responses:
+        "200": {description: The record, content: {application/json: {schema: {$ref: "#/components/schemas/Token"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/tokens/countersign:
+    post:
+      operationId: countersignToken
+      summary: Add the last delegator's verdict to a completed token
+      description: Needs `review`.
+      x-right: call
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/TokenRequest"}}}}
+      responses:
+        "200": {description: The record, content: {application/json: {schema: {$ref: "#/components/schemas/Token"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/tokens/attest:
+    post:
+      operationId: attestToken
+      summary: Add a third party's verdict to a completed token
+      description: Needs `review`.
+      x-right: admin
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/TokenRequest"}}}}
+      responses:
+        "200": {description: The record, content: {application/json: {schema: {$ref: "#/components/schemas/Token"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/tokens/verify:
+    post:
+      operationId: verifyToken
+      summary: Hold a token against trust, time and revocations
+      description: This does not show that whoever gave it to the agent is its holder.
+      x-right: call
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/TokenCheck"}}}}
+      responses:
+        "200": {description: The token would be honoured, content: {application/json: {schema: {$ref: "#/components/schemas/Token"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/tokens/show:
+    post:
+      operationId: showToken
+      summary: Audit a token without the network, whoever issued it
+      description: Trust is not consulted. Expiry and a known revocation are warnings.
+      x-right: call
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/TokenAudit"}}}}
+      responses:
+        "200": {description: Its signatures and attenuation are sound, content: {application/json: {schema: {$ref: "#/components/schemas/Token"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/tokens/revoke:
+    post:
+      operationId: revokeToken
+      summary: Cut off a token and all that derive from it
+      x-right: admin
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/TokenRequest"}}}}
+      responses:
+        "200": {description: Who knows of it, content: {application/json: {schema: {$ref: "#/components/schemas/Revocation"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/tokens/publish:
+    post:
+      operationId: publishToken
+      summary: Serve a token at an unguessable URL until it expires
+      x-right: call
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/TokenRequest"}}}}
+      responses:
+        "200": {description: The URL, content: {application/json: {schema: {$ref: "#/components/schemas/Reference"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/keys:
+    get:
+      operationId: keys
+      summary: The keys of the agent's AIP identity
+      x-right: call
+      responses:
+        "200": {description: The keys, content: {application/json: {schema: {$ref: "#/components/schemas/KeyList"}}}}
+        default: {$ref: "#/components/responses/Error"}
+    post:
+      operationId: rotateAIPKey
+      summary: Add a key to an aip:web identity, and retire the one before
+      x-right: admin
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/KeyRotation"}}}}
+      responses:
+        "200": {description: The keys, content: {application/json: {schema: {$ref: "#/components/schemas/KeyList"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/keys/{id}:
+    parameters: [{name: id, in: path, required: true, schema: {type: string}}]
+    delete:
+      operationId: removeAIPKey
+      summary: Take a key out of the document, which revokes all that it signed
+      x-right: admin
+      responses:
+        "200": {description: The keys that remain, content: {application/json: {schema: {$ref: "#/components/schemas/KeyList"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/documents:
+    get:
+      operationId: documents
+      summary: What the agent publishes about its keys, for a static host
+      x-right: call
+      responses:
+        "200": {description: The files, content: {application/json: {schema: {$ref: "#/components/schemas/Documents"}}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/log:
     get:
       operationId: log
@@ -150,6 +280,9 @@ components:
         allow: {$ref: "#/components/schemas/Strings"}
         may_delegate: {type: boolean}
         unsafe_bare_pop: {type: boolean}
+        bearer: {type: boolean, description: Whoever has one of its tokens may use it}
+        unsigned_hops: {type: boolean, description: Whoever has one of its tokens may delegate it in another's name}
+        mutual_auth: {type: boolean, description: Nothing is sent until its aip:web identity is proved}
         in_config: {type: boolean, readOnly: true}
     PeerList:
       type: object
@@ -187,11 +320,13 @@ components:
       properties:
         v: {type: integer, description: The version of the log's format}
         time: {type: string, format: date-time}
-        event: {type: string, examples: [call, handshake, stream]}
+        event: {type: string, examples: [call, handshake, stream, token]}
         direction: {enum: [in, out]}
         decision: {enum: [allow, refuse]}
         peer: {type: string}
         caller: {type: string}
+        on_behalf_of: {type: string, description: The issuer of the call's AIP token}
+        hop: {type: string, description: The id of that token's last hop}
         remote: {type: string}
         method: {type: string}
         path: {type: string}
@@ -199,3 +334,137 @@ components:
         status: {type: integer}
         code: {type: string}
         reason: {type: string, description: May quote a stranger}
+    Grant:
+      type: object
+      properties:
+        token: {type: string, description: The token to delegate}
+        to: {type: string, description: "A peer's name or an AIP identifier. An ephemeral hop without one goes to a new sub-agent, whose key the daemon keeps"}
+        scope: {$ref: "#/components/schemas/Strings"}
+        domains: {$ref: "#/components/schemas/Strings"}
+        budget_usd: {type: string, description: The most that one call may cost, examples: ["0.50"]}
+        ttl_s: {type: integer}
+        max_depth: {type: integer, description: How many delegations the whole chain may have}
+        context: {type: string, description: Why the grant is made}
+        principal: {type: string, description: Whom the chain acts for}
+        policy: {type: string, description: Further Datalog}
+        compact: {type: boolean}
+        ephemeral: {type: boolean}
+        require_provenance: {type: boolean}
+    Token:
+      type: object
+      description: Its text fields were written by others. Escape them before showing them.
+      required: [format, issuer, holder, max_depth, profile, proved, hops, at, warnings, names]
+      properties:
+        token: {type: string, description: The credential. Only an operation that makes one returns it}
+        format: {enum: [chained, compact]}
+        issuer: {type: string}
+        holder: {type: string}
+        principal: {type: string}
+        max_depth: {type: integer}
+        profile: {enum: [simple, standard, advanced]}
+        proved: {type: boolean, description: False if a hop is not signed by its delegator}
+        hash: {type: string, description: LDP's aip_token_hash}
+        hops: {type: array, items: {$ref: "#/components/schemas/Hop"}}
+        completion: {$ref: "#/components/schemas/Completion"}
+        countersignature: {$ref: "#/components/schemas/Review"}
+        attestations: {type: array, items: {$ref: "#/components/schemas/Review"}}
+        at: {type: string, format: date-time, description: The time as of which it was judged}
+        warnings: {$ref: "#/components/schemas/Strings"}
+        names: {type: object, additionalProperties: {type: string}, description: Our name for each identifier that is a peer's or our own}
+    Hop:
+      type: object
+      description: One grant, with the limits in force after it. The first is the issuer's.
+      required: [id, delegator, signed, scope, expires_at]
+      properties:
+        id: {type: string, description: Names the hop in revocations and in the log}
+        delegator: {type: string}
+        delegate: {type: string}
+        signed: {type: boolean, description: False if any earlier holder could have written it}
+        context: {type: string}
+        scope: {$ref: "#/components/schemas/Strings"}
+        domains: {$ref: "#/components/schemas/Strings"}
+        budget_usd: {type: string}
+        expires_at: {type: string, format: date-time}
+        ephemeral: {type: boolean}
+        require_provenance: {type: boolean}
+        policy: {$ref: "#/components/schemas/Strings"}
+    Completion:
+      type: object
+      required: [result_hash]
+      properties:
+        executor: {type: string, readOnly: true}
+        status: {enum: [completed, failed, partial], default: completed}
+        result_hash: {type: string, pattern: "^sha256:[0-9a-f]{64}$"}
+        verification_status: {type: string, default: self_reported, examples: [tool_verified]}
+        tokens_used: {type: integer}
+        duration_ms: {type: integer}
+        cost_usd: {type: string}
+        ldp_provenance_id: {type: string}
+    Review:
+      type: object
+      required: [verified]
+      properties:
+        reviewer: {type: string, readOnly: true}
+        verified: {type: boolean}
+        verification_status: {enum: [peer_verified, human_verified], description: Of an attestation only}
+    TokenRequest:
+      type: object
+      required: [token]
+      properties:
+        token: {type: string}
+        completion: {$ref: "#/components/schemas/Completion"}
+        review: {$ref: "#/components/schemas/Review"}
+    TokenCheck:
+      type: object
+      required: [token]
+      properties:
+        token: {type: string}
+        capability: {type: string}
+        domain: {type: string}
+        cost_usd: {type: string}
+    TokenAudit:
+      type: object
+      required: [token]
+      properties:
+        token: {type: string}
+        at: {type: string, format: date-time, description: "By default now, or an expired token's last second"}
+        documents: {type: array, items: {type: object}, description: Those of aip:web identities that the daemon has not seen}
+    Revocation:
+      type: object
+      required: [id, published, told, unreached]
+      properties:
+        id: {type: string, description: That of the token's last hop}
+        published: {type: boolean, description: False if the revocation holds here alone}
+        told: {$ref: "#/components/schemas/Strings"}
+        unreached: {$ref: "#/components/schemas/Strings"}
+    Reference:
+      type: object
+      required: [url]
+      properties:
+        url: {type: string}
+    KeyList:
+      type: object
+      required: [aip, keys]
+      properties:
+        aip: {type: string}
+        keys: {type: array, items: {$ref: "#/components/schemas/AIPKey"}, description: Oldest first}
+    AIPKey:
+      type: object
+      required: [id, jkt, valid_from, valid_until, signs_from, signing]
+      properties:
+        id: {type: string}
+        jkt: {type: string}
+        valid_from: {type: string, format: date-time}
+        valid_until: {type: string, format: date-time}
+        signs_from: {type: string, format: date-time}
+        signing: {type: boolean}
+    KeyRotation:
+      type: object
+      properties:
+        after_s: {type: integer, default: 600, description: How long the new key is published before it signs}
+        overlap_s: {type: integer, default: 86400, description: How long the old key then stays valid}
+    Documents:
+      type: object
+      required: [files]
+      properties:
+        files: {type: object, additionalProperties: {type: string}, description: The content for each path on the host}

@@ -9,7 +9,6 @@ import (
 	"io"
 	"maps"
 	"net/http"
-	"os"
 	"slices"
 	"strings"
 	"time"
@@ -25,6 +24,7 @@ import (
 
 type callFlags struct {
 	method, data string
+	token        string
 	hasData      bool
 	headers      []string
 	include      bool
@@ -41,16 +41,23 @@ body goes to stdout as it arrives. The exit status is 1 unless the status is
 		Example: `  parley call 'bob/search?q=owls'
   parley call bob/notes -d '{"text": "hello"}'
   parley call -i -X PUT -H 'Content-Type: image/png' -d @owl.png bob/files/owl.png
+  parley call carol/search --token @dave.token
   parley call https://api.example/data`,
 		Args: arguments(1, 1),
-		RunE: func(cmd *cobra.Command, args []string) error {
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			f.hasData = cmd.Flags().Changed("data")
+			if cmd.Flags().Changed("token") {
+				if f.token, err = c.readToken(f.token); err != nil {
+					return err
+				}
+			}
 			return c.call(cmd.Context(), args[0], f)
 		},
 	}
 	cmd.Flags().StringVarP(&f.method, "request", "X", "", "the `METHOD` (default GET, or POST with --data)")
 	cmd.Flags().StringArrayVarP(&f.headers, "header", "H", nil, "a `HEADER`, as 'Name: value'; repeat for more")
 	cmd.Flags().StringVarP(&f.data, "data", "d", "", "the body: `DATA`, @FILE, or @- for stdin; JSON is labelled as such")
+	cmd.Flags().StringVar(&f.token, "token", "", "call on the authority of an AIP `TOKEN`: itself, @FILE, - for stdin, or a URL from \"token publish\"")
 	cmd.Flags().BoolVarP(&f.include, "include", "i", false, "print the reply's status and headers too")
 	return cmd
 }
@@ -122,6 +129,9 @@ func (c *cli) newRequest(ctx context.Context, target string, f callFlags) (*http
 	if start := bytes.TrimSpace(body); req.Header["Content-Type"] == nil && json.Valid(start) && (start[0] == '{' || start[0] == '[') {
 		req.Header.Set("Content-Type", "application/json")
 	}
+	if f.token != "" {
+		req.Header.Set("Parley-Token", f.token)
+	}
 	if req.Header["User-Agent"] == nil {
 		req.Header.Set("User-Agent", "parley")
 	}
@@ -145,14 +155,16 @@ func splitTarget(target string) (origin.Origin, string, error) {
 }
 
 func (c *cli) readData(data string) ([]byte, error) {
-	switch path, isFile := strings.CutPrefix(data, "@"); {
-	case !isFile:
+	path, isFile := strings.CutPrefix(data, "@")
+	if !isFile {
 		return []byte(data), nil
-	case path == "-":
-		return io.ReadAll(c.stdin)
-	default:
-		return os.ReadFile(path)
 	}
+	file, err := c.open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	return io.ReadAll(file)
 }
 
 func (c *cli) forwardCommand() *cobra.Command {

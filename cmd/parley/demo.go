@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -34,7 +35,7 @@ func (c *cli) demoCommand() *cobra.Command {
 				return err
 			}
 			defer os.RemoveAll(dir)
-			s := &stage{cli: c, ctx: cmd.Context(), dir: dir}
+			s := &stage{cli: c, ctx: cmd.Context(), dir: dir, shorthand: map[string]string{}}
 			s.tell()
 			for _, stop := range slices.Backward(s.stops) {
 				s.err = errors.Join(s.err, stop())
@@ -56,6 +57,8 @@ type stage struct {
 	steps []step
 	stops []func() error
 	err   error
+	// shorthand has what the story writes for a token or a temporary file.
+	shorthand map[string]string
 }
 
 type step struct {
@@ -63,6 +66,7 @@ type step struct {
 	Command []string `json:"command"`
 	Output  string   `json:"output"`
 	Exit    int      `json:"exit"`
+	SavedAs string   `json:"saved_as,omitempty"`
 }
 
 func (s *stage) say(text string) {
@@ -100,11 +104,36 @@ func (s *stage) sidecar(name, upstream string) localapi.Identity {
 	return localapi.Identity{Endpoints: []string{""}}
 }
 
-// run executes a command as one of the agents, and returns its output.
-func (s *stage) run(name string, want int, args ...string) string {
+// file writes a file of an agent's, and returns its path.
+func (s *stage) file(agent, name, content string) string {
+	path := filepath.Join(s.dir, agent, name)
+	s.err = errors.Join(s.err, os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte(content), 0o600))
+	s.shorthand[path] = name
+	return path
+}
+
+// run executes a command as one of the agents, and shows it.
+func (s *stage) run(name string, want int, args ...string) {
+	if s.err == nil {
+		s.show(s.play(name, want, args))
+	}
+}
+
+// token runs a command that makes a token, and shows it as saved to a file.
+func (s *stage) token(name, file string, args ...string) string {
 	if s.err != nil {
 		return ""
 	}
+	done := s.play(name, 0, append([]string{"token"}, args...))
+	token := strings.TrimSpace(done.Output)
+	if s.err == nil {
+		s.shorthand[token], done.Output, done.SavedAs = "@"+file, "", file
+	}
+	s.show(done)
+	return token
+}
+
+func (s *stage) play(name string, want int, args []string) step {
 	var stdout, stderr bytes.Buffer
 	dir := filepath.Join(s.dir, name)
 	actor := &cli{stdout: &stdout, stderr: &stderr, socket: filepath.Join(dir, "parley.sock")}
@@ -113,14 +142,16 @@ func (s *stage) run(name string, want int, args ...string) string {
 	if exit != 0 {
 		output = stderr.String()
 	}
-	s.show(step{name, args, output, exit})
 	if exit != want {
 		s.err = fmt.Errorf("the demo's last step ended with status %d, not %d", exit, want)
 	}
-	return strings.TrimSpace(output)
+	return step{Agent: name, Command: args, Output: output, Exit: exit}
 }
 
 func (s *stage) show(done step) {
+	for i, word := range done.Command {
+		done.Command[i] = cmp.Or(s.shorthand[word], word)
+	}
 	s.steps = append(s.steps, done)
 	if s.json {
 		return
@@ -130,6 +161,9 @@ func (s *stage) show(done step) {
 		if strings.ContainsAny(word, "? *{") {
 			words[i] = "'" + word + "'"
 		}
+	}
+	if done.SavedAs != "" {
+		words = append(words, ">", done.SavedAs)
 	}
 	fmt.Fprintf(s.stdout, "%s$ parley %s\n%s", done.Agent, strings.Join(words, " "), done.Output)
 }

@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"context"
-	"io"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -13,7 +12,6 @@ import (
 	"github.com/parley-agents/parley/internal/daemon"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/home"
-	"github.com/parley-agents/parley/internal/textfile"
 	"github.com/parley-agents/parley/keys"
 )
 
@@ -87,18 +85,6 @@ func (c *cli) rootKey(f initFlags) (key *keys.PrivateKey, aid identity.AID, err 
 		return nil, aid, fault.KeyInvalid.Errorf("the key in %s is not %s", f.importFile, f.alg).WithRemedy("Leave out --alg.")
 	}
 	return key, aid, nil
-}
-
-// readText reads a file, or stdin for "-".
-func (c *cli) readText(path string) ([]byte, error) {
-	if path != "-" {
-		return textfile.Read(path)
-	}
-	data, err := io.ReadAll(io.LimitReader(c.stdin, textfile.MaxSize))
-	if err != nil {
-		return nil, err
-	}
-	return textfile.Decode(data)
 }
 
 func (c *cli) idCommand() *cobra.Command {

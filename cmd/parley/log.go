@@ -65,6 +65,9 @@ func (c *cli) showDecision(d localapi.Decision) error {
 		direction = "to"
 	}
 	line := fmt.Sprintf("%s %-6s %-4s %s  %s", d.Time.Local().Format(time.DateTime), d.Decision, direction, cmp.Or(d.Peer, d.Caller, d.Remote), what)
+	if d.OnBehalfOf != "" {
+		line += fmt.Sprintf("  for %s, hop %.8s", d.OnBehalfOf, d.Hop)
+	}
 	if d.Status != 0 {
 		line += fmt.Sprintf("  %d", d.Status)
 	}

@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strconv"
 	"strings"
 	"testing"
@@ -14,6 +15,9 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/parley-agents/parley/delegation"
+	"github.com/parley-agents/parley/internal/fault"
 )
 
 func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"parley": main}) }
@@ -23,12 +27,15 @@ func TestTranscripts(t *testing.T) {
 		Dir: "testdata",
 		Setup: func(env *testscript.Env) error {
 			env.Setenv("PARLEY_HOME", filepath.Join(env.WorkDir, "home"))
-			// The work directory is too deep for a socket's path on some systems.
 			env.Setenv("TMPDIR", os.TempDir())
+			// The work directory is too deep for a socket's path on some systems.
+			homes, err := os.MkdirTemp("", "homes")
+			env.Defer(func() { os.RemoveAll(homes) })
+			env.Setenv("HOMES", homes)
 			env.Setenv("GORACE", "atexit_sleep_ms=0")
-			return nil
+			return err
 		},
-		Cmds: map[string]func(*testscript.TestScript, bool, []string){"exits": exits},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){"exits": exits, "capture": capture},
 	})
 }
 
@@ -46,6 +53,30 @@ func exits(ts *testscript.TestScript, _ bool, args []string) {
 	}
 }
 
+// capture runs `capture NAME REGEXP`, which sets NAME to the first match in stdout.
+func capture(ts *testscript.TestScript, _ bool, args []string) {
+	found := regexp.MustCompile(args[1]).FindString(ts.ReadFile("stdout"))
+	if found == "" {
+		ts.Fatalf("no match for %s", args[1])
+	}
+	ts.Setenv(args[0], found)
+}
+
+func TestATokenIsReadAsPeopleSaveIt(t *testing.T) {
+	for _, saved := range []string{"abcd\n", "\ufeffab\r\n  cd\r\n", "\xff\xfea\x00b\x00c\x00d\x00\r\x00\n\x00"} {
+		token, err := (&cli{stdin: strings.NewReader(saved)}).readToken("-")
+		require.NoError(t, err)
+		assert.Equal(t, "abcd", token)
+	}
+	for saved, code := range map[string]fault.Code{
+		" \n": fault.AIPTokenMissing, "a\x1bb": fault.AIPTokenMalformed, "a\x00": fault.Usage,
+		strings.Repeat("a", delegation.MaxSize+1): fault.AIPTokenMalformed,
+	} {
+		_, err := (&cli{stdin: strings.NewReader(saved)}).readToken("-")
+		assert.ErrorIs(t, err, code)
+	}
+}
+
 func TestEveryCommandsHelpHasAnExample(t *testing.T) {
 	var visit func(*cobra.Command)
 	visit = func(cmd *cobra.Command) {
@@ -58,8 +89,4 @@ func TestEveryCommandsHelpHasAnExample(t *testing.T) {
 		}
 	}
 	visit(new(cli).root())
-}
-
-func TestAPeersTextCannotMoveTheCursor(t *testing.T) {
-	assert.Equal(t, `é \x1b[2J\r\n\u202e`, printable("é \x1b[2J\r\n\u202e"))
 }

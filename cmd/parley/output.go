@@ -5,11 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"strconv"
 	"strings"
 	"text/tabwriter"
 
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/printable"
 	"github.com/parley-agents/parley/localapi"
 )
 
@@ -32,7 +32,7 @@ func (c *cli) linef(format string, args ...any) { writeLine(c.stdout, format, ar
 func (c *cli) notef(format string, args ...any) { writeLine(c.stderr, format, args...) }
 
 func writeLine(w io.Writer, format string, args ...any) {
-	fmt.Fprintln(w, printable(fmt.Sprintf(format, args...)))
+	fmt.Fprintln(w, printable.String(fmt.Sprintf(format, args...)))
 }
 
 // table writes rows in columns.
@@ -40,24 +40,11 @@ func (c *cli) table(rows [][]string) {
 	columns := tabwriter.NewWriter(c.stdout, 0, 0, 2, ' ', 0)
 	for _, row := range rows {
 		for i := range row {
-			row[i] = printable(row[i])
+			row[i] = printable.String(row[i])
 		}
 		fmt.Fprintln(columns, strings.TrimRight(strings.Join(row, "\t"), "\t"))
 	}
 	columns.Flush()
-}
-
-// printable escapes what a peer could use to move the cursor or forge a line.
-func printable(s string) string {
-	var out strings.Builder
-	for _, r := range s {
-		if strconv.IsPrint(r) {
-			out.WriteRune(r)
-		} else {
-			out.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
-		}
-	}
-	return out.String()
 }
 
 func listOr(list []string, empty string) string {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -27,19 +28,23 @@ func (c *cli) peerAddCommand() *cobra.Command {
 this line. Both sides must pin each other.
 
 To call the peer, give its endpoint. To be called by it, give --allow. Adding a
-name again replaces its whole entry, and takes effect at once.`,
+name again replaces its whole entry, and takes effect at once.
+
+An issuer of AIP tokens needs no AID: give its AIP identifier in that place, or
+with --aip.`,
 		Example: `  parley peer add bob aid:pubkey:… https://bob.lan:8443
   parley peer add alice aid:pubkey:… --allow call
-  parley peer add ci aid:pubkey:… --allow 'reports.read,tool:*'`,
-		Args: arguments(2, -1),
+  parley peer add ci aid:pubkey:… --allow 'reports.read,tool:*'
+  parley peer add planner aip:web:acme.example/planner --may-delegate --allow tool:search`,
+		Args: arguments(1, -1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			peer.Name, peer.AID, peer.Endpoints = args[0], args[1], args[2:]
+			if err := readPeer(cmd, &peer, args); err != nil {
+				return err
+			}
 			if err := checkPeerName(peer.Name); err != nil {
 				return err
 			}
-			for i := range peer.Allow {
-				peer.Allow[i] = strings.TrimSpace(peer.Allow[i])
-			}
+			trimEach(peer.Allow)
 			k, err := c.keeper(cmd.Context())
 			if err != nil {
 				return err
@@ -51,14 +56,40 @@ name again replaces its whole entry, and takes effect at once.`,
 			return c.print(stored, func() {
 				c.linef("Pinned %s. It is reached at: %s. It is allowed: %s.",
 					stored.Name, listOr(stored.Endpoints, "no endpoint"), listOr(stored.Allow, "nothing"))
+				if stored.Bearer {
+					c.notef("parley: warning: whoever copies one of %s's tokens can use it here", stored.Name)
+				}
+				if stored.UnsignedHops {
+					c.notef("parley: warning: whoever copies one of %s's tokens can delegate it, in any name", stored.Name)
+				}
 			})
 		},
 	}
 	cmd.Flags().StringSliceVar(&peer.Allow, "allow", nil, "the `CAPABILITIES` that it may use here, such as call; a final * covers a prefix")
 	cmd.Flags().BoolVar(&peer.MayDelegate, "may-delegate", false, "let it pass on to others what it is allowed")
 	cmd.Flags().StringVar(&peer.AIP, "aip", "", "its AIP `ID`, if that is not the key of its AID")
+	cmd.Flags().BoolVar(&peer.Bearer, "bearer", false, "weaker: accept its tokens from whoever has them, unsigned")
+	cmd.Flags().BoolVar(&peer.UnsignedHops, "unsigned-hops", false, "weaker: accept hops on its tokens that their delegator did not sign")
+	cmd.Flags().BoolVar(&peer.MutualAuth, "mutual-auth", false, "send it nothing unless its aip:web document resolves and its certificate fits that domain")
 	cmd.Flags().BoolVar(&peer.UnsafeBarePoP, "unsafe-bare-pop", false, "use the AITP SDKs' proof of possession, which a third party can relay")
 	return cmd
+}
+
+// readPeer takes a peer's name, identity and endpoints from the arguments.
+func readPeer(cmd *cobra.Command, peer *localapi.Peer, args []string) error {
+	peer.Name, peer.Endpoints = args[0], args[1:]
+	switch {
+	case peer.AIP != "" && (len(args) == 1 || strings.Contains(args[1], "://")):
+	case len(args) == 1:
+		return usage(cmd, "expected: %s", cmd.UseLine())
+	case !strings.HasPrefix(args[1], "aip:"):
+		peer.AID, peer.Endpoints = args[1], args[2:]
+	case peer.AIP != "" && peer.AIP != args[1]:
+		return usage(cmd, "a peer has one AIP identifier")
+	default:
+		peer.AIP, peer.Endpoints = args[1], args[2:]
+	}
+	return nil
 }
 
 func checkPeerName(name string) error {
@@ -93,13 +124,17 @@ func (c *cli) showPeers(peers []localapi.Peer) {
 	rows := [][]string{{"NAME", "IDENTITY", "ENDPOINTS", "ALLOWED", "NOTES"}}
 	for _, p := range peers {
 		var notes []string
-		for note, applies := range map[string]bool{"may delegate": p.MayDelegate, "unsafe bare PoP": p.UnsafeBarePoP, "in parley.yaml": p.InConfig} {
+		for note, applies := range map[string]bool{
+			"may delegate": p.MayDelegate, "mutual auth": p.MutualAuth, "in parley.yaml": p.InConfig,
+			"unsafe bare PoP": p.UnsafeBarePoP, "unsafe bearer tokens": p.Bearer, "unsafe unsigned hops": p.UnsignedHops,
+			p.AIP: p.AID != "" && p.AIP != "" && !followsFrom(p.AIP, p.AID),
+		} {
 			if applies {
 				notes = append(notes, note)
 			}
 		}
 		slices.Sort(notes)
-		rows = append(rows, []string{p.Name, p.AID, listOr(p.Endpoints, "-"), listOr(p.Allow, "-"), listOr(notes, "-")})
+		rows = append(rows, []string{p.Name, cmp.Or(p.AID, p.AIP), listOr(p.Endpoints, "-"), listOr(p.Allow, "-"), listOr(notes, "-")})
 	}
 	c.table(rows)
 }

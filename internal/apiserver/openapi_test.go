@@ -2,6 +2,7 @@ package apiserver
 
 import (
 	"cmp"
+	"encoding/json"
 	"maps"
 	"os"
 	"path"
@@ -63,6 +64,9 @@ func TestOpenAPIHasEveryField(t *testing.T) {
 	for _, value := range []any{
 		localapi.Decision{}, localapi.Error{}, localapi.Headers{}, localapi.Identity{}, localapi.Peer{},
 		localapi.PeerList{}, localapi.Ping{}, localapi.Request{}, localapi.Status{},
+		localapi.AIPKey{}, localapi.Completion{}, localapi.Documents{}, localapi.Grant{}, localapi.Hop{}, localapi.KeyList{},
+		localapi.KeyRotation{}, localapi.Reference{}, localapi.Review{}, localapi.Revocation{}, localapi.Token{},
+		localapi.TokenAudit{}, localapi.TokenCheck{}, localapi.TokenRequest{},
 	} {
 		typ := reflect.TypeOf(value)
 		listed = append(listed, typ.Name())
@@ -110,6 +114,7 @@ func (f openAPIFile) check(t *testing.T, at string, s openAPISchema, typ reflect
 		return
 	case kind == reflect.String, typ == reflect.TypeFor[time.Time](), typ == reflect.TypeFor[[]byte]():
 		want = "string"
+	case typ == reflect.TypeFor[json.RawMessage]():
 	case kind == reflect.Bool:
 		want = "boolean"
 	case reflect.Zero(typ).CanInt(), reflect.Zero(typ).CanUint():

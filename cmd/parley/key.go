@@ -1,0 +1,171 @@
+package main
+
+import (
+	"context"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/localapi"
+)
+
+func (c *cli) keyCommand() *cobra.Command {
+	return group("key", "Rotate and publish the agent's AIP keys",
+		c.keyListCommand(), c.keyRotateCommand(), c.keyRemoveCommand(), c.keyExportCommand())
+}
+
+// keys shows the list that an operation returns.
+func (c *cli) keys(operation func(*localapi.Client) (*localapi.KeyList, error)) error {
+	client, err := c.client(startingWait)
+	if err != nil {
+		return err
+	}
+	list, err := operation(client)
+	if err != nil {
+		return err
+	}
+	return c.print(list, func() {
+		c.linef("%s", list.AIP)
+		rows := [][]string{{"ID", "THUMBPRINT", "VALID UNTIL", "STATE"}}
+		for _, k := range list.Keys {
+			rows = append(rows, []string{k.ID, k.JKT, k.ValidUntil.UTC().Format(time.RFC3339), keyState(k, time.Now())})
+		}
+		c.table(rows)
+	})
+}
+
+func keyState(k localapi.AIPKey, now time.Time) string {
+	switch {
+	case k.Signing:
+		return "signing"
+	case !now.Before(k.ValidUntil):
+		return "retired"
+	case now.Before(k.SignsFrom):
+		return "signs from " + k.SignsFrom.UTC().Format(time.RFC3339)
+	}
+	return "retiring"
+}
+
+func (c *cli) keyListCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "list", Short: "List the keys of the AIP identity", Example: "  parley key list", Args: arguments(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return c.keys(func(client *localapi.Client) (*localapi.KeyList, error) { return client.Keys(cmd.Context()) })
+		},
+	}
+}
+
+func (c *cli) keyRotateCommand() *cobra.Command {
+	var aip bool
+	cmd := &cobra.Command{
+		Use:   "rotate --aip",
+		Short: "Move an aip:web identity to a new key",
+		Long: `Move an aip:web identity to a new key. It is published now, and signs once every
+verifier's cache has it. The old key's tokens work until the overlap ends.
+
+If a static host serves the document, run "parley key export" and upload it
+right away.`,
+		Example: "  parley key rotate --aip\n  parley key rotate --aip --after 1h --overlap 72h",
+		Args:    arguments(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if !aip {
+				return fault.Usage.Errorf("the root key cannot be rotated").WithRemedy("`parley key rotate --aip` rotates the key of an aip:web identity.")
+			}
+			var rotation localapi.KeyRotation
+			if rotation.AfterS, err = seconds(cmd, "after", 0); err != nil {
+				return err
+			}
+			if rotation.OverlapS, err = seconds(cmd, "overlap", 0); err != nil {
+				return err
+			}
+			return c.keys(func(client *localapi.Client) (*localapi.KeyList, error) {
+				return client.RotateAIPKey(cmd.Context(), rotation)
+			})
+		},
+	}
+	cmd.Flags().BoolVar(&aip, "aip", false, "rotate the AIP key")
+	cmd.Flags().Duration("after", 10*time.Minute, "the new key signs after `DURATION`")
+	cmd.Flags().Duration("overlap", 24*time.Hour, "the old key then stays valid for `DURATION`")
+	return cmd
+}
+
+func (c *cli) keyRemoveCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "remove ID",
+		Short: "Withdraw an AIP key, and all that it signed",
+		Long: `Take a key out of the identity document. That revokes all that it signed: here at
+once, and elsewhere when a verifier's copy, kept for five minutes, runs out.
+The newest key cannot be removed; rotate first.`,
+		Example: "  parley key remove key-1",
+		Args:    arguments(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return c.keys(func(client *localapi.Client) (*localapi.KeyList, error) {
+				return client.RemoveAIPKey(cmd.Context(), args[0])
+			})
+		},
+	}
+}
+
+func (c *cli) keyExportCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "export DIR",
+		Short: "Write the public documents, for a static host",
+		Long: `Write the documents that this agent publishes under DIR, which stands for the
+root of its domain. They hold no secret. The identity document expires in 30
+days, so export again before then, and after each change of keys.`,
+		Example: "  parley key export /var/www/html",
+		Args:    arguments(1, 1),
+		RunE:    func(cmd *cobra.Command, args []string) error { return c.export(cmd.Context(), args[0]) },
+	}
+}
+
+func (c *cli) export(ctx context.Context, dir string) error {
+	client, err := c.client(startingWait)
+	if err != nil {
+		return err
+	}
+	documents, err := client.Documents(ctx)
+	if err != nil {
+		return err
+	}
+	written := []string{}
+	for _, path := range slices.Sorted(maps.Keys(documents.Files)) {
+		name := filepath.FromSlash(strings.TrimPrefix(path, "/"))
+		if err := writePublic(dir, name, documents.Files[path]); err != nil {
+			return fault.Usage.Errorf("%w", err).WithRemedy("Name a directory that you can write to.")
+		}
+		written = append(written, filepath.Join(dir, name))
+	}
+	return c.print(map[string][]string{"files": written}, func() {
+		for _, name := range written {
+			c.linef("%s", name)
+		}
+	})
+}
+
+// writePublic stays within dir, and never lets a web server see half a file.
+//
+//nolint:gosec // the server's user must be able to read it
+func writePublic(dir, name, content string) error {
+	if err := os.MkdirAll(dir, 0o755); err != nil {
+		return err
+	}
+	root, err := os.OpenRoot(dir)
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+	if err := root.MkdirAll(filepath.Dir(name), 0o755); err != nil {
+		return err
+	}
+	if err := root.WriteFile(name+".new", []byte(content), 0o644); err != nil {
+		return err
+	}
+	return root.Rename(name+".new", name)
+}

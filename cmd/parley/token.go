@@ -1,0 +1,155 @@
+package main
+
+import (
+	"cmp"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/parley-agents/parley/localapi"
+)
+
+func (c *cli) tokenCommand() *cobra.Command {
+	cmd := group("token", "Delegate authority with AIP tokens, and audit them",
+		c.issueCommand(), c.delegateCommand(), c.upgradeCommand(),
+		c.completeCommand(), c.countersignCommand(), c.attestCommand(),
+		c.verifyCommand(), c.showCommand(), c.revokeCommand(), c.publishCommand(),
+	)
+	cmd.Long = `Delegate authority with AIP tokens, and audit them.
+
+TOKEN is the token itself, @FILE, or - for stdin. A command that makes a token
+prints only the token. All but "show" need the daemon.`
+	for _, verb := range cmd.Commands() {
+		verb.PreRunE = noEmptyFlags
+	}
+	return cmd
+}
+
+type runner = func(*cobra.Command, []string) error
+
+// withToken runs a command on the daemon, with its TOKEN if it takes one.
+func (c *cli) withToken(run func(*cobra.Command, *localapi.Client, string) error) runner {
+	return func(cmd *cobra.Command, args []string) (err error) {
+		var token string
+		if len(args) > 0 {
+			if token, err = c.readToken(args[0]); err != nil {
+				return err
+			}
+		}
+		client, err := c.client(startingWait)
+		if err != nil {
+			return err
+		}
+		return run(cmd, client, token)
+	}
+}
+
+// making runs a command whose result is a token.
+func (c *cli) making(run func(*cobra.Command, *localapi.Client, string) (*localapi.Token, error)) runner {
+	return c.withToken(func(cmd *cobra.Command, client *localapi.Client, token string) error {
+		made, err := run(cmd, client, token)
+		if err != nil {
+			return err
+		}
+		return c.print(made, func() {
+			c.linef("%s", made.Token)
+			c.warn(made)
+		})
+	})
+}
+
+func (c *cli) warn(token *localapi.Token) {
+	for _, warning := range token.Warnings {
+		c.notef("parley: warning: %s", warning)
+	}
+}
+
+func (c *cli) verifyCommand() *cobra.Command {
+	var check localapi.TokenCheck
+	cmd := &cobra.Command{
+		Use:   "verify TOKEN",
+		Short: "Say whether this agent would honour a token now",
+		Long: `Hold a token against this agent's peers, the time and known revocations. The
+exit status is 1 if it would be refused.
+
+This does not show that whoever gave you the token is its holder. A call does.`,
+		Example: `  parley token verify @dave.token
+  parley token verify @dave.token --capability tool:search --cost 0.10`,
+		Args: arguments(1, 1),
+		RunE: c.withToken(func(cmd *cobra.Command, client *localapi.Client, token string) error {
+			check.Token = token
+			verified, err := client.VerifyToken(cmd.Context(), check)
+			if err != nil {
+				return err
+			}
+			return c.print(verified, func() { c.showVerified(verified) })
+		}),
+	}
+	cmd.Flags().StringVar(&check.Capability, "capability", "", "also require that it allows `CAPABILITY`")
+	cmd.Flags().StringVar(&check.Domain, "domain", "", "also require that it allows a call at `DOMAIN`")
+	cmd.Flags().StringVar(&check.CostUSD, "cost", "", "also require that it allows a call that costs `USD`")
+	return cmd
+}
+
+func (c *cli) showVerified(t *localapi.Token) {
+	verdict, last := "Valid", t.Hops[len(t.Hops)-1]
+	if !t.Proved {
+		verdict = "Accepted, but not proved"
+	}
+	c.linef("%s: from %s to %s, for %s, until %s.", verdict, cmp.Or(t.Names[t.Issuer], t.Issuer), cmp.Or(t.Names[t.Holder], t.Holder),
+		listOr(last.Scope, "nothing"), last.ExpiresAt.UTC().Format(time.RFC3339))
+	c.warn(t)
+}
+
+func (c *cli) revokeCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "revoke TOKEN",
+		Short: "Cut off a token and all that derive from it",
+		Long: `Cut off a token and all that derive from it. That holds here at once.
+
+If this agent is the token's issuer or one of its delegators, it also tells each
+peer that has an endpoint. A parley that has pinned the issuer with an endpoint
+asks it too. Other verifiers never learn, and honour the token until it expires.`,
+		Example: "  parley token revoke @bob.token",
+		Args:    arguments(1, 1),
+		RunE: c.withToken(func(cmd *cobra.Command, client *localapi.Client, token string) error {
+			revoked, err := client.RevokeToken(cmd.Context(), token)
+			if err != nil {
+				return err
+			}
+			return c.print(revoked, func() { c.showRevocation(revoked) })
+		}),
+	}
+}
+
+func (c *cli) showRevocation(r *localapi.Revocation) {
+	if !r.Published {
+		c.linef("Revoked %s, here only: this agent is neither its issuer nor a delegator.", r.ID)
+		return
+	}
+	c.linef("Revoked %s. Told: %s.", r.ID, listOr(r.Told, "nobody"))
+	if len(r.Unreached) > 0 {
+		c.notef("parley: warning: could not tell %s, who may be down, not have pinned us, or not be parley; run this again to retry", strings.Join(r.Unreached, ", "))
+	}
+}
+
+func (c *cli) publishCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "publish TOKEN",
+		Short: "Print a URL that stands for a token",
+		Long: `Serve a token at an unguessable URL until it expires, and print the URL. It is
+for a token that is too long for a header. Whoever knows the URL can read the
+token. A parley fetches it only from a peer's host, or one under token_hosts.`,
+		Example: `  parley token publish @dave.token
+  parley call carol/search --token "$(parley token publish @dave.token)"`,
+		Args: arguments(1, 1),
+		RunE: c.withToken(func(cmd *cobra.Command, client *localapi.Client, token string) error {
+			reference, err := client.PublishToken(cmd.Context(), token)
+			if err != nil {
+				return err
+			}
+			return c.print(reference, func() { c.linef("%s", reference.URL) })
+		}),
+	}
+}

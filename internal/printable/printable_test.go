@@ -1,0 +1,11 @@
+package printable
+
+import (
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+)
+
+func TestAPeersTextCannotMoveTheCursor(t *testing.T) {
+	assert.Equal(t, `é \x1b[2J\r\n\u202e`, String("é \x1b[2J\r\n\u202e"))
+}
