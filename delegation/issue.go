@@ -54,6 +54,8 @@ type Grant struct {
 	// Policy is up to 8 KiB of Datalog: facts, rules and `check if`. It sees the
 	// request as tool, time and depth, and the facts of its own block and the
 	// issuer's. With a recursive rule it is Advanced, and otherwise Standard.
+	// Since depth grows, a check that wants a least depth allows a delegate what
+	// it denies the delegator.
 	Policy string
 }
 

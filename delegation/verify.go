@@ -46,7 +46,7 @@ func (t *Token) Verify(opts VerifyOptions) (*Chain, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Chain{Text: t.text, Compact: t.compact != nil, biscuit: t.biscuit}
+	c := &Chain{Text: t.text, Compact: t.compact != nil, Hops: make([]Hop, 0, len(t.blocks)), biscuit: t.biscuit}
 	root, signature, err := t.verifyRoot(roots)
 	if err != nil {
 		return nil, fault.AIPSignatureInvalid.Errorf("%w", err)
@@ -68,10 +68,12 @@ func (t *Token) Verify(opts VerifyOptions) (*Chain, error) {
 			return nil, fault.AIPTokenMalformed.Errorf("block %d has a recursive rule, and the advanced policy profile is not enabled", i)
 		}
 	}
-	if c.Profile == Simple {
-		c.callPolicy = nil
+	if c.Profile != Simple {
+		for _, b := range t.blocks[:len(c.Hops)] {
+			c.callPolicy = append(c.callPolicy, b.program)
+		}
+		c.sessionPolicy = withoutToolChecks(c.callPolicy)
 	}
-	c.sessionPolicy = withoutToolChecks(c.callPolicy)
 	return c, nil
 }
 
@@ -209,7 +211,6 @@ func (c *Chain) addHop(b *block, key keys.PublicKey, signature []byte) {
 	c.MaxDepth = c.depthAfter(g)
 	c.Principal = cmp.Or(c.Principal, g.Principal)
 	c.Profile = max(c.Profile, b.profile())
-	c.callPolicy = append(c.callPolicy, b.program)
 	c.Hops = append(c.Hops, Hop{
 		Delegator: b.signer, Delegate: g.To, Key: key, Signed: key != keys.PublicKey{}, ID: b64.Encode(id[:]),
 		Context: g.Context, Ephemeral: g.Ephemeral, Policy: b.policy.Statements(),

@@ -1,9 +1,10 @@
 // Package biscuit reads and writes Biscuit 3.3 tokens with Ed25519 keys.
 //
-// biscuit-go supplies the protobuf messages. Its own reader knows neither
-// arrays nor third-party blocks, and a hostile token can make it panic. A
-// feature that is left out here is refused by name: were it skipped, `reject if`
-// would read as `check if`.
+// biscuit-go supplies the protobuf messages, with which tokens are written and
+// their container is read. Its own reader knows neither arrays nor third-party
+// blocks, and a hostile token can make it panic. A block's content is read field
+// by field, and a feature that is left out is refused by name: were it skipped,
+// `reject if` would read as `check if`.
 package biscuit
 
 import (
@@ -15,7 +16,6 @@ import (
 
 	"github.com/biscuit-auth/biscuit-go/v2/pb"
 	voi "github.com/oasisprotocol/curve25519-voi/primitives/ed25519"
-	"google.golang.org/protobuf/encoding/protowire"
 
 	"github.com/parley-agents/parley/keys"
 )
@@ -60,6 +60,7 @@ func Parse(data []byte) (*Token, error) {
 	if len(t.message.Proof.GetNextSecret()) != ed25519.SeedSize && len(t.message.Proof.GetFinalSignature()) == 0 {
 		return nil, errors.New("the proof is neither a seal nor a secret of 32 bytes")
 	}
+	t.Blocks = make([]Block, 0, 1+len(t.message.Blocks))
 	var previous []byte
 	for i, signed := range append([]*pb.SignedBlock{t.message.Authority}, t.message.Blocks...) {
 		block, err := parseBlock(signed, previous)
@@ -76,16 +77,16 @@ func parseBlock(signed *pb.SignedBlock, previous []byte) (b Block, err error) {
 	if b.nextKey, err = rawKey(signed.NextKey); err != nil {
 		return b, err
 	}
-	extra, err := fields(unknown(signed), wireTypes{fieldExternal: protowire.BytesType, fieldPayloadVersion: protowire.VarintType})
+	extra, err := signedSchema.read(unknown(signed))
 	if err != nil {
 		return b, err
 	}
-	if external, ok := extra[fieldExternal]; ok {
+	if external := extra.get(fieldExternal); external.number != 0 {
 		if b.External, b.externalKey, err = parseExternal(external.bytes); err != nil {
 			return b, err
 		}
 	}
-	switch b.version = extra[fieldPayloadVersion].number; {
+	switch b.version = extra.get(fieldPayloadVersion).varint; {
 	case len(b.Signature) != ed25519.SignatureSize:
 		return b, errors.New("the signature does not have 64 bytes")
 	case b.version > 1:
@@ -97,18 +98,18 @@ func parseBlock(signed *pb.SignedBlock, previous []byte) (b Block, err error) {
 }
 
 func parseExternal(data []byte) (signature, key []byte, err error) {
-	parts, err := fields(data, wireTypes{fieldExternalSignature: protowire.BytesType, fieldExternalKey: protowire.BytesType})
+	parts, err := externalSchema.read(data)
 	if err != nil {
 		return nil, nil, err
 	}
 	var public pb.PublicKey
-	if err := unmarshal(parts[fieldExternalKey].bytes, &public); err != nil {
+	if err := unmarshal(parts.get(fieldExternalKey).bytes, &public); err != nil {
 		return nil, nil, err
 	}
 	if key, err = rawKey(&public); err != nil {
 		return nil, nil, err
 	}
-	if signature = parts[fieldExternalSignature].bytes; len(signature) != ed25519.SignatureSize {
+	if signature = parts.get(fieldExternalSignature).bytes; len(signature) != ed25519.SignatureSize {
 		return nil, nil, errors.New("the third party's signature does not have 64 bytes")
 	}
 	return signature, key, nil
@@ -154,9 +155,12 @@ func (t *Token) whole() bool {
 	return last.nextKeySigned(last.sealPayload(), t.message.Proof.GetFinalSignature())
 }
 
+// strict refuses a small-order key, as [keys.PublicKey.Verify] does. A next key
+// is used once, and making a PublicKey of it would decode it twice.
+var strict = &voi.Options{Verify: &voi.VerifyOptions{CofactorlessVerify: true}}
+
 func (b Block) nextKeySigned(payload, signature []byte) bool {
-	key, err := keys.FromCrypto(ed25519.PublicKey(b.nextKey))
-	return err == nil && key.Verify(payload, signature)
+	return voi.VerifyWithOptions(b.nextKey, payload, signature, strict)
 }
 
 // SignedBy returns the candidate that signed b, in this place, as a third party.

@@ -108,7 +108,7 @@ func TestBrokenContainers(t *testing.T) {
 		"is never the first":        func(m *pb.Biscuit) { m.Authority = m.Blocks[0] },
 		"limit of 32 blocks":        func(m *pb.Biscuit) { m.Blocks = slices.Repeat(m.Blocks, MaxBlocks/2) },
 		"signature version 2":       func(m *pb.Biscuit) { m.Authority.ProtoReflect().SetUnknown([]byte{5 << 3, 2}) },
-		"field 5 is repeated":       func(m *pb.Biscuit) { m.Authority.ProtoReflect().SetUnknown([]byte{5 << 3, 1, 5 << 3, 1}) },
+		"SignedBlock is repeated":   func(m *pb.Biscuit) { m.Authority.ProtoReflect().SetUnknown([]byte{5 << 3, 1, 5 << 3, 1}) },
 		"field 9 of Biscuit is not": func(m *pb.Biscuit) { m.ProtoReflect().SetUnknown([]byte{9 << 3, 1}) },
 	} {
 		_, err := verified(edited(chain(3), edit), root.Public())
@@ -134,11 +134,19 @@ func TestBrokenBlocks(t *testing.T) {
 		"symbol is repeated":               func(m *pb.Block) { m.Symbols = append(m.Symbols, "read") },
 		"not UTF-8":                        func(m *pb.Block) { m.Symbols[1] = "\xff" },
 		"symbol is not defined":            func(m *pb.Block) { m.Symbols = m.Symbols[:1] },
-		"an empty term":                    func(m *pb.Block) { m.FactsV2[0].Predicate.Terms[0].Content = nil },
+		"exactly one value":                func(m *pb.Block) { m.FactsV2[0].Predicate.Terms[0].Content = nil },
 		"a check is empty":                 func(m *pb.Block) { m.ChecksV2[0].Queries = nil },
 		"lacks an operand":                 func(m *pb.Block) { *ops(m) = (*ops(m))[1:] },
 		"left over":                        func(m *pb.Block) { *ops(m) = slices.Repeat(*ops(m), 2) },
 		"an operation is empty":            func(m *pb.Block) { (*ops(m))[0].Content = nil },
+		"Block is repeated":                func(m *pb.Block) { m.ProtoReflect().SetUnknown([]byte{3 << 3, 3}) },
+		"has the wrong type":               func(m *pb.Block) { m.ProtoReflect().SetUnknown([]byte{4 << 3, 0}) },
+		"field 99 of Block":                func(m *pb.Block) { m.ProtoReflect().SetUnknown(appendField(nil, 99, nil)) },
+		"not a Biscuit":                    func(m *pb.Block) { m.ProtoReflect().SetUnknown([]byte{4<<3 | 2, 9}) },
+		"without exactly one value":        func(m *pb.Block) { m.FactsV2[0].Predicate.Terms[0].ProtoReflect().SetUnknown([]byte{2 << 3, 1}) },
+		"a map is not supported": func(m *pb.Block) {
+			m.FactsV2[0].Predicate.Terms[0].ProtoReflect().SetUnknown(appendField(nil, 10, nil))
+		},
 		"text is over the limit": func(m *pb.Block) {
 			m.Symbols[1], m.FactsV2 = strings.Repeat("a", datalog.MaxString), slices.Repeat(m.FactsV2, 200)
 		},
@@ -172,6 +180,7 @@ func FuzzPrograms(f *testing.F) {
 			require.Nil(t, programs)
 			return
 		}
+		require.NoError(t, proto.Unmarshal(content, new(pb.Block)), "biscuit-go's schema refuses it")
 		again := must(read(must(encode(programs[0], nil))))
 		require.Equal(t, programs[0].Statements(), again[0].Statements())
 		require.Equal(t, datalog.Run(programs, nil), datalog.Run(again, nil))

@@ -8,7 +8,6 @@ import (
 	"unicode/utf8"
 
 	core "github.com/biscuit-auth/biscuit-go/v2/datalog"
-	"github.com/biscuit-auth/biscuit-go/v2/pb"
 	"google.golang.org/protobuf/encoding/protowire"
 
 	"github.com/parley-agents/parley/internal/datalog"
@@ -77,32 +76,47 @@ type decoder struct {
 	err      error
 }
 
-func (d *decoder) note(err error) { d.err = cmp.Or(d.err, err) }
-
-func each[From, To any](list []From, convert func(From) To) (out []To) {
-	out = slices.Grow(out, len(list))
-	for _, item := range list {
-		out = append(out, convert(item))
+func (d *decoder) note(err error) {
+	if d.err == nil {
+		d.err = err
 	}
-	return out
 }
 
-func (d *decoder) block(b Block) (p datalog.Program) {
-	var m pb.Block
-	if d.note(unmarshal(b.content, &m)); d.err != nil {
-		return p
+func (d *decoder) read(s *schema, data []byte) message {
+	m, err := s.read(data)
+	d.note(err)
+	return m
+}
+
+func (d *decoder) required(m message, number protowire.Number) field {
+	f := m.get(number)
+	if f.number == 0 {
+		d.note(errProtobuf)
 	}
-	if v := m.GetVersion(); v < oldestVersion || v > newestVersion || b.External != nil && v < thirdPartyVersion {
+	return f
+}
+
+func repeated[T any](m message, number protowire.Number, decode func([]byte) T) (list []T) {
+	for f := range m.all(number) {
+		list = append(list, decode(f.bytes))
+	}
+	return list
+}
+
+func (d *decoder) block(b Block) datalog.Program {
+	const symbols, version, facts, rules, checks = 1, 3, 4, 5, 6
+	m := d.read(blockSchema, b.content)
+	if v := m.get(version).varint; v < oldestVersion || v > newestVersion || b.External != nil && v < thirdPartyVersion {
 		d.note(fmt.Errorf("block version %d is not supported", v))
 	}
-	d.note(noUnknown(&m))
-	for _, s := range m.Symbols {
+	for f := range m.all(symbols) {
+		s := string(f.bytes)
 		if _, known := d.symbols.intern(s); known || !utf8.ValidString(s) {
 			d.note(errors.New("a symbol is repeated or is not UTF-8"))
 		}
 		d.note(d.vet(s))
 	}
-	return datalog.Program{Facts: each(m.FactsV2, d.fact), Rules: each(m.RulesV2, d.rule), Checks: each(m.ChecksV2, d.check)}
+	return datalog.Program{Facts: repeated(m, facts, d.fact), Rules: repeated(m, rules, d.rule), Checks: repeated(m, checks, d.check)}
 }
 
 func (d *decoder) symbol(number uint64) string {
@@ -116,81 +130,80 @@ func (d *decoder) symbol(number uint64) string {
 	return s
 }
 
-func (d *decoder) fact(m *pb.FactV2) datalog.Predicate {
-	d.note(noUnknown(m))
-	return d.predicate(m.Predicate)
+func (d *decoder) fact(data []byte) datalog.Predicate {
+	return d.predicate(d.read(factSchema, data).get(1).bytes)
 }
 
-func (d *decoder) check(m *pb.CheckV2) datalog.Check {
-	d.note(noUnknown(m))
-	return each(m.Queries, func(query *pb.RuleV2) datalog.Query { return d.rule(query).Query })
+func (d *decoder) check(data []byte) datalog.Check {
+	return repeated(d.read(checkSchema, data), 1, func(query []byte) datalog.Query { return d.rule(query).Query })
 }
 
-func (d *decoder) rule(m *pb.RuleV2) datalog.Rule {
-	d.note(noUnknown(m))
+func (d *decoder) rule(data []byte) datalog.Rule {
+	const head, body, expressions = 1, 2, 3
+	m := d.read(ruleSchema, data)
 	return datalog.Rule{
-		Head:  d.predicate(m.Head),
-		Query: datalog.Query{Body: each(m.Body, d.predicate), Where: each(m.Expressions, d.expression)},
+		Head:  d.predicate(m.get(head).bytes),
+		Query: datalog.Query{Body: repeated(m, body, d.predicate), Where: repeated(m, expressions, d.expression)},
 	}
 }
 
-func (d *decoder) predicate(m *pb.PredicateV2) datalog.Predicate {
-	d.note(noUnknown(m))
-	return datalog.Predicate{Name: d.symbol(m.GetName()), Terms: each(m.GetTerms(), d.term)}
+func (d *decoder) predicate(data []byte) datalog.Predicate {
+	const name, terms = 1, 2
+	m := d.read(predicateSchema, data)
+	return datalog.Predicate{Name: d.symbol(d.required(m, name).varint), Terms: repeated(m, terms, d.term)}
 }
 
-func (d *decoder) term(m *pb.TermV2) datalog.Term {
-	if set := m.GetSet(); set != nil {
-		d.note(noUnknown(m))
-		return datalog.Set(d.elements(set))
+// The fields of a Term.
+const (
+	termVariable = 1 + iota
+	termInteger
+	termString
+	termDate
+	termBytes
+	termBool
+	termSet
+)
+
+func (d *decoder) term(data []byte) datalog.Term {
+	switch f := d.read(termSchema, data).choice(); f.number {
+	case termSet:
+		return datalog.Set(d.elements(f.bytes))
+	case fieldArray:
+		return datalog.Array(d.elements(f.bytes))
+	default:
+		return d.scalar(f)
 	}
-	if data, ok := array(m); ok {
-		var set pb.TermSet
-		d.note(unmarshal(data, &set))
-		return datalog.Array(d.elements(&set))
-	}
-	return d.scalar(m)
 }
 
-func array(m *pb.TermV2) (data []byte, ok bool) {
-	if m.Content != nil {
-		return nil, false
-	}
-	extra, _ := fields(unknown(m), wireTypes{fieldArray: protowire.BytesType}) // scalar names any other field
-	v, ok := extra[fieldArray]
-	return v.bytes, ok
+// elements takes no collection, so the depth of decoding does not depend on the token.
+func (d *decoder) elements(data []byte) []datalog.Term {
+	return repeated(d.read(collectionSchema, data), 1, func(term []byte) datalog.Term {
+		return d.scalar(d.read(termSchema, term).choice())
+	})
 }
 
-func (d *decoder) elements(m *pb.TermSet) []datalog.Term {
-	d.note(noUnknown(m))
-	return each(m.Set, d.scalar)
-}
-
-func (d *decoder) scalar(m *pb.TermV2) datalog.Term {
-	if _, nested := array(m); !nested {
-		d.note(noUnknown(m))
+func (d *decoder) scalar(f field) datalog.Term {
+	switch f.number {
+	case termVariable:
+		return datalog.Variable(d.symbol(f.varint))
+	case termInteger:
+		return datalog.Integer(f.varint)
+	case termString:
+		return datalog.String(d.symbol(f.varint))
+	case termDate:
+		return datalog.Date(f.varint)
+	case termBytes:
+		return datalog.Bytes(f.bytes)
+	case termBool:
+		return datalog.Bool(f.varint != 0)
 	}
-	switch c := m.Content.(type) {
-	case *pb.TermV2_Variable:
-		return datalog.Variable(d.symbol(uint64(c.Variable)))
-	case *pb.TermV2_String_:
-		return datalog.String(d.symbol(c.String_))
-	case *pb.TermV2_Integer:
-		return datalog.Integer(c.Integer)
-	case *pb.TermV2_Date:
-		return datalog.Date(c.Date)
-	case *pb.TermV2_Bytes:
-		return datalog.Bytes(c.Bytes)
-	case *pb.TermV2_Bool:
-		return datalog.Bool(c.Bool)
-	}
-	d.note(errors.New("an empty term or a nested collection is not supported"))
+	d.note(errors.New("a term without exactly one value, or a nested collection, is not supported"))
 	return nil
 }
 
 // expression builds a tree from operations in postfix order.
-func (d *decoder) expression(m *pb.ExpressionV2) *datalog.Expr {
-	d.note(noUnknown(m))
+func (d *decoder) expression(data []byte) *datalog.Expr {
+	const value, unary, binary = 1, 2, 3
 	var stack []*datalog.Expr
 	pop := func() (top *datalog.Expr) {
 		if len(stack) == 0 {
@@ -200,20 +213,17 @@ func (d *decoder) expression(m *pb.ExpressionV2) *datalog.Expr {
 		top, stack = stack[len(stack)-1], stack[:len(stack)-1]
 		return top
 	}
-	for _, op := range m.Ops {
-		d.note(noUnknown(op))
+	for op := range d.read(expressionSchema, data).all(1) {
 		e := new(datalog.Expr)
-		switch c := op.Content.(type) {
-		case *pb.Op_Value:
-			e.Term = d.term(c.Value)
-		case *pb.Op_Unary:
-			d.note(noUnknown(c.Unary))
-			e.Op, e.Left = d.operator(int(c.Unary.GetKind()), unaryOps, unaryLeftOut), pop()
-		case *pb.Op_Binary:
-			d.note(noUnknown(c.Binary))
-			e.Op, e.Right, e.Left = d.operator(int(c.Binary.GetKind()), binaryOps, binaryLeftOut), pop(), pop()
+		switch f := d.read(opSchema, op.bytes).choice(); f.number {
+		case value:
+			e.Term = d.term(f.bytes)
+		case unary:
+			e.Op, e.Left = d.operator(f.bytes, unaryOps, unaryLeftOut), pop()
+		case binary:
+			e.Op, e.Right, e.Left = d.operator(f.bytes, binaryOps, binaryLeftOut), pop(), pop()
 		default:
-			d.note(errors.New("an operation is empty"))
+			d.note(errors.New("an operation is empty or ambiguous"))
 		}
 		stack = append(stack, e)
 	}
@@ -224,8 +234,9 @@ func (d *decoder) expression(m *pb.ExpressionV2) *datalog.Expr {
 	return e
 }
 
-func (d *decoder) operator(kind int, ops []datalog.Op, names map[int]string) datalog.Op {
-	if kind >= 0 && kind < len(ops) && ops[kind] != "" {
+func (d *decoder) operator(data []byte, ops []datalog.Op, names map[uint64]string) datalog.Op {
+	kind := d.required(d.read(operatorSchema, data), 1).varint
+	if kind < uint64(len(ops)) && ops[kind] != "" {
 		return ops[kind]
 	}
 	d.note(fmt.Errorf("the operator %s is not supported", cmp.Or(names[kind], fmt.Sprint("numbered ", kind))))

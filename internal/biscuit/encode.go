@@ -101,6 +101,13 @@ func encode(p datalog.Program, context *string) ([]byte, error) {
 	return data, cmp.Or(e.err, err)
 }
 
+func each[From, To any](list []From, convert func(From) To) (out []To) {
+	for _, item := range list {
+		out = append(out, convert(item))
+	}
+	return out
+}
+
 type encoder struct {
 	symbols symbols
 	err     error

@@ -3,15 +3,15 @@ package biscuit
 import (
 	"errors"
 	"fmt"
+	"iter"
 
 	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
-	"google.golang.org/protobuf/reflect/protoreflect"
 
 	"github.com/parley-agents/parley/internal/datalog"
 )
 
-// Fields that came after biscuit-go's schema, and so reach us as unknown ones.
+// Fields that came after biscuit-go's schema.
 const (
 	fieldExternal          = 4 // of SignedBlock
 	fieldPayloadVersion    = 5 // of SignedBlock
@@ -27,25 +27,31 @@ const (
 	newestVersion     = 6
 )
 
-const maxNesting = 12
-
-type field struct {
-	message protoreflect.Name
-	number  protowire.Number
+// A schema says how a message is laid out, and names the fields that we know of and refuse.
+type schema struct {
+	name string
+	// layout has a letter for each field, from number 1: v for a varint, b for
+	// bytes or a message, r for any number of those, and - for a refused field.
+	layout  string
+	leftOut map[protowire.Number]string
 }
 
-// leftOut names the fields that we know of and refuse.
-var leftOut = map[field]string{
-	{"Block", 7}:    "a trusting scope",
-	{"Block", 8}:    "a trusting scope",
-	{"RuleV2", 4}:   "a trusting scope",
-	{"CheckV2", 2}:  "check all or reject if",
-	{"TermV2", 8}:   "null",
-	{"TermV2", 10}:  "a map",
-	{"Op", 4}:       "a closure",
-	{"OpUnary", 2}:  "an extern call",
-	{"OpBinary", 2}: "an extern call",
-}
+var (
+	// The first three fields of a SignedBlock are read by biscuit-go.
+	signedSchema   = &schema{"SignedBlock", "---bv", nil}
+	externalSchema = &schema{"ExternalSignature", "bb", nil}
+
+	blockSchema      = &schema{"Block", "rbvrrr", map[protowire.Number]string{7: "a trusting scope", 8: "a trusting scope"}}
+	factSchema       = &schema{"Fact", "b", nil}
+	ruleSchema       = &schema{"Rule", "brr", map[protowire.Number]string{4: "a trusting scope"}}
+	checkSchema      = &schema{"Check", "r", map[protowire.Number]string{2: "check all or reject if"}}
+	predicateSchema  = &schema{"Predicate", "vr", nil}
+	termSchema       = &schema{"Term", "vvvvbvb-b", map[protowire.Number]string{8: "null", 10: "a map"}}
+	collectionSchema = &schema{"TermSet", "r", nil}
+	expressionSchema = &schema{"Expression", "r", nil}
+	opSchema         = &schema{"Op", "bbb", map[protowire.Number]string{4: "a closure"}}
+	operatorSchema   = &schema{"Operator", "v", map[protowire.Number]string{2: "an extern call"}}
+)
 
 // The operators by their numbers on the wire, and the names of those left out.
 var (
@@ -57,14 +63,14 @@ var (
 		datalog.And, datalog.Or, datalog.Intersection, datalog.Union,
 		20: datalog.NotSame, datalog.Equal, datalog.NotEqual,
 	}
-	unaryLeftOut  = map[int]string{3: "type"}
-	binaryLeftOut = map[int]string{17: "bitwise and", 18: "bitwise or", 19: "bitwise xor", 27: "get", 29: "try_or"}
+	unaryLeftOut  = map[uint64]string{3: "type"}
+	binaryLeftOut = map[uint64]string{17: "bitwise and", 18: "bitwise or", 19: "bitwise xor", 27: "get", 29: "try_or"}
 )
 
 var errProtobuf = errors.New("the bytes are not a Biscuit")
 
 func unmarshal(data []byte, m proto.Message) error {
-	if (proto.UnmarshalOptions{RecursionLimit: maxNesting}).Unmarshal(data, m) != nil {
+	if proto.Unmarshal(data, m) != nil {
 		return errProtobuf
 	}
 	return nil
@@ -76,44 +82,90 @@ func noUnknown(messages ...proto.Message) error {
 	for _, m := range messages {
 		if data := unknown(m); len(data) > 0 {
 			number, _, _ := protowire.ConsumeTag(data)
-			name := m.ProtoReflect().Descriptor().Name()
-			if feature, ok := leftOut[field{name, number}]; ok {
-				return fmt.Errorf("%s is not supported", feature)
-			}
-			return fmt.Errorf("field %d of %s is not supported", number, name)
+			return fmt.Errorf("field %d of %s is not supported", number, m.ProtoReflect().Descriptor().Name())
 		}
 	}
 	return nil
 }
 
-type wireTypes map[protowire.Number]protowire.Type
+// A message is protobuf that fits its schema.
+type message []byte
 
-type value struct {
-	number uint64
+// A field that is absent has the number 0.
+type field struct {
+	number protowire.Number
+	kind   protowire.Type
+	varint uint64
 	bytes  []byte
 }
 
-// fields reads a message that may hold each of the allowed fields once.
-func fields(data []byte, allowed wireTypes) (map[protowire.Number]value, error) {
-	found := map[protowire.Number]value{}
-	for len(data) > 0 {
-		number, kind, n := protowire.ConsumeTag(data)
-		_, repeated := found[number]
-		if want, ok := allowed[number]; n < 0 || !ok || kind != want || repeated {
-			return nil, fmt.Errorf("field %d is repeated or not supported", number)
-		}
-		var v value
-		if data = data[n:]; kind == protowire.VarintType {
-			v.number, n = protowire.ConsumeVarint(data)
-		} else {
-			v.bytes, n = protowire.ConsumeBytes(data)
-		}
+// consume returns the first field and its length, which is negative if it is broken.
+func consume(data []byte) (f field, length int) {
+	var tag int
+	f.number, f.kind, tag = protowire.ConsumeTag(data)
+	switch {
+	case tag > 0 && f.kind == protowire.VarintType:
+		f.varint, length = protowire.ConsumeVarint(data[tag:])
+	case tag > 0 && f.kind == protowire.BytesType:
+		f.bytes, length = protowire.ConsumeBytes(data[tag:])
+	}
+	if length <= 0 {
+		return f, -1
+	}
+	return f, tag + length
+}
+
+// read refuses a field that is unknown, and one that is repeated where other
+// readers would merge the values or take the last.
+func (s *schema) read(data []byte) (message, error) {
+	var seen uint
+	for rest := data; len(rest) > 0; {
+		f, n := consume(rest)
 		if n < 0 {
 			return nil, errProtobuf
 		}
-		found[number], data = v, data[n:]
+		letter := byte('-')
+		if int(f.number) <= len(s.layout) {
+			letter = s.layout[f.number-1]
+		}
+		switch {
+		case letter == '-' && s.leftOut[f.number] != "":
+			return nil, fmt.Errorf("%s is not supported", s.leftOut[f.number])
+		case letter == '-':
+			return nil, fmt.Errorf("field %d of %s is not supported", f.number, s.name)
+		case (letter == 'v') != (f.kind == protowire.VarintType) || letter != 'r' && seen&(1<<f.number) != 0:
+			return nil, fmt.Errorf("field %d of %s is repeated or has the wrong type", f.number, s.name)
+		}
+		rest, seen = rest[n:], seen|1<<f.number
 	}
-	return found, nil
+	return data, nil
+}
+
+// all yields the fields that have a number.
+func (m message) all(number protowire.Number) iter.Seq[field] {
+	return func(yield func(field) bool) {
+		for rest := m; len(rest) > 0; {
+			f, n := consume(rest)
+			if rest = rest[n:]; f.number == number && !yield(f) {
+				return
+			}
+		}
+	}
+}
+
+func (m message) get(number protowire.Number) field {
+	for f := range m.all(number) {
+		return f
+	}
+	return field{}
+}
+
+// choice returns the field of a oneof, unless there are none or several.
+func (m message) choice() field {
+	if f, n := consume(m); n == len(m) {
+		return f
+	}
+	return field{}
 }
 
 func appendField(data []byte, number protowire.Number, content []byte) []byte {

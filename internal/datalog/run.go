@@ -10,7 +10,7 @@ import (
 const (
 	// maxIterations is AIP's bound on rounds of rules.
 	maxIterations = 1000
-	// maxSteps bounds one Run, over all its blocks, to a few milliseconds. A
+	// maxSteps bounds one Run, over all its blocks, to some milliseconds. A
 	// step is about one comparison of terms, or bytesPerStep of a string.
 	maxSteps     = 100_000
 	bytesPerStep = 16
