@@ -105,6 +105,7 @@ paths:
     post:
       operationId: upgradeToken
       summary: Issue a compact token of the agent's again, as a chain
+      description: Without the right `admin`, its scope must lie within `socket.issue_scope`.
       x-right: call
       requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/TokenRequest"}}}}
       responses:
