@@ -18,8 +18,13 @@ import (
 	"github.com/parley-agents/parley/internal/store"
 )
 
-// maxPerSource bounds what one peer can make us keep.
-const maxPerSource = 100_000
+// What a source says itself and what it relays are bounded apart, so that no
+// peer of an issuer can crowd out the issuer's own revocations.
+const (
+	maxPerSource = 100_000
+	// maxRelayed is how many of one peer's notices we publish.
+	maxRelayed = 5_000
+)
 
 // A record says that, according to Source, By revoked the hop ID.
 type record struct {
@@ -38,6 +43,25 @@ func key(source, by identity.AIP, id string) string {
 func (r record) Key() string       { return key(r.Source, r.By, r.ID) }
 func (r record) Expiry() time.Time { return r.ExpiresAt }
 
+// A share is the records that count against one limit.
+type share struct {
+	of    identity.AIP
+	limit int
+	// hearsay marks what a source has from others.
+	hearsay bool
+}
+
+// share returns the zero share for our own word, which has no limit.
+func (r record) share(self identity.AIP) share {
+	switch {
+	case r.Source != self:
+		return share{r.Source, maxPerSource, r.By != r.Source}
+	case r.By != self:
+		return share{r.By, maxRelayed, true}
+	}
+	return share{}
+}
+
 // A List is safe for concurrent use.
 type List struct {
 	self  identity.AIP
@@ -52,7 +76,7 @@ type List struct {
 type index struct {
 	// ids spares a token that nobody revoked every look-up but one for each hop.
 	ids       map[string]bool
-	counts    map[identity.AIP]int
+	counts    map[share]int
 	published []record // by serial
 }
 
@@ -70,19 +94,18 @@ func Open(db *store.DB, self identity.AIP, now func() time.Time) (*List, error) 
 func (l *List) reindex() {
 	records := l.table.All()
 	slices.SortFunc(records, func(a, b record) int { return cmp.Compare(a.Serial, b.Serial) })
-	next := index{ids: map[string]bool{}, counts: map[identity.AIP]int{}}
-	next.add(records)
+	next := index{ids: map[string]bool{}, counts: map[share]int{}}
+	next.add(l.self, records)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.index = next
 }
 
-func (x *index) add(records []record) {
+func (x *index) add(self identity.AIP, records []record) {
 	for _, r := range records {
 		x.ids[r.ID] = true
-		if r.Serial == 0 {
-			x.counts[r.Source]++
-		} else {
+		x.counts[r.share(self)]++
+		if r.Serial != 0 {
 			x.published = append(x.published, r)
 		}
 	}
@@ -136,7 +159,7 @@ func (l *List) Revoke(chain *delegation.Chain) (*Notice, error) {
 	return &Notice{ID: r.ID, Issuer: chain.Issuer(), ExpiresAt: r.ExpiresAt}, l.put([]record{r}, true)
 }
 
-// put stores the records that are new.
+// put stores the records that are new, all or none. They are of one share.
 func (l *List) put(records []record, publish bool) error {
 	l.writing.Lock()
 	defer l.writing.Unlock()
@@ -145,23 +168,25 @@ func (l *List) put(records []record, publish bool) error {
 		old, known := l.table.Get(r.Key())
 		return known && !r.ExpiresAt.After(old.ExpiresAt)
 	})
+	if len(records) == 0 {
+		return nil
+	}
 	// Only a writer changes the index, so it can be read here.
+	if s := records[0].share(l.self); s.limit > 0 && l.counts[s]+len(records) > s.limit {
+		return fault.RateLimited.Errorf("%s has revoked more than %d tokens that are still alive", s.of, s.limit)
+	}
 	serial := now.UnixMicro()
 	if n := len(l.published); n > 0 {
 		serial = max(serial, l.published[n-1].Serial+1)
 	}
-	for i, r := range records {
-		if publish {
-			records[i].Serial = serial + int64(i)
-		} else if r.Source != l.self && l.counts[r.Source]+len(records) > maxPerSource {
-			return fault.RateLimited.Errorf("%s has revoked more than %d tokens that are still alive", r.Source, maxPerSource)
-		}
+	for i := 0; publish && i < len(records); i++ {
+		records[i].Serial = serial + int64(i)
 	}
 	if err := l.table.Put(records...); err != nil {
 		return err
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.add(records)
+	l.add(l.self, records)
 	return nil
 }

@@ -51,7 +51,7 @@ func (l *List) Page(after int64) ([]byte, error) {
 		start++
 	}
 	rest := l.published[start:]
-	page := Page{Next: after, More: len(rest) > pageSize}
+	page := Page{Revocations: []Entry{}, Next: after, More: len(rest) > pageSize}
 	for _, r := range rest[:min(len(rest), pageSize)] {
 		page.Revocations, page.Next = append(page.Revocations, Entry{r.ID, r.By, r.ExpiresAt}), r.Serial
 	}
@@ -64,21 +64,32 @@ func (l *List) Learn(source identity.AIP, data []byte) (*Page, error) {
 	if err := strictjson.Unmarshal(data, &page); err != nil {
 		return nil, err
 	}
-	var records []record
+	var own, relayed []record
 	for _, e := range page.Revocations {
-		if !isHopID(e.ID) || e.By.IsZero() {
-			return nil, errors.New("a revocation lacks its id or its author")
+		if !isHopID(e.ID) || e.By.IsZero() || !isExpiry(e.ExpiresAt) {
+			return nil, errors.New("a revocation lacks its id, its author or its expiry")
 		}
-		records = append(records, record{Source: source, By: e.By, ID: e.ID, ExpiresAt: e.ExpiresAt})
+		if r := (record{Source: source, By: e.By, ID: e.ID, ExpiresAt: e.ExpiresAt}); e.By == source {
+			own = append(own, r)
+		} else {
+			relayed = append(relayed, r)
+		}
 	}
-	return &page, l.put(records, false)
+	if err := l.put(own, false); err != nil {
+		return nil, err
+	}
+	// Too much hearsay must not keep us from the source's next page.
+	if err := l.put(relayed, false); err != nil && !errors.Is(err, fault.RateLimited) {
+		return nil, err
+	}
+	return &page, nil
 }
 
 // Hear takes in a peer's Notice. One about a token of ours is published, so
 // that it reaches the verifiers who know only us.
 func (l *List) Hear(peer identity.AIP, data []byte) error {
 	var n Notice
-	if err := strictjson.Unmarshal(data, &n); err != nil || !isHopID(n.ID) {
+	if err := strictjson.Unmarshal(data, &n); err != nil || !isHopID(n.ID) || !isExpiry(n.ExpiresAt) {
 		return fault.RequestInvalid.Errorf("not a revocation notice")
 	}
 	if peer.IsZero() {
@@ -94,4 +105,11 @@ func (l *List) Hear(peer identity.AIP, data []byte) error {
 func isHopID(id string) bool {
 	raw, err := b64.Decode(id)
 	return err == nil && len(raw) == 32
+}
+
+// isExpiry refuses an absent time, whose record the next sweep would drop, and
+// one that can be read but not written.
+func isExpiry(t time.Time) bool {
+	_, err := t.MarshalText()
+	return err == nil && !t.IsZero()
 }
