@@ -73,6 +73,15 @@ func (s *Server) describe(chain *delegation.Chain) *localapi.Token {
 	return describeToken(chain, s.Self.Now(), s.Self.Identity, s.Self.Trust.Load())
 }
 
+// mayIssue guards every new authority block. An upgrade makes one too, which
+// revoking the compact token would not reach.
+func (s *Server) mayIssue(r *http.Request, scope []string) error {
+	if s.require(r, mayAdminister) != nil && !capability.CoversAll(s.Self.Trust.Load().Config.Socket.IssueScope, scope) {
+		return fault.Forbidden.Errorf("this user may not issue that scope").WithRemedy("List it under `socket.issue_scope`, or run this as the daemon's user.")
+	}
+	return nil
+}
+
 func (s *Server) issueToken(_ http.ResponseWriter, r *http.Request) (any, error) {
 	asked, grant, err := s.decodeGrant(r)
 	if err != nil {
@@ -81,8 +90,8 @@ func (s *Server) issueToken(_ http.ResponseWriter, r *http.Request) (any, error)
 	if asked.Token != "" {
 		return nil, fault.RequestInvalid.Errorf("a new token has no parent").WithRemedy("Narrow a token with /v1/tokens/delegate.")
 	}
-	if s.require(r, mayAdminister) != nil && !capability.CoversAll(s.Self.Trust.Load().Config.Socket.IssueScope, grant.Scope) {
-		return nil, fault.Forbidden.Errorf("this user may not issue that scope").WithRemedy("List it under `socket.issue_scope`, or run this as the daemon's user.")
+	if err := s.mayIssue(r, grant.Scope); err != nil {
+		return nil, err
 	}
 	chain, err := s.Tokens.Issue(r.Context(), grant, asked.Compact)
 	return s.made(r, chain, err)
@@ -112,6 +121,13 @@ func (s *Server) extendToken(r *http.Request, add func(context.Context, localapi
 
 func (s *Server) upgradeToken(_ http.ResponseWriter, r *http.Request) (any, error) {
 	return s.extendToken(r, func(ctx context.Context, req localapi.TokenRequest) (*delegation.Chain, error) {
+		compact, err := s.Tokens.Read(ctx, req.Token)
+		if err != nil {
+			return nil, err
+		}
+		if err := s.mayIssue(r, compact.Last().Scope); err != nil {
+			return nil, err
+		}
 		return s.Tokens.Upgrade(ctx, req.Token)
 	})
 }

@@ -23,6 +23,9 @@ type Authority struct {
 	Bearer bool
 }
 
+var errCompleted = fault.AIPTokenMalformed.Errorf("the token is completed, so it is a record and grants nothing").
+	WithRemedy("Read it with `parley token show`.")
+
 // Check verifies a token, or finds it verified, and holds it against current
 // trust, time and revocation. presenter is the key that signed the call, if any
 // did; whether that may use the token is for the caller to decide.
@@ -38,8 +41,7 @@ func (s *Service) Check(ctx context.Context, snapshot *trust.Snapshot, text stri
 			return nil, err
 		}
 		if token.Completed() {
-			return nil, fault.AIPTokenMalformed.Errorf("the token is completed, so it is a record and grants nothing").
-				WithRemedy("Read it with `parley token show`.")
+			return nil, errCompleted
 		}
 		if chain, err = s.verify(ctx, text, token, issuer.Entry.UnsignedHops, snapshot.Config.AdvancedPolicy); err != nil {
 			return nil, err
@@ -57,6 +59,8 @@ func (s *Service) Recheck(ctx context.Context, snapshot *trust.Snapshot, chain *
 	}
 	cfg := snapshot.Config
 	switch minimum, _ := delegation.ParseProfile(cfg.MinimumPolicyProfile); {
+	case chain.Completion != nil: // Read remembers these too
+		return nil, errCompleted
 	case !chain.Proved() && !issuer.Entry.UnsignedHops:
 		return nil, fault.AIPSignatureInvalid.Errorf("a hop is not signed by its delegator, and the issuer is not marked unsigned_hops")
 	case chain.Profile == delegation.Advanced && !cfg.AdvancedPolicy:

@@ -83,6 +83,9 @@ func (s *Service) presentingSubAgent(ctx context.Context, text string) *keys.Pri
 
 // Issue makes a token with our own authority.
 func (s *Service) Issue(ctx context.Context, grant delegation.Grant, compact bool) (*delegation.Chain, error) {
+	if grant.Ephemeral && !s.self.Trust.Load().Config.AllowEphemeralGrants {
+		return nil, fault.AIPScopeInsufficient.Errorf("allow_ephemeral_grants is off")
+	}
 	issue := delegation.Issue
 	if compact {
 		issue = delegation.IssueCompact
