@@ -14,6 +14,7 @@ import (
 	"github.com/parley-agents/parley/internal/daemon"
 	"github.com/parley-agents/parley/internal/fetch"
 	"github.com/parley-agents/parley/internal/inbound"
+	"github.com/parley-agents/parley/internal/owners"
 	"github.com/parley-agents/parley/internal/replay"
 	"github.com/parley-agents/parley/internal/self"
 	"github.com/parley-agents/parley/internal/store"
@@ -33,7 +34,7 @@ func BenchmarkAdmit(b *testing.B) {
 	defer db.Close()
 	defer seen.Close()
 	me := must(self.New(must(dir.Identity()), carol.public, trust.NewCurrent(snapshot), db, time.Now))
-	gate := inbound.NewGate(me, must(tokens.New(me, dir, db, fetch.Network{})), seen, string(dir))
+	gate := inbound.NewGate(me, must(tokens.New(me, dir, db, fetch.Network{})), seen, must(owners.Open(db, time.Now)), string(dir))
 
 	sample := carol.signed(http.MethodGet, "/search?q=owls", "")
 	base := must(must(httpsig.Parse(sample.header))[0].Base(carol.asSigned(sample)))

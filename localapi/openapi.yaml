@@ -328,6 +328,7 @@ components:
         caller: {type: string}
         on_behalf_of: {type: string, description: The issuer of the call's AIP token}
         hop: {type: string, description: The id of that token's last hop}
+        operation: {type: string, description: What an MCP or A2A message asked for}
         remote: {type: string}
         method: {type: string}
         path: {type: string}

@@ -88,14 +88,16 @@ type Decision struct {
 	Peer     string `json:"peer,omitempty"`
 	Caller   string `json:"caller,omitempty"`
 	// OnBehalfOf is the issuer of the call's AIP token, and Hop the id of its last hop.
-	OnBehalfOf string   `json:"on_behalf_of,omitempty"`
-	Hop        string   `json:"hop,omitempty"`
-	Remote     string   `json:"remote,omitempty"`
-	Method     string   `json:"method,omitempty"`
-	Path       string   `json:"path,omitempty"`
-	Grants     []string `json:"grants,omitempty"`
-	Status     int      `json:"status,omitempty"`
-	Code       string   `json:"code,omitempty"`
+	OnBehalfOf string `json:"on_behalf_of,omitempty"`
+	Hop        string `json:"hop,omitempty"`
+	Remote     string `json:"remote,omitempty"`
+	Method     string `json:"method,omitempty"`
+	Path       string `json:"path,omitempty"`
+	// Operation is what an MCP or A2A message asked for.
+	Operation string   `json:"operation,omitempty"`
+	Grants    []string `json:"grants,omitempty"`
+	Status    int      `json:"status,omitempty"`
+	Code      string   `json:"code,omitempty"`
 	// Reason may quote a stranger. Escape it before showing it.
 	Reason string `json:"reason,omitempty"`
 }

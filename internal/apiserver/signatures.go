@@ -42,7 +42,8 @@ func (s *Server) verify(w http.ResponseWriter, r *http.Request) (any, error) {
 	})
 	entry := audit.Entry{Event: audit.EventCall, Direction: audit.In, Remote: "socket", Method: req.Method}
 	entry.Path, _, _ = strings.Cut(target, "?")
-	call.Caller.Describe(&entry)
+	defer call.Close()
+	call.Describe(&entry)
 	s.Log.Record(entry, err)
 	if challenge, ok := errors.AsType[*inbound.ChallengeError](err); ok {
 		w.Header().Set(field.PoPChallenge, challenge.Header)
@@ -50,7 +51,6 @@ func (s *Server) verify(w http.ResponseWriter, r *http.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	call.Body.Close()
 	return flatten(call.Caller.Header()), nil
 }
 

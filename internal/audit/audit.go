@@ -51,6 +51,7 @@ type Entry struct {
 	Remote     string    `json:"remote,omitzero"`
 	Method     string    `json:"method,omitzero"`
 	Path       string    `json:"path,omitzero"`
+	Operation  string    `json:"operation,omitzero"`
 	Grants     []string  `json:"grants,omitempty"`
 	Status     int       `json:"status,omitzero"`
 	Code       string    `json:"code,omitzero"`
@@ -104,7 +105,7 @@ func (l *Log) Record(e Entry, err error) {
 		e.Decision, e.Code, e.Reason = "refuse", string(refusal.Code), clip(refusal.Reason())
 	}
 	e.Peer, e.Caller, e.Remote = clip(e.Peer), clip(e.Caller), clip(e.Remote)
-	e.Method, e.Path = clip(e.Method), clip(e.Path)
+	e.Method, e.Path, e.Operation = clip(e.Method), clip(e.Path), clip(e.Operation)
 	line, _ := json.Marshal(&e, jsontext.AllowInvalidUTF8(true)) // an Entry always encodes
 
 	l.mu.Lock()

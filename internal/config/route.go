@@ -20,12 +20,19 @@ const (
 	AccessOpen    = "open"    // anyone
 )
 
+// The protocols whose messages a route can read.
+const (
+	ProtocolMCP = "mcp"
+	ProtocolA2A = "a2a"
+)
+
 // A Route is the rule for a path and everything below it.
 type Route struct {
 	Path       string   `yaml:"path"`
 	Methods    []string `yaml:"methods"`
 	Capability string   `yaml:"capability"`
 	Access     string   `yaml:"access"`
+	Protocol string `yaml:"protocol"`
 	// EncodedSlashes lets %2F through, for an agent that has it in identifiers.
 	EncodedSlashes bool `yaml:"encoded_slashes"`
 
@@ -55,6 +62,9 @@ func (r *Route) Check() error {
 	}
 	if err := oneOf(r.Access, AccessGranted, AccessOpen); err != nil {
 		return yamlfile.At("access", err)
+	}
+	if err := oneOf(r.Protocol, ProtocolMCP, ProtocolA2A); err != nil {
+		return yamlfile.At("protocol", err)
 	}
 	return yamlfile.At("capability", r.checkCapability())
 }

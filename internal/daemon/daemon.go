@@ -20,6 +20,7 @@ import (
 	"github.com/parley-agents/parley/internal/home"
 	"github.com/parley-agents/parley/internal/inbound"
 	"github.com/parley-agents/parley/internal/outbound"
+	"github.com/parley-agents/parley/internal/owners"
 	"github.com/parley-agents/parley/internal/replay"
 	"github.com/parley-agents/parley/internal/self"
 	"github.com/parley-agents/parley/internal/store"
@@ -60,6 +61,7 @@ type Daemon struct {
 
 	self     *self.Self
 	tokens   *tokens.Service
+	owners   *owners.Table
 	inbound  *inbound.Handler
 	outbound *outbound.Client
 	log      *audit.Log
@@ -175,7 +177,10 @@ func (d *Daemon) wire(id *home.Identity, snapshot *trust.Snapshot) (*apiserver.S
 	if d.tokens, err = tokens.New(d.self, dir, db, d.opts.Network); err != nil {
 		return nil, err
 	}
-	gate := inbound.NewGate(d.self, d.tokens, seen, string(dir))
+	if d.owners, err = owners.Open(db, now); err != nil {
+		return nil, err
+	}
+	gate := inbound.NewGate(d.self, d.tokens, seen, d.owners, string(dir))
 	d.inbound = inbound.NewHandler(gate, d.log)
 	d.outbound = outbound.NewClient(d.self, d.tokens, d.log, string(dir))
 	d.tokens.Peers = d.outbound

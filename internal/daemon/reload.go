@@ -133,7 +133,7 @@ func (d *Daemon) maintain() {
 		d.self.Trust.Recheck()
 		if n%sweepEvery == 0 {
 			d.inbound.Sweep()
-			d.report("sweep", errors.Join(d.self.Sweep(), d.tokens.Sweep()))
+			d.report("sweep", errors.Join(d.self.Sweep(), d.tokens.Sweep(), d.owners.Sweep()))
 		}
 	}
 }

@@ -71,6 +71,9 @@ func (a *agent) send(ctx context.Context, cfg *config.Config, public origin.Orig
 	})
 	tokens.Strip(header)
 	call.Caller.addTo(header)
+	if call.reply != nil {
+		delete(header, "Accept-Encoding")
+	}
 	header["X-Forwarded-Host"], header["X-Forwarded-Proto"] = []string{public.Authority}, []string{public.Scheme}
 
 	out := (&http.Request{Method: req.Method, URL: upstream.Origin.URL(upstream.Prefix + req.Target), Header: header}).WithContext(ctx)
@@ -88,6 +91,12 @@ func (a *agent) send(ctx context.Context, cfg *config.Config, public origin.Orig
 	maps.DeleteFunc(resp.Header, func(name string, _ []string) bool { return proxy.IsReserved(name) })
 	if location := resp.Header.Get("Location"); location != "" {
 		resp.Header.Set("Location", publicLocation(location, upstream, public))
+	}
+	if call.reply != nil {
+		if err := call.reply(resp); err != nil {
+			resp.Body.Close()
+			return nil, err
+		}
 	}
 	return resp, nil
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
+	"github.com/parley-agents/parley/internal/owners"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/keys"
 )
@@ -37,6 +38,19 @@ type Caller struct {
 
 // trusted reports whether an operator's trust reaches c, by a pin or a token.
 func (c *Caller) trusted() bool { return c.Peer != "" || c.token != nil }
+
+// owner is who c remains when its tokens are renewed. Callers that prove nothing are all one.
+func (c *Caller) owner() owners.Owner {
+	switch {
+	case c.ID != "":
+		return owners.Owner{ID: c.Key.Thumbprint(), Trusted: c.trusted()}
+	case c.token != nil:
+		// A bearer is known only by the names in its token.
+		last := c.token.Last()
+		return owners.Owner{ID: c.token.Issuer().String() + " " + last.Delegator.String() + " " + last.Delegate.String(), Trusted: true}
+	}
+	return owners.Owner{}
+}
 
 // Header returns the fields that tell an agent about c. All are ASCII.
 func (c *Caller) Header() http.Header {

@@ -96,7 +96,7 @@ func (h *Handler) serveNotice(w http.ResponseWriter, r *http.Request, target str
 		err = h.gate.tokens.Revocations.Hear(peer.AIP, notice)
 	}
 	if err != nil {
-		h.refuse(w, entry, err)
+		h.refuse(w, req, Admission{}, entry, err)
 		return
 	}
 	h.self.Trust.Recheck()

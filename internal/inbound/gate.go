@@ -12,11 +12,13 @@ import (
 	"net/http"
 
 	"github.com/parley-agents/parley/handshake"
+	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/cache"
 	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
+	"github.com/parley-agents/parley/internal/owners"
 	"github.com/parley-agents/parley/internal/replay"
 	"github.com/parley-agents/parley/internal/self"
 	"github.com/parley-agents/parley/internal/spool"
@@ -44,11 +46,39 @@ type Request struct {
 	Length int64
 }
 
-// An Admission is a call that may go to the agent. Close its Body.
+// An Admission is a call that may go to the agent. With a refusal, it has as
+// much as was learnt. Close it either way.
 type Admission struct {
 	Caller *Caller
 	Route  *config.Route
 	Body   *spool.Body
+	// Operation is what the message asks for, where the route has a protocol.
+	Operation string
+	// Needs are the capabilities that the message needs, beyond the route's.
+	Needs []string
+
+	// reply, if set, must see the agent's answer before the caller does.
+	reply func(*http.Response) error
+}
+
+// Close frees the body.
+func (a *Admission) Close() {
+	if a.Body != nil {
+		a.Body.Close()
+	}
+}
+
+// Describe names the call in an entry of the log.
+func (a *Admission) Describe(e *audit.Entry) {
+	a.Caller.Describe(e)
+	e.Operation = a.Operation
+}
+
+func (a *Admission) protocol() string {
+	if a.Route == nil {
+		return ""
+	}
+	return a.Route.Protocol
 }
 
 // A Gate is safe for concurrent use.
@@ -56,6 +86,7 @@ type Gate struct {
 	self     *self.Self
 	tokens   *tokens.Service
 	seen     *replay.Store
+	owners   *owners.Table
 	spoolDir string
 	host     string // of our origin
 
@@ -66,9 +97,9 @@ type Gate struct {
 }
 
 // NewGate returns a gate that keeps large bodies in spoolDir.
-func NewGate(me *self.Self, aip *tokens.Service, seen *replay.Store, spoolDir string) *Gate {
+func NewGate(me *self.Self, aip *tokens.Service, seen *replay.Store, owned *owners.Table, spoolDir string) *Gate {
 	return &Gate{
-		self: me, tokens: aip, seen: seen, spoolDir: spoolDir, host: me.Origin.Hostname(),
+		self: me, tokens: aip, seen: seen, owners: owned, spoolDir: spoolDir, host: me.Origin.Hostname(),
 		tcts:          cache.New[string, *handshake.TCT](peerTokens),
 		peerKeys:      cache.New[string, *requestKey](peerTokens),
 		strangerKeys:  cache.New[string, *requestKey](strangerTokens),
@@ -79,31 +110,36 @@ func NewGate(me *self.Self, aip *tokens.Service, seen *replay.Store, spoolDir st
 }
 
 // Admit decides on a request. The body is read last, and only for a caller that
-// may send it. With a refusal comes the Caller, if one was proved.
-func (g *Gate) Admit(ctx context.Context, s *trust.Snapshot, req *Request) (Admission, error) {
-	route, errRoute := s.Routes.Match(req.Method, req.Target)
-	if errors.Is(errRoute, fault.PathAmbiguous) {
-		return Admission{}, errRoute
+// may send it.
+func (g *Gate) Admit(ctx context.Context, s *trust.Snapshot, req *Request) (call Admission, err error) {
+	var errRoute error
+	if call.Route, errRoute = s.Routes.Match(req.Method, req.Target); errors.Is(errRoute, fault.PathAmbiguous) {
+		return call, errRoute
 	}
 	caller, signed, err := g.identify(ctx, s, req)
 	if err != nil {
-		return Admission{}, err
+		return call, err
 	}
-	refused := Admission{Caller: caller}
-	if errRoute != nil && !caller.trusted() {
+	if call.Caller = caller; errRoute != nil && !caller.trusted() {
 		// A stranger does not learn which routes there are.
-		return refused, fault.AuthenticationRequired.Errorf("%s, and the call has no TCT", fault.From(errRoute).Reason())
+		return call, fault.AuthenticationRequired.Errorf("%s, and the call has no TCT", fault.From(errRoute).Reason())
 	} else if errRoute != nil {
-		return refused, errRoute
+		return call, errRoute
 	}
-	if err := g.authorize(s, caller, route); err != nil {
-		return refused, err
+	refusal := g.authorize(s, caller, call.Route)
+	if refusal != nil && !tokenMayBeInBody(req, &call) {
+		return call, refusal
 	}
-	body, err := g.readBody(s, req, caller, signed)
-	if err != nil {
-		return refused, err
+	if call.Body, err = g.readBody(s, req, caller, signed); err != nil {
+		return call, err
 	}
-	return Admission{caller, route, body}, nil
+	switch call.Route.Protocol {
+	case config.ProtocolMCP:
+		err = g.admitMCP(s, req, &call)
+	case config.ProtocolA2A:
+		err = g.admitA2A(ctx, s, req, &call, signed, refusal)
+	}
+	return call, err
 }
 
 // identify turns a request's evidence into a Caller. Evidence that fails is a

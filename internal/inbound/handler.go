@@ -1,16 +1,12 @@
 package inbound
 
 import (
-	"errors"
 	"io"
 	"net/http"
 	"strings"
 	"time"
 
-	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/audit"
-	"github.com/parley-agents/parley/internal/field"
-	"github.com/parley-agents/parley/internal/problem"
 	"github.com/parley-agents/parley/internal/proxy"
 	"github.com/parley-agents/parley/internal/revocation"
 	"github.com/parley-agents/parley/internal/self"
@@ -76,46 +72,26 @@ func (h *Handler) serveCall(w http.ResponseWriter, r *http.Request, target strin
 	snapshot := h.self.Trust.Load()
 	req, entry := arrived(w, r, target)
 	call, err := h.gate.Admit(r.Context(), snapshot, req)
-	call.Caller.Describe(&entry)
+	defer call.Close()
+	call.Describe(&entry)
 	if err != nil {
-		h.refuse(w, entry, err)
+		h.refuse(w, req, call, entry, err)
 		return
 	}
-	defer call.Body.Close()
 
 	ctx, done := h.self.Trust.Watch(r.Context(), snapshot, func(s *trust.Snapshot) error {
-		return h.gate.stillHolds(s, req, call.Caller)
+		return h.gate.stillHolds(s, req, call)
 	})
 	defer done()
 	resp, err := h.agent.send(ctx, snapshot.Config, h.self.Origin, req, call)
 	if err != nil {
-		h.refuse(w, entry, err)
+		h.refuse(w, req, call, entry, err)
 		return
 	}
 	entry.Status = resp.StatusCode
 	h.log.Record(entry, nil)
 	defer h.log.RecordEnd(ctx, entry)
 	proxy.Relay(ctx, w, r, resp)
-}
-
-func (h *Handler) refuse(w http.ResponseWriter, entry audit.Entry, err error) {
-	details := problem.Public(err)
-	entry.Status = details.Status
-	h.log.Record(entry, err)
-	if challenge, ok := errors.AsType[*ChallengeError](err); ok {
-		w.Header().Set(field.PoPChallenge, challenge.Header)
-	}
-	if value := httpsig.ErrorField(err); value != "" {
-		w.Header().Set("Signature-Error", value)
-	}
-	if details.Status == http.StatusUnauthorized {
-		w.Header().Set("WWW-Authenticate", "AIP")
-	}
-	if details.IsAIP() {
-		details.WriteAs(w, "application/json", details.AIP())
-	} else {
-		details.Write(w)
-	}
 }
 
 // moving is a body that must keep arriving, however long it takes in all.

@@ -10,13 +10,18 @@ import (
 	"github.com/parley-agents/parley/internal/trust"
 )
 
-// authorize holds a Caller against a route's rule. Every way into the agent
-// ends here.
+// authorize reports why a Caller may not use a route at all.
 func (g *Gate) authorize(s *trust.Snapshot, c *Caller, route *config.Route) error {
+	return g.permits(s, c, route, route.Capability)
+}
+
+// permits holds a Caller against a route's rule, for one capability that a
+// request needs. Every way into the agent ends here.
+func (g *Gate) permits(s *trust.Snapshot, c *Caller, route *config.Route, needed string) error {
 	switch {
 	case c.token != nil:
 		return c.token.Allows(delegation.Request{
-			Capability: route.Capability, Cost: delegation.USD(route.Cost), Domain: cmp.Or(route.Domain, g.host), Time: g.self.Now(),
+			Capability: needed, Cost: delegation.USD(route.Cost), Domain: cmp.Or(route.Domain, g.host), Time: g.self.Now(),
 		})
 	case s.Config.RequireAIP || route.RequireAIP:
 		return fault.AIPTokenMissing.Errorf("require_aip is set for %s, and the call has no token", route.Path)
@@ -24,8 +29,8 @@ func (g *Gate) authorize(s *trust.Snapshot, c *Caller, route *config.Route) erro
 		return nil
 	case c.Peer == "":
 		return fault.AuthenticationRequired.Errorf("the route %s is for peers, and the call has no TCT or token", route.Path)
-	case !capability.Covers(c.Grants, route.Capability):
-		return fault.PolicyViolation.Errorf("%s lacks %s, which the route %s needs", c.Peer, route.Capability, route.Path)
+	case !capability.Covers(c.Grants, needed):
+		return fault.PolicyViolation.Errorf("%s lacks %s, which the route %s needs", c.Peer, needed, route.Path)
 	}
 	return nil
 }
@@ -34,7 +39,8 @@ func (g *Gate) authorize(s *trust.Snapshot, c *Caller, route *config.Route) erro
 // also ends if it lost any grant, since the agent was told of them all. It may
 // outlive its TCT, whose renewal the agent should never notice, but not its
 // AIP token.
-func (g *Gate) stillHolds(s *trust.Snapshot, req *Request, admitted *Caller) error {
+func (g *Gate) stillHolds(s *trust.Snapshot, req *Request, call Admission) error {
+	admitted := call.Caller
 	route, err := s.Routes.Match(req.Method, req.Target)
 	if err != nil {
 		return err
@@ -52,6 +58,11 @@ func (g *Gate) stillHolds(s *trust.Snapshot, req *Request, admitted *Caller) err
 	}
 	if !capability.CoversAll(caller.Grants, admitted.Grants) {
 		return fault.PolicyViolation.Errorf("the caller is allowed less than when the call began")
+	}
+	for _, needed := range call.Needs {
+		if err := g.permits(s, caller, route, needed); err != nil {
+			return err
+		}
 	}
 	return g.authorize(s, caller, route)
 }

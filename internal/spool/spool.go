@@ -72,6 +72,18 @@ func (b *Body) spill(r io.Reader, dir string) (err error) {
 // Size returns the body's length.
 func (b *Body) Size() int64 { return b.size }
 
+// Bytes returns the whole body, which the caller must not change.
+func (b *Body) Bytes() ([]byte, error) {
+	if b.file == nil {
+		return b.memory, nil
+	}
+	data := make([]byte, b.size)
+	if _, err := b.file.ReadAt(data, 0); err != nil {
+		return nil, fault.StoreUnavailable.Errorf("cannot read the spooled body: %w", err)
+	}
+	return data, nil
+}
+
 // Reader returns the body from its start.
 func (b *Body) Reader() io.ReadCloser {
 	switch {

@@ -122,7 +122,18 @@ func (t *Table[R]) Sweep() error {
 	defer t.writing.Unlock()
 	horizon := t.db.now().Add(-keepExpired)
 	old := slices.DeleteFunc(t.All(), func(row R) bool { return row.Expiry().After(horizon) })
-	return t.write(old,
+	return t.remove(old)
+}
+
+// Delete removes all of the records or none.
+func (t *Table[R]) Delete(rows ...R) error {
+	t.writing.Lock()
+	defer t.writing.Unlock()
+	return t.remove(rows)
+}
+
+func (t *Table[R]) remove(rows []R) error {
+	return t.write(rows,
 		func(bucket *bolt.Bucket, row R) error { return bucket.Delete([]byte(row.Key())) },
 		func(row R) { delete(t.rows, row.Key()) })
 }

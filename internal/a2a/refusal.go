@@ -1,0 +1,48 @@
+package a2a
+
+import (
+	"cmp"
+	"net/http"
+
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/jsonbody"
+	"github.com/parley-agents/parley/internal/problem"
+)
+
+const taskNotFound = -32001
+
+// statusNames are those of google.rpc.Code.
+var statusNames = map[int]string{
+	400: "INVALID_ARGUMENT", 401: "UNAUTHENTICATED", 403: "PERMISSION_DENIED", 404: "NOT_FOUND",
+	413: "RESOURCE_EXHAUSTED", 429: "RESOURCE_EXHAUSTED", 502: "UNAVAILABLE", 503: "UNAVAILABLE",
+}
+
+type errorInfo struct {
+	Type     string            `json:"@type"`
+	Reason   string            `json:"reason"`
+	Domain   string            `json:"domain"`
+	Metadata map[string]string `json:"metadata"`
+}
+
+// Refusal returns the status and JSON with which to refuse a request. Another
+// caller's task gets the very error of one that does not exist.
+func Refusal(target string, request []byte, d problem.Details) (status int, body any) {
+	message := d.Code + ": " + cmp.Or(d.Detail, d.Remedy)
+	info := errorInfo{"type.googleapis.com/google.rpc.ErrorInfo", d.Code, "parley", map[string]string{"code": d.Code}}
+	status, code := d.Status, jsonbody.RPCCode(d.Status)
+	switch fault.Code(d.Code) {
+	case fault.TaskUnknown:
+		info.Reason, info.Domain = "TASK_NOT_FOUND", "a2a-protocol.org"
+		status, code = http.StatusOK, taskNotFound
+	case fault.MessageUnreadable:
+		code = jsonbody.InvalidRequest
+	}
+	if !IsREST(target) {
+		return status, jsonbody.NewRPCError(request, code, message, []errorInfo{info})
+	}
+	// 0.3 has code and message at the top, and 1.x under error.
+	return d.Status, map[string]any{
+		"code": code, "message": message,
+		"error": map[string]any{"code": d.Status, "status": cmp.Or(statusNames[d.Status], "INTERNAL"), "message": message, "details": []errorInfo{info}},
+	}
+}

@@ -1,0 +1,9 @@
+package fault
+
+// Refusals on a route whose protocol parley reads.
+var (
+	MessageUnreadable = define("message_unreadable", 400, "Send one JSON message of the route's protocol: not a batch, not compressed, and with no member repeated in any spelling.")
+	ReplyUnreadable   = define("reply_unreadable", 502, "The agent's reply had to be read, and could not be. It must be uncompressed JSON or events, each within `limits.body`.")
+	TaskUnknown       = define("task_unknown", 404, "A task or context can be used only by the caller that began it through this sidecar.")
+	CardInvalid       = define("card_invalid", 502, "The agent must serve an A2A card with a JSON-RPC or REST interface under a route that has `protocol: a2a`.")
+)

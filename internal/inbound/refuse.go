@@ -1,0 +1,57 @@
+package inbound
+
+import (
+	"errors"
+	"io"
+	"net/http"
+
+	"github.com/parley-agents/parley/httpsig"
+	"github.com/parley-agents/parley/internal/a2a"
+	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/field"
+	"github.com/parley-agents/parley/internal/problem"
+)
+
+// maxPeek bounds what is read of a refused request, to answer with its JSON-RPC id.
+const maxPeek = 64 << 10
+
+// refuse logs the reason, and answers with the code in the shape that the
+// route's protocol prescribes.
+func (h *Handler) refuse(w http.ResponseWriter, req *Request, call Admission, entry audit.Entry, err error) {
+	details := problem.Public(err)
+	entry.Status = details.Status
+	h.log.Record(entry, err)
+	if challenge, ok := errors.AsType[*ChallengeError](err); ok {
+		w.Header().Set(field.PoPChallenge, challenge.Header)
+	}
+	if value := httpsig.ErrorField(err); value != "" {
+		w.Header().Set("Signature-Error", value)
+	}
+	if details.Status == http.StatusUnauthorized {
+		w.Header().Set("WWW-Authenticate", "AIP")
+	}
+	var body any
+	switch protocol := call.protocol(); {
+	case protocol == config.ProtocolMCP:
+		details.Status, body = mcpRefusal(peek(req, call), details)
+	case protocol == config.ProtocolA2A:
+		details.Status, body = a2a.Refusal(below(call.Route, req.Target), peek(req, call), details)
+	case details.IsAIP():
+		body = details.AIP()
+	default:
+		details.Write(w)
+		return
+	}
+	details.WriteAs(w, "application/json", body)
+}
+
+// peek returns a refused request's body, if it was read or is small.
+func peek(req *Request, call Admission) (body []byte) {
+	if call.Body != nil {
+		body, _ = call.Body.Bytes()
+	} else if req.Length <= maxPeek {
+		body, _ = io.ReadAll(io.LimitReader(req.Body, maxPeek))
+	}
+	return body
+}

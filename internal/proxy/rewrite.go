@@ -1,0 +1,41 @@
+package proxy
+
+import (
+	"bytes"
+	"io"
+	"net/http"
+	"strconv"
+
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/sse"
+)
+
+// Rewrite passes each message of a reply through edit: the events of a stream as
+// they come, or else the whole body, as an event without a type. A message has
+// up to limit bytes. The request must have gone without Accept-Encoding.
+func Rewrite(resp *http.Response, limit int64, edit func(*sse.Event) error) error {
+	if encoding := resp.Header.Get("Content-Encoding"); encoding != "" && encoding != "identity" {
+		return fault.ReplyUnreadable.Errorf("the reply has the Content-Encoding %.32q, which was not asked for", encoding)
+	}
+	for _, stale := range []string{"Content-Length", "Content-Digest", "Etag"} {
+		delete(resp.Header, stale)
+	}
+	if sse.IsStream(resp.Header) {
+		resp.Body, resp.ContentLength = sse.Rewrite(resp.Body, int(limit), edit), -1
+		return nil
+	}
+	defer resp.Body.Close()
+	data, err := io.ReadAll(io.LimitReader(resp.Body, limit+1))
+	if err != nil || int64(len(data)) > limit {
+		return fault.ReplyUnreadable.Errorf("the reply broke off, or is larger than %d bytes", limit)
+	}
+	whole := &sse.Event{Data: data}
+	if len(data) > 0 {
+		if err := edit(whole); err != nil {
+			return err
+		}
+	}
+	resp.Body, resp.ContentLength = io.NopCloser(bytes.NewReader(whole.Data)), int64(len(whole.Data))
+	resp.Header.Set("Content-Length", strconv.Itoa(len(whole.Data)))
+	return nil
+}
