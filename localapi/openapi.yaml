@@ -283,6 +283,7 @@ components:
         unsafe_bare_pop: {type: boolean}
         bearer: {type: boolean, description: Whoever has one of its tokens may use it}
         unsigned_hops: {type: boolean, description: Whoever has one of its tokens may delegate it in another's name}
+        delegate: {type: array, items: {type: string}, description: The scope of a hop that is added to each A2A call to it}
         mutual_auth: {type: boolean, description: Nothing is sent until its aip:web identity is proved}
         in_config: {type: boolean, readOnly: true}
     PeerList:

@@ -46,6 +46,8 @@ type Peer struct {
 	// UnsignedHops lets whoever has one delegate it in another's name.
 	Bearer       bool `json:"bearer,omitempty"`
 	UnsignedHops bool `json:"unsigned_hops,omitempty"`
+	// Delegate is the scope of a hop that is added to each A2A call to the peer.
+	Delegate []string `json:"delegate,omitempty"`
 	// MutualAuth sends nothing to the peer unless its aip:web document resolves
 	// and its certificate is valid for that identity's domain.
 	MutualAuth bool `json:"mutual_auth,omitempty"`

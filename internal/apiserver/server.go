@@ -125,6 +125,14 @@ func (s *Server) require(r *http.Request, needed right) error {
 	return nil
 }
 
+// issuable returns all that a request may give in a token of our own issuing.
+func (s *Server) issuable(r *http.Request) []string {
+	if s.require(r, mayAdminister) == nil {
+		return []string{"*"}
+	}
+	return s.Self.Trust.Load().Config.Socket.IssueScope
+}
+
 // Handler returns the socket's handler.
 func (s *Server) Handler() http.Handler {
 	api := http.NewServeMux()
@@ -138,7 +146,7 @@ func (s *Server) Handler() http.Handler {
 		case err != nil:
 			problem.Local(err).Write(w)
 		case !strings.EqualFold(r.Host, "parley") && !strings.EqualFold(r.Host, "localhost"):
-			s.Outbound.ServeHTTP(w, r)
+			s.Outbound.Serve(w, r, s.issuable(r))
 		case r.Header["Origin"] != nil || r.Header["Referer"] != nil:
 			problem.Local(fault.Forbidden.Errorf("the API takes no request with an Origin or Referer").
 				WithRemedy("Such a request comes from a web page or a redirect. Call the API directly.")).Write(w)

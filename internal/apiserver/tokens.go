@@ -76,7 +76,7 @@ func (s *Server) describe(chain *delegation.Chain) *localapi.Token {
 // mayIssue guards every new authority block. An upgrade makes one too, which
 // revoking the compact token would not reach.
 func (s *Server) mayIssue(r *http.Request, scope []string) error {
-	if s.require(r, mayAdminister) != nil && !capability.CoversAll(s.Self.Trust.Load().Config.Socket.IssueScope, scope) {
+	if !capability.CoversAll(s.issuable(r), scope) {
 		return fault.Forbidden.Errorf("this user may not issue that scope").WithRemedy("List it under `socket.issue_scope`, or run this as the daemon's user.")
 	}
 	return nil

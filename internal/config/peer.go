@@ -31,6 +31,8 @@ type Peer struct {
 	// UnsignedHops lets whoever has one delegate it in another's name.
 	Bearer       bool `yaml:"bearer,omitempty"`
 	UnsignedHops bool `yaml:"unsigned_hops,omitempty"`
+	// Delegate is the scope of a hop that is added to each A2A call to the peer.
+	Delegate []string `yaml:"delegate,omitempty,flow"`
 	// MutualAuth sends nothing before the peer has proved its aip:web identity.
 	MutualAuth bool `yaml:"mutual_auth,omitempty"`
 }
@@ -53,8 +55,11 @@ func (p *Peer) Check() error {
 	if p.AID == "" && p.AIP == "" {
 		return errors.New("a peer needs an aid or an aip, which its `parley id` prints")
 	}
-	if len(p.Endpoints) > maxEndpoints || len(p.Allow) > maxAllow {
+	if len(p.Endpoints) > maxEndpoints || len(p.Allow) > maxAllow || len(p.Delegate) > maxAllow {
 		return fmt.Errorf("a peer has at most %d endpoints and %d capabilities", maxEndpoints, maxAllow)
+	}
+	if len(p.Delegate) == 0 {
+		p.Delegate = nil
 	}
 	return firstOf(
 		yamlfile.At("name", CheckName(p.Name)),
@@ -62,6 +67,7 @@ func (p *Peer) Check() error {
 		yamlfile.At("aip", respell(&p.AIP, identity.ParseAIP)),
 		yamlfile.At("endpoints", p.checkEndpoints()),
 		yamlfile.At("allow", checkCapabilities(p.Allow)),
+		yamlfile.At("delegate", checkCapabilities(p.Delegate)),
 		yamlfile.At("mutual_auth", p.checkMutualAuth()),
 	)
 }

@@ -32,7 +32,7 @@ type Route struct {
 	Methods    []string `yaml:"methods"`
 	Capability string   `yaml:"capability"`
 	Access     string   `yaml:"access"`
-	Protocol string `yaml:"protocol"`
+	Protocol   string   `yaml:"protocol"`
 	// EncodedSlashes lets %2F through, for an agent that has it in identifiers.
 	EncodedSlashes bool `yaml:"encoded_slashes"`
 

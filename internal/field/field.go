@@ -26,3 +26,6 @@ const Token = "Parley-Token"
 
 // Identity holds an AIP identity's signed word that the call's root key acts for it.
 const Identity = "Parley-Identity"
+
+// Delegate asks the agent's own sidecar to add a hop for the receiver.
+const Delegate = "Parley-Delegate"

@@ -30,6 +30,8 @@ type link struct {
 	// working is the endpoint that answered last.
 	working atomic.Int32
 	session *fresh.Value[*Session]
+	// card stands for a recent check of the peer's A2A card.
+	card *fresh.Value[struct{}]
 }
 
 func (c *Client) link(s *trust.Snapshot, name string) (*link, error) {
@@ -52,6 +54,7 @@ func (c *Client) link(s *trust.Snapshot, name string) (*link, error) {
 	}
 	l.transport = transport.NewRoundTripper(proof)
 	l.session = fresh.New(c.self.Now, l.shakeHands)
+	l.card = fresh.New(c.self.Now, l.checkCard)
 	c.links[name] = l
 	return l, nil
 }

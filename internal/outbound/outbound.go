@@ -1,7 +1,7 @@
 // Package outbound makes the agent's calls: it reaches a peer or a service,
 // shakes hands if need be, and signs.
 //
-// Start with [Client.ServeHTTP], which takes a request from the socket.
+// Start with [Client.Serve], which takes a request from the socket.
 package outbound
 
 import (
@@ -15,6 +15,7 @@ import (
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/problem"
 	"github.com/parley-agents/parley/internal/proxy"
@@ -70,8 +71,9 @@ func (c *Client) Close() {
 // IsService reports whether a host on the socket names an outside service, not a peer.
 func IsService(host string) bool { return strings.ContainsAny(host, ".:") }
 
-// ServeHTTP sends r to the peer or service that its Host names, and relays the reply.
-func (c *Client) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+// Serve sends r to the peer or service that its Host names, and relays the
+// reply. issuable is all that r may give in a new token.
+func (c *Client) Serve(w http.ResponseWriter, r *http.Request, issuable []string) {
 	snapshot := c.self.Trust.Load()
 	host, target := strings.ToLower(r.Host), escapeTarget(proxy.Target(r))
 	entry := audit.Entry{Event: audit.EventCall, Direction: audit.Out, Method: r.Method}
@@ -99,7 +101,11 @@ func (c *Client) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		fail(err)
 		return
 	}
-	defer call.body.Close()
+	defer func() { call.body.Close() }()
+	if err := c.handOver(r.Context(), snapshot, to, call, r.Header[field.Delegate], issuable); err != nil {
+		fail(err)
+		return
+	}
 
 	ctx, done := c.self.Trust.Watch(r.Context(), snapshot, to.holds)
 	defer done()

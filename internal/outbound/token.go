@@ -11,7 +11,6 @@ import (
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/fetch"
 	"github.com/parley-agents/parley/internal/field"
-	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/self"
 	"github.com/parley-agents/parley/internal/spool"
 	"github.com/parley-agents/parley/internal/tokens"
@@ -30,10 +29,14 @@ func tokenOf(h http.Header) (string, error) {
 		}
 		token = value
 	}
-	if len(token) > delegation.MaxSize {
-		return "", fault.AIPTokenMalformed.Errorf("the token is over the limit of %d bytes", delegation.MaxSize)
+	return token, checkToken(token)
+}
+
+func checkToken(token string) error {
+	if len(token) > delegation.MaxSize || strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' }) {
+		return fault.AIPTokenMalformed.Errorf("a token is up to %d bytes of visible ASCII", delegation.MaxSize)
 	}
-	return token, nil
+	return nil
 }
 
 func isReference(token string) bool { return strings.Contains(token, "://") }
@@ -84,13 +87,7 @@ func (c *Client) Get(ctx context.Context, peer, target string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	resp, _, err := l.roundTrip(func(o origin.Origin) (*http.Request, error) {
-		return http.NewRequestWithContext(ctx, http.MethodGet, o.String()+target, nil)
-	})
-	if err != nil {
-		return nil, err
-	}
-	return fetch.Body(resp)
+	return l.get(ctx, target)
 }
 
 // Tell implements [tokens.Peers]. It first fetches the same path, so that it
