@@ -223,7 +223,8 @@ func TestWeAllowNothingThatTheAIPReferenceRefuses(t *testing.T) {
 	for range 80 {
 		text, sources := p.issue().Text, ""
 		for range 4 {
-			source, err := p.randomHop(random), error(nil)
+			var err error
+			source := p.randomHop(random)
 			if sources += source + "\n"; random.IntN(2) == 0 {
 				text, err = p.forge(text, source)
 			} else {

@@ -14,17 +14,19 @@ import (
 // MaxString bounds a string or a byte string, whether stated or computed.
 const MaxString = 1024
 
-// The terms that biscuit-go's operators work on.
+// A Term is a value or a variable.
+type Term = core.Term
+
+// Integer, Date, Bool and Set are the terms that biscuit-go's operators work on.
 type (
-	Term    = core.Term
 	Integer = core.Integer
 	Date    = core.Date // seconds since 1970
 	Bool    = core.Bool
 	Set     = core.Set
 )
 
-// The terms that differ from biscuit-go's. They hold their text, so they need
-// no symbol table, and Bytes can key a map, where biscuit-go's panics.
+// Variable, String and Bytes differ from biscuit-go's. They hold their text, so
+// they need no symbol table, and Bytes can key a map, where biscuit-go's panics.
 type (
 	Variable string
 	String   string
@@ -33,15 +35,28 @@ type (
 	Array []Term
 )
 
+// Type implements [Term].
 func (Variable) Type() core.TermType { return core.TermTypeVariable }
-func (String) Type() core.TermType   { return core.TermTypeString }
-func (Bytes) Type() core.TermType    { return core.TermTypeBytes }
-func (Array) Type() core.TermType    { return core.TermTypeSet }
 
+// Type implements [Term].
+func (String) Type() core.TermType { return core.TermTypeString }
+
+// Type implements [Term].
+func (Bytes) Type() core.TermType { return core.TermTypeBytes }
+
+// Type implements [Term].
+func (Array) Type() core.TermType { return core.TermTypeSet }
+
+// Equal implements [Term].
 func (v Variable) Equal(t Term) bool { return t == Term(v) }
-func (s String) Equal(t Term) bool   { return t == Term(s) }
-func (b Bytes) Equal(t Term) bool    { return t == Term(b) }
 
+// Equal implements [Term].
+func (s String) Equal(t Term) bool { return t == Term(s) }
+
+// Equal implements [Term].
+func (b Bytes) Equal(t Term) bool { return t == Term(b) }
+
+// Equal implements [Term].
 func (a Array) Equal(t Term) bool {
 	other, ok := t.(Array)
 	return ok && slices.EqualFunc(a, other, Term.Equal)

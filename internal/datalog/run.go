@@ -45,6 +45,9 @@ func (m *machine) run(blocks []Program, ambient []Predicate) error {
 	m.add(ambient...)
 	facts, known := m.facts, m.known
 	for i, block := range blocks {
+		if i > 0 && len(block.Rules)+len(block.Checks) == 0 {
+			continue // nothing can see its facts
+		}
 		if i > 0 {
 			// Blocks run one after another, so their slices may share spare room.
 			m.facts, m.known = maps.Clone(facts), maps.Clone(known)
