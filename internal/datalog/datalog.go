@@ -17,7 +17,7 @@ const MaxString = 1024
 // A Term is a value or a variable.
 type Term = core.Term
 
-// Integer, Date, Bool and Set are the terms that biscuit-go's operators work on.
+// Integer and these others are the terms that biscuit-go's operators work on.
 type (
 	Integer = core.Integer
 	Date    = core.Date // seconds since 1970
@@ -25,7 +25,7 @@ type (
 	Set     = core.Set
 )
 
-// Variable, String and Bytes differ from biscuit-go's. They hold their text, so
+// Variable and these others are not biscuit-go's. They hold their text, so
 // they need no symbol table, and Bytes can key a map, where biscuit-go's panics.
 type (
 	Variable string

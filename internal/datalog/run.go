@@ -105,7 +105,8 @@ func (m *machine) derive(head Predicate) error {
 		m.known[source] = true
 		m.add(fact)
 	}
-	return m.spend(1 + len(source)/2)
+	const storing = 32 // steps, since it takes far longer than a comparison
+	return m.spend(storing + len(source)/2)
 }
 
 func (m *machine) check(check Check) error {
