@@ -17,20 +17,22 @@ const MaxString = 1024
 // A Term is a value or a variable.
 type Term = core.Term
 
-// Integer and these others are the terms that biscuit-go's operators work on.
 type (
+	// An Integer has 64 bits, and an overflow is an error.
 	Integer = core.Integer
-	Date    = core.Date // seconds since 1970
-	Bool    = core.Bool
-	Set     = core.Set
-)
+	// A Date counts seconds since 1970.
+	Date = core.Date
+	// A Bool is true or false.
+	Bool = core.Bool
+	// A Set holds distinct values, none of them a collection.
+	Set = core.Set
 
-// Variable and these others are not biscuit-go's. They hold their text, so
-// they need no symbol table, and Bytes can key a map, where biscuit-go's panics.
-type (
+	// A Variable holds its name, so it needs no symbol table.
 	Variable string
-	String   string
-	Bytes    string
+	// A String holds its text, for the same reason.
+	String string
+	// Bytes can key a map, where biscuit-go's panics.
+	Bytes string
 	// An Array holds strings, and stands only on the left of contains.
 	Array []Term
 )
