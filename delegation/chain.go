@@ -9,6 +9,7 @@ import (
 
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/biscuit"
+	"github.com/parley-agents/parley/internal/cache"
 	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/datalog"
 	"github.com/parley-agents/parley/internal/fault"
@@ -52,6 +53,7 @@ type Chain struct {
 	tokenHash     string    // as the completion states it
 	callPolicy    []datalog.Program
 	sessionPolicy []datalog.Program
+	verdicts      *cache.Cache[string, error] // by capability; nil if the policy reads the time
 }
 
 // A Hop is one grant, with the limits in force after it, inherited ones included.

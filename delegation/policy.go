@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/parley-agents/parley/internal/cache"
 	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/datalog"
 	"github.com/parley-agents/parley/internal/fault"
@@ -176,7 +177,35 @@ func withoutToolChecks(programs []datalog.Program) []datalog.Program {
 	return programs
 }
 
+// What a chain remembers of its policy's verdicts.
+const maxVerdicts, maxVerdictKey = 32, 256
+
+// newVerdicts returns nil for a policy that reads the time. Any other gives one
+// capability the same answer for ever.
+func newVerdicts(programs []datalog.Program) *cache.Cache[string, error] {
+	readsTime := func(q datalog.Query) bool { return q.Uses(map[string]bool{"time": true}) }
+	for _, p := range programs {
+		if slices.ContainsFunc(slices.Concat(p.Checks...), readsTime) ||
+			slices.ContainsFunc(p.Rules, func(r datalog.Rule) bool { return readsTime(r.Query) }) {
+			return nil
+		}
+	}
+	return cache.New[string, error](maxVerdicts)
+}
+
 func (c *Chain) evaluate(r Request) error {
+	if c.verdicts == nil || len(r.Capability) > maxVerdictKey {
+		return c.run(r)
+	}
+	verdict, ok := c.verdicts.Get(r.Capability)
+	if !ok {
+		verdict = c.run(r)
+		c.verdicts.Put(strings.Clone(r.Capability), verdict)
+	}
+	return verdict
+}
+
+func (c *Chain) run(r Request) error {
 	programs := c.sessionPolicy
 	ambient := writer{fact("time", datalog.DateOf(r.Time)), fact("depth", datalog.Integer(len(c.Hops)-1))}
 	if r.Capability != "" {

@@ -72,7 +72,7 @@ func (t *Token) Verify(opts VerifyOptions) (*Chain, error) {
 		for _, b := range t.blocks[:len(c.Hops)] {
 			c.callPolicy = append(c.callPolicy, b.program)
 		}
-		c.sessionPolicy = withoutToolChecks(c.callPolicy)
+		c.sessionPolicy, c.verdicts = withoutToolChecks(c.callPolicy), newVerdicts(c.callPolicy)
 	}
 	return c, nil
 }

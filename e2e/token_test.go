@@ -216,6 +216,17 @@ func TestTokenPolicyProfiles(t *testing.T) {
 	c.bob.uses(advanced, "/search").refusedByAIP(fault.AIPTokenMalformed, "though it was verified before")
 }
 
+func TestTokenPolicyThatReadsTheTimeIsJudgedAnew(t *testing.T) {
+	c := newTokenCast(t, keys.Ed25519, "")
+	for _, policy := range []string{`check if time($t), $t < SOON`, `early($t) <- time($t), $t < SOON; check if early($t)`} {
+		soon := c.now().Add(time.Minute).UTC().Format(time.RFC3339)
+		token := c.alice.grants(c.bob.AIP, localapi.Grant{Policy: strings.Replace(policy, "SOON", soon, 1)})
+		c.bob.uses(token, "/search").echo()
+		c.advance(time.Minute)
+		c.bob.uses(token, "/search").refusedByAIP(fault.AIPScopeInsufficient, policy)
+	}
+}
+
 func TestTokenOfABearerIsNeverProved(t *testing.T) {
 	c := newTokenCast(t, keys.Ed25519, "")
 	_, daves := c.chain()

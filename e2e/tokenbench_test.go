@@ -23,7 +23,10 @@ import (
 // call, with its trust, expiry, revocation, holder and scope checked each time,
 // as a multiple of one signature check. The target is 0.2.
 func BenchmarkTokenSeenBefore(b *testing.B) {
-	for name, policy := range map[string]string{"simple": "", "standard": `safe("tool:search"); check if tool($t), safe($t)`} {
+	const standard = `safe("tool:search"); check if tool($t), safe($t);`
+	for name, policy := range map[string]string{
+		"simple": "", "standard": standard, "reads the time": standard + `check if time($t), $t > 2020-01-01T00:00:00Z`,
+	} {
 		b.Run(name, func(b *testing.B) {
 			c, ctx := newTokenCast(b, keys.Ed25519, ""), b.Context()
 			holder, other := c.carol.stranger(), c.alice.grants(c.bob.AIP, searchOnly)
