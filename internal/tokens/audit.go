@@ -92,14 +92,14 @@ func (a *Audit) checkKeys(archived, given keyHistory) error {
 	for i, signature := range a.signatures() {
 		key, seen := archived.find(signature)
 		stated, isGiven := given.find(signature)
-		switch {
-		case !seen && !isGiven:
+		if !seen && !isGiven {
 			continue // an aip:key identity, or an unsigned hop
-		case !seen && len(archived[signature.by]) > 0:
-			a.Doubts = append(a.Doubts, fmt.Sprintf("the key that signed block %d is in the given document, but in none that was fetched from %s", i, signature.by.DocumentURL()))
-			fallthrough
-		case !seen:
-			key = stated
+		}
+		// The archive may be out of date, though not about a removal.
+		if isGiven && key.RemovedAt.IsZero() && !key.ValidAt(a.At) {
+			if key = stated; len(archived[signature.by]) > 0 {
+				a.Doubts = append(a.Doubts, fmt.Sprintf("only the given document vouches for the key of block %d; those fetched from %s do not", i, signature.by.DocumentURL()))
+			}
 		}
 		at := a.At
 		if closing := i >= len(a.Hops); closing && key.ValidFrom.After(at) {

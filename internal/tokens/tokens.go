@@ -197,7 +197,8 @@ func (s *Service) candidates(ctx context.Context, id identity.AIP) ([]keys.Publi
 	}
 	past, _ := s.Archive.Keys(id) // without it, only the code of a refusal differs
 	for _, k := range slices.Backward(past) {
-		if !slices.Contains(list, k.Key) && len(list) < maxListed {
+		// The archive learns of a new key a moment before the cache, and it would pass for a removed one.
+		if !k.RemovedAt.IsZero() && !slices.Contains(list, k.Key) && len(list) < maxListed {
 			list = append(list, k.Key)
 		}
 	}
