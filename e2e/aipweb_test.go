@@ -161,7 +161,7 @@ func TestWebRotationFailsNoCall(t *testing.T) {
 func TestWebKeyThatSignsAtOnceIsFetchedOnce(t *testing.T) {
 	s := newWebStory(t, "")
 	s.call(s.chain()).echo()
-	for _, n := range []*node{s.alice, s.dave} {
+	for _, n := range []*node{s.alice, s.bob, s.dave} {
 		webRotate(n, 0, time.Hour)
 	}
 	token := s.chain()

@@ -179,6 +179,15 @@ paths:
       responses:
         "200": {description: The URL, content: {application/json: {schema: {$ref: "#/components/schemas/Reference"}}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/id/rotate:
+    post:
+      operationId: rotateRoot
+      summary: Replace the root key with one that the old key names as its successor
+      x-right: admin
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/RootKey"}}}}
+      responses:
+        "200": {description: The new identity, content: {application/json: {schema: {$ref: "#/components/schemas/Rotated"}}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/keys:
     get:
       operationId: keys
@@ -284,6 +293,7 @@ components:
         bearer: {type: boolean, description: Whoever has one of its tokens may use it}
         unsigned_hops: {type: boolean, description: Whoever has one of its tokens may delegate it in another's name}
         delegate: {type: array, items: {type: string}, description: The scope of a hop that is added to each A2A call to it}
+        no_follow: {type: boolean, description: The pin stays when it rotates its root key}
         mutual_auth: {type: boolean, description: Nothing is sent until its aip:web identity is proved}
         in_config: {type: boolean, readOnly: true}
     PeerList:
@@ -466,6 +476,20 @@ components:
       properties:
         after_s: {type: integer, default: 600, description: How long the new key is published before it signs}
         overlap_s: {type: integer, default: 86400, description: How long the old key then stays valid}
+    RootKey:
+      type: object
+      description: What is left out is as the old key has it
+      properties:
+        key: {enum: [file, tpm]}
+        alg: {enum: [ed25519, p256]}
+        tpm: {type: string, description: The path of the device or socket}
+    Rotated:
+      type: object
+      required: [name, aid, told, unreached]
+      properties:
+        <<: *identity
+        told: {type: array, items: {type: string}, description: The peers that shook hands with the new key}
+        unreached: {type: array, items: {type: string}}
     Documents:
       type: object
       required: [files]

@@ -46,6 +46,8 @@ type Peer struct {
 	// UnsignedHops lets whoever has one delegate it in another's name.
 	Bearer       bool `json:"bearer,omitempty"`
 	UnsignedHops bool `json:"unsigned_hops,omitempty"`
+	// NoFollow keeps the pin when the peer rotates its root key.
+	NoFollow bool `json:"no_follow,omitempty"`
 	// Delegate is the scope of a hop that is added to each A2A call to the peer.
 	Delegate []string `json:"delegate,omitempty"`
 	// MutualAuth sends nothing to the peer unless its aip:web document resolves
@@ -81,7 +83,7 @@ type Decision struct {
 	Version int       `json:"v"`
 	Time    time.Time `json:"time"`
 	// Event is "call", "handshake", "token" for an AIP token that was signed or
-	// revoked, or "stream" for an open call that was ended.
+	// revoked, "rotation" for a change of root key, or "stream" for an open call that was ended.
 	Event string `json:"event"`
 	// Direction is "in" or "out".
 	Direction string `json:"direction"`

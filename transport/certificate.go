@@ -15,11 +15,13 @@ import (
 	"crypto/x509/pkix"
 	"errors"
 	"io"
+	"net/url"
 	"time"
 
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/p256"
+	"github.com/parley-agents/parley/internal/succession"
 	"github.com/parley-agents/parley/keys"
 )
 
@@ -31,11 +33,14 @@ const (
 	// purpose is the subject of every such certificate. A root key's signature
 	// on a certificate for anything else vouches for no listener.
 	purpose = "parley listener"
+	// successionScheme marks the alternative names that are statements of succession.
+	successionScheme = "parley-succession"
 )
 
 // NewCertificate makes a TLS key and a certificate for it, signed by root. The
-// issuer's name is root's AID. It lasts a day; see Leaf.NotAfter.
-func NewCertificate(root keys.Signer, now time.Time) (*tls.Certificate, error) {
+// issuer's name is root's AID. It lasts a day; see Leaf.NotAfter. The statements,
+// oldest first, are those by which earlier root keys led to this one.
+func NewCertificate(root keys.Signer, now time.Time, statements ...string) (*tls.Certificate, error) {
 	aid, err := identity.NewAID(root.Public())
 	if err != nil {
 		return nil, err
@@ -50,6 +55,9 @@ func NewCertificate(root keys.Signer, now time.Time) (*tls.Certificate, error) {
 		NotAfter:    now.Add(certificateLife),
 		KeyUsage:    x509.KeyUsageDigitalSignature,
 		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth},
+	}
+	for _, statement := range statements {
+		template.URIs = append(template.URIs, &url.URL{Scheme: successionScheme, Opaque: statement})
 	}
 	issuer := &x509.Certificate{Subject: pkix.Name{CommonName: aid.String()}}
 	der, err := x509.CreateCertificate(rand.Reader, template, issuer, key.Public(), certificateSigner{root})
@@ -76,6 +84,17 @@ func voucher(cert *x509.Certificate) (aid identity.AID, ok bool) {
 		}
 	}
 	return aid, aid.Key().Verify(cert.RawTBSCertificate, signature)
+}
+
+// succeeds reports whether cert shows that its voucher has taken the place of pinned.
+func succeeds(cert *x509.Certificate, voucher, pinned keys.PublicKey) bool {
+	var chain succession.Chain
+	for _, name := range cert.URIs {
+		if name.Scheme == successionScheme {
+			chain = append(chain, name.Opaque)
+		}
+	}
+	return chain.Path(pinned, voucher) != nil
 }
 
 func checkDates(cert *x509.Certificate, now time.Time) error {

@@ -27,6 +27,8 @@ const (
 type Trust struct {
 	// Key is the root key that may vouch for the server. It may be zero.
 	Key keys.PublicKey
+	// FollowRotation lets a key that Key has named as its successor vouch too.
+	FollowRotation bool
 	// Roots may certify the server's host name instead; nil means the system's.
 	Roots *x509.CertPool
 	// Now is the clock; nil means the system's.
@@ -93,7 +95,11 @@ func (t Trust) dialTLS(ctx context.Context, network, address string) (net.Conn, 
 func (t Trust) verify(host string, chain []*x509.Certificate) error {
 	leaf := chain[0] // crypto/tls has refused an empty chain
 	if aid, ok := voucher(leaf); ok {
-		if aid.Key() != t.Key {
+		rotated := aid.Key() != t.Key && succeeds(leaf, aid.Key(), t.Key)
+		if rotated && !t.FollowRotation {
+			return fault.ServerUnverified.Errorf("the server at %s has rotated its key to %s, and is pinned with no_follow", host, aid).
+				WithRemedy("Confirm the new key with its operator, and run `parley peer add` again.")
+		} else if aid.Key() != t.Key && !rotated {
 			return fault.ServerUnverified.Errorf("the server at %s is %s, which is not the key pinned for it", host, aid)
 		}
 		return checkDates(leaf, t.Now())

@@ -45,6 +45,7 @@ type keeper interface {
 	PutPeer(context.Context, localapi.Peer) (*localapi.Peer, error)
 	RemovePeer(ctx context.Context, name string) error
 	Log(ctx context.Context, last int, follow bool) iter.Seq2[localapi.Decision, error]
+	RotateRoot(context.Context, localapi.RootKey) (*localapi.Rotated, error)
 	ShowToken(context.Context, localapi.TokenAudit) (*localapi.Token, error)
 }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/home"
 	"github.com/parley-agents/parley/keys"
+	"github.com/parley-agents/parley/localapi"
 )
 
 type initFlags struct{ name, key, alg, importFile string }
@@ -110,14 +111,16 @@ func (c *cli) showIdentity(ctx context.Context, k keeper) error {
 	if err != nil {
 		return err
 	}
-	return c.print(id, func() {
-		words := append([]string{"parley peer add", id.Name, id.AID}, id.Endpoints...)
-		// Any other AIP identifier does not follow from the AID.
-		if !followsFrom(id.AIP, id.AID) {
-			words = append(words, "--aip", id.AIP)
-		}
-		c.linef("%s", strings.Join(words, " "))
-	})
+	return c.print(id, func() { c.linef("%s", peerAddLine(id)) })
+}
+
+func peerAddLine(id *localapi.Identity) string {
+	words := append([]string{"parley peer add", id.Name, id.AID}, id.Endpoints...)
+	// Any other AIP identifier does not follow from the AID.
+	if !followsFrom(id.AIP, id.AID) {
+		words = append(words, "--aip", id.AIP)
+	}
+	return strings.Join(words, " ")
 }
 
 func followsFrom(aipText, aidText string) bool {

@@ -16,7 +16,7 @@ import (
 )
 
 func (c *cli) keyCommand() *cobra.Command {
-	return group("key", "Rotate and publish the agent's AIP keys",
+	return group("key", "Rotate, certify and publish the agent's keys",
 		c.keyListCommand(), c.keyRotateCommand(), c.keyRemoveCommand(), c.keyExportCommand())
 }
 
@@ -59,40 +59,6 @@ func (c *cli) keyListCommand() *cobra.Command {
 			return c.keys(func(client *localapi.Client) (*localapi.KeyList, error) { return client.Keys(cmd.Context()) })
 		},
 	}
-}
-
-func (c *cli) keyRotateCommand() *cobra.Command {
-	var aip bool
-	cmd := &cobra.Command{
-		Use:   "rotate --aip",
-		Short: "Move an aip:web identity to a new key",
-		Long: `Move an aip:web identity to a new key. It is published now, and signs once every
-verifier's cache has it. The old key's tokens work until the overlap ends.
-
-If a static host serves the document, run "parley key export" and upload it
-right away.`,
-		Example: "  parley key rotate --aip\n  parley key rotate --aip --after 1h --overlap 72h",
-		Args:    arguments(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) (err error) {
-			if !aip {
-				return fault.Usage.Errorf("the root key cannot be rotated").WithRemedy("`parley key rotate --aip` rotates the key of an aip:web identity.")
-			}
-			var rotation localapi.KeyRotation
-			if rotation.AfterS, err = seconds(cmd, "after", 0); err != nil {
-				return err
-			}
-			if rotation.OverlapS, err = seconds(cmd, "overlap", 0); err != nil {
-				return err
-			}
-			return c.keys(func(client *localapi.Client) (*localapi.KeyList, error) {
-				return client.RotateAIPKey(cmd.Context(), rotation)
-			})
-		},
-	}
-	cmd.Flags().BoolVar(&aip, "aip", false, "rotate the AIP key")
-	cmd.Flags().Duration("after", 10*time.Minute, "the new key signs after `DURATION`")
-	cmd.Flags().Duration("overlap", 24*time.Hour, "the old key then stays valid for `DURATION`")
-	return cmd
 }
 
 func (c *cli) keyRemoveCommand() *cobra.Command {

@@ -71,6 +71,7 @@ with --aip.`,
 	cmd.Flags().BoolVar(&peer.Bearer, "bearer", false, "weaker: accept its tokens from whoever has them, unsigned")
 	cmd.Flags().BoolVar(&peer.UnsignedHops, "unsigned-hops", false, "weaker: accept hops on its tokens that their delegator did not sign")
 	cmd.Flags().StringSliceVar(&peer.Delegate, "delegate", nil, "hand it these `capabilities` with each A2A call, in an AIP token")
+	cmd.Flags().BoolVar(&peer.NoFollow, "no-follow", false, "keep this pin when it rotates its root key")
 	cmd.Flags().BoolVar(&peer.MutualAuth, "mutual-auth", false, "send it nothing unless its aip:web document resolves and its certificate fits that domain")
 	cmd.Flags().BoolVar(&peer.UnsafeBarePoP, "unsafe-bare-pop", false, "use the AITP SDKs' proof of possession, which a third party can relay")
 	return cmd

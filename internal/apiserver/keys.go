@@ -2,9 +2,11 @@ package apiserver
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"net/http"
 
+	"github.com/parley-agents/parley/internal/home"
 	"github.com/parley-agents/parley/localapi"
 )
 
@@ -47,4 +49,25 @@ func (s *Server) removeAIPKey(w http.ResponseWriter, r *http.Request) (any, erro
 func (s *Server) documents(http.ResponseWriter, *http.Request) (any, error) {
 	document, err := s.Tokens.Document()
 	return localapi.Documents{Files: map[string]string{s.Tokens.DocumentPath(): string(document)}}, err
+}
+
+// KeySpec returns a root key of the API as the home describes it.
+func KeySpec(key localapi.RootKey) home.KeySpec {
+	return home.KeySpec{Kind: key.Key, Alg: key.Alg, TPM: key.TPM}
+}
+
+// rotateRoot then shakes hands with each peer, so that it drops the old key now.
+func (s *Server) rotateRoot(_ http.ResponseWriter, r *http.Request) (any, error) {
+	var key localapi.RootKey
+	if err := decode(r, &key); err != nil {
+		return nil, err
+	}
+	if err := s.Rotate(r.Context(), KeySpec(key)); err != nil {
+		return nil, err
+	}
+	told, unreached := s.Self.Trust.Load().Reach(r.Context(), func(ctx context.Context, peer string) error {
+		_, err := s.Outbound.Ping(ctx, peer)
+		return err
+	})
+	return localapi.Rotated{Identity: s.Status().Identity, Told: told, Unreached: unreached}, nil
 }

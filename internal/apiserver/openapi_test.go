@@ -66,7 +66,7 @@ func TestOpenAPIHasEveryField(t *testing.T) {
 		localapi.PeerList{}, localapi.Ping{}, localapi.Request{}, localapi.Status{},
 		localapi.AIPKey{}, localapi.Completion{}, localapi.Documents{}, localapi.Grant{}, localapi.Hop{}, localapi.KeyList{},
 		localapi.KeyRotation{}, localapi.Reference{}, localapi.Review{}, localapi.Revocation{}, localapi.Token{},
-		localapi.TokenAudit{}, localapi.TokenCheck{}, localapi.TokenRequest{},
+		localapi.RootKey{}, localapi.Rotated{}, localapi.TokenAudit{}, localapi.TokenCheck{}, localapi.TokenRequest{},
 	} {
 		typ := reflect.TypeOf(value)
 		listed = append(listed, typ.Name())

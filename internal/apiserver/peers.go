@@ -16,7 +16,7 @@ func PeerEntry(p localapi.Peer) config.Peer {
 	return config.Peer{
 		Name: p.Name, AID: p.AID, AIP: p.AIP, Endpoints: p.Endpoints, Allow: p.Allow,
 		MayDelegate: p.MayDelegate, UnsafeBarePoP: p.UnsafeBarePoP,
-		Bearer: p.Bearer, UnsignedHops: p.UnsignedHops, MutualAuth: p.MutualAuth, Delegate: p.Delegate,
+		Bearer: p.Bearer, UnsignedHops: p.UnsignedHops, MutualAuth: p.MutualAuth, Delegate: p.Delegate, NoFollow: p.NoFollow,
 	}
 }
 
@@ -26,7 +26,7 @@ func DescribePeer(peer *trust.Peer) *localapi.Peer {
 	return &localapi.Peer{
 		Name: p.Name, AID: p.AID, AIP: p.AIP, Endpoints: append([]string{}, p.Endpoints...), Allow: append([]string{}, p.Allow...),
 		MayDelegate: p.MayDelegate, UnsafeBarePoP: p.UnsafeBarePoP, InConfig: peer.InConfig,
-		Bearer: p.Bearer, UnsignedHops: p.UnsignedHops, MutualAuth: p.MutualAuth, Delegate: p.Delegate,
+		Bearer: p.Bearer, UnsignedHops: p.UnsignedHops, MutualAuth: p.MutualAuth, Delegate: p.Delegate, NoFollow: p.NoFollow,
 	}
 }
 

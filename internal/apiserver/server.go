@@ -16,6 +16,7 @@ import (
 	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/home"
 	"github.com/parley-agents/parley/internal/inbound"
 	"github.com/parley-agents/parley/internal/outbound"
 	"github.com/parley-agents/parley/internal/peercred"
@@ -37,9 +38,10 @@ type Server struct {
 	Outbound *outbound.Client
 	Gate     *inbound.Gate
 	Log      *audit.Log
-	// Status and Edit belong to the daemon.
+	// Status, Edit and Rotate belong to the daemon.
 	Status func() localapi.Status
 	Edit   func(trust.Edit) (*trust.Snapshot, error)
+	Rotate func(context.Context, home.KeySpec) error
 	// Stopping ends the requests that would never end by themselves.
 	Stopping context.Context
 }
@@ -81,6 +83,7 @@ var routes = []struct {
 	{"POST /v1/tokens/publish", mayCall, (*Server).publishToken},
 	{"GET /v1/keys", mayCall, (*Server).keys},
 	{"POST /v1/keys", mayAdminister, (*Server).rotateAIPKey},
+	{"POST /v1/id/rotate", mayAdminister, (*Server).rotateRoot},
 	{"DELETE /v1/keys/{id}", mayAdminister, (*Server).removeAIPKey},
 	{"GET /v1/documents", mayCall, (*Server).documents},
 	{"GET /v1/log", mayAdminister, (*Server).log},

@@ -70,7 +70,7 @@ func (s *Server) logToken(r *http.Request, chain *delegation.Chain) {
 }
 
 func (s *Server) describe(chain *delegation.Chain) *localapi.Token {
-	return describeToken(chain, s.Self.Now(), s.Self.Identity, s.Self.Trust.Load())
+	return describeToken(chain, s.Self.Now(), s.Self.Current().Identity, s.Self.Trust.Load())
 }
 
 // mayIssue guards every new authority block. An upgrade makes one too, which
@@ -187,7 +187,7 @@ func (s *Server) showToken(_ http.ResponseWriter, r *http.Request) (any, error) 
 	if err := decode(r, &asked); err != nil {
 		return nil, err
 	}
-	return ShowToken(asked, s.Tokens.Archive, s.Self.Now(), s.Self.Identity, s.Self.Trust.Load(), s.Tokens.Revocations.Check)
+	return ShowToken(asked, s.Tokens.Archive, s.Self.Now(), s.Self.Current().Identity, s.Self.Trust.Load(), s.Tokens.Revocations.Check)
 }
 
 func (s *Server) revokeToken(_ http.ResponseWriter, r *http.Request) (any, error) {

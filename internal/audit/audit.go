@@ -27,8 +27,9 @@ const (
 const (
 	EventCall      = "call"
 	EventHandshake = "handshake"
-	EventToken     = "token"  // an AIP token that we signed onto, or revoked
-	EventStream    = "stream" // an open call that was ended
+	EventToken     = "token"    // an AIP token that we signed onto, or revoked
+	EventRotation  = "rotation" // a change of root key, ours or a peer's
+	EventStream    = "stream"   // an open call that was ended
 )
 
 // Who began it.

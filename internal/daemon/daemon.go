@@ -19,6 +19,7 @@ import (
 	"github.com/parley-agents/parley/internal/fetch"
 	"github.com/parley-agents/parley/internal/home"
 	"github.com/parley-agents/parley/internal/inbound"
+	"github.com/parley-agents/parley/internal/mcpstdio"
 	"github.com/parley-agents/parley/internal/outbound"
 	"github.com/parley-agents/parley/internal/owners"
 	"github.com/parley-agents/parley/internal/replay"
@@ -62,6 +63,7 @@ type Daemon struct {
 	self     *self.Self
 	tokens   *tokens.Service
 	owners   *owners.Table
+	commands *mcpstdio.Pool
 	inbound  *inbound.Handler
 	outbound *outbound.Client
 	log      *audit.Log
@@ -75,6 +77,7 @@ type Daemon struct {
 	serving sync.RWMutex
 	closers []func() error
 
+	rotating sync.Mutex
 	changing sync.Mutex // orders reloads and edits
 	stamp    string     // of the files as they were last read
 	// badConfig is set while the configuration in force is older than its file.
@@ -170,8 +173,9 @@ func (d *Daemon) wire(id *home.Identity, snapshot *trust.Snapshot) (*apiserver.S
 	if d.self, err = self.New(id, public, trust.NewCurrent(snapshot), db, now); err != nil {
 		return nil, err
 	}
+	d.self.Follow = d.follow
 	// Peers may have been removed while no daemon ran.
-	if err := errors.Join(d.self.TrustChanged(), d.self.Renew(d.stopping)); err != nil {
+	if err := errors.Join(d.self.TrustChanged(), d.self.Current().Renew(d.stopping)); err != nil {
 		return nil, err
 	}
 	if d.tokens, err = tokens.New(d.self, dir, db, d.opts.Network); err != nil {
@@ -181,17 +185,19 @@ func (d *Daemon) wire(id *home.Identity, snapshot *trust.Snapshot) (*apiserver.S
 		return nil, err
 	}
 	gate := inbound.NewGate(d.self, d.tokens, seen, d.owners, string(dir))
-	d.inbound = inbound.NewHandler(gate, d.log)
+	d.commands = mcpstdio.NewPool(d.opts.Logger, now)
+	d.inbound = inbound.NewHandler(gate, d.log, d.commands)
 	d.outbound = outbound.NewClient(d.self, d.tokens, d.log, string(dir))
 	d.tokens.Peers = d.outbound
 	d.onRelease(func() error {
+		d.commands.Close()
 		d.inbound.Close()
 		d.outbound.Close()
 		return nil
 	})
 	return &apiserver.Server{
 		Self: d.self, Tokens: d.tokens, Outbound: d.outbound, Gate: gate, Log: d.log,
-		Status: d.Status, Edit: d.edit, Stopping: d.stopping,
+		Status: d.Status, Edit: d.edit, Rotate: d.rotate, Stopping: d.stopping,
 	}, nil
 }
 

@@ -6,12 +6,10 @@ import (
 	"os"
 	"strings"
 
-	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/home"
 	"github.com/parley-agents/parley/internal/origin"
-	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/localapi"
 )
 
@@ -46,15 +44,7 @@ func rename(id *home.Identity, cfg *config.Config) error {
 }
 
 func (d *Daemon) createIdentity() (*home.Identity, error) {
-	key, err := keys.Generate(keys.Ed25519)
-	if err != nil {
-		return nil, err
-	}
-	aid, err := identity.NewAID(key.Public())
-	if err != nil {
-		return nil, err
-	}
-	id, err := d.opts.Home.CreateIdentity(cmp.Or(d.first.Name, DefaultName()), aid, key)
+	id, err := d.opts.Home.GenerateIdentity(cmp.Or(d.first.Name, DefaultName()), home.KeySpec{})
 	if err == nil {
 		d.opts.Logger.Info("made a new identity", "home", string(d.opts.Home))
 	}

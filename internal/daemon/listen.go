@@ -35,7 +35,7 @@ const (
 func (d *Daemon) listenTCP() (net.Listener, error) {
 	cfg := d.first
 	listener, err := net.Listen("tcp", cmp.Or(cfg.Listen, config.DefaultListen))
-	if err != nil && cfg.Listen == "" && cfg.URL.IsZero() && cfg.Upstream.Origin.IsZero() {
+	if err != nil && cfg.Listen == "" && cfg.URL.IsZero() && !cfg.Serves() {
 		// An agent that only calls out needs no particular port.
 		d.opts.Logger.Info("the default address is taken; choosing a free port", "address", config.DefaultListen)
 		listener, err = net.Listen("tcp", "127.0.0.1:0")

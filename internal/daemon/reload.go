@@ -34,7 +34,7 @@ func (d *Daemon) reload() error {
 	if d.badConfig = errConfig != nil; d.badConfig {
 		cfg = old // a bad configuration must not keep a removed peer trusted
 	}
-	snapshot, err := trust.Read(d.opts.Home, cfg, d.self.AID)
+	snapshot, err := trust.Read(d.opts.Home, cfg, d.self.Current().AID)
 	if err == nil {
 		d.install(snapshot)
 		d.report("restart", d.needsRestart(cfg))
@@ -78,7 +78,7 @@ func (d *Daemon) edit(edit trust.Edit) (*trust.Snapshot, error) {
 	defer d.changing.Unlock()
 	d.reloadIfChanged()
 	cfg := d.self.Trust.Load().Config
-	snapshot, err := trust.Apply(d.opts.Home, cfg, d.self.AID, edit)
+	snapshot, err := trust.Apply(d.opts.Home, cfg, d.self.Current().AID, edit)
 	if err == nil {
 		d.install(snapshot)
 	}
@@ -88,6 +88,7 @@ func (d *Daemon) edit(edit trust.Edit) (*trust.Snapshot, error) {
 func (d *Daemon) install(s *trust.Snapshot) {
 	d.self.Trust.Store(s)
 	d.outbound.TrustChanged()
+	d.commands.Keep(s.Config.Routes)
 	d.report("revocation", d.self.TrustChanged())
 }
 
@@ -106,7 +107,7 @@ func (d *Daemon) needsRestart(cfg *config.Config) error {
 // the swap of a symbolic link.
 func (d *Daemon) stampFiles(cfg *config.Config) string {
 	var stamp strings.Builder
-	for _, path := range append([]string{d.opts.Home.PeersFile(), d.opts.Home.ConfigFile()}, cfg.Files...) {
+	for _, path := range append([]string{d.opts.Home.PeersFile(), d.opts.Home.SuccessorsFile(), d.opts.Home.ConfigFile()}, cfg.Files...) {
 		if info, err := os.Stat(path); err == nil {
 			fmt.Fprintln(&stamp, path, info.Size(), info.ModTime().UnixNano(), info.Mode())
 		}
@@ -127,10 +128,11 @@ func (d *Daemon) maintain() {
 		d.changing.Lock()
 		d.reloadIfChanged()
 		d.changing.Unlock()
-		d.report("renewal", d.self.Renew(d.stopping))
+		d.report("renewal", d.self.Current().Renew(d.stopping))
 		d.report("certificate", d.self.CheckCertificate())
 		d.report("decision log", d.log.Err())
 		d.self.Trust.Recheck()
+		d.commands.Sweep()
 		if n%sweepEvery == 0 {
 			d.inbound.Sweep()
 			d.report("sweep", errors.Join(d.self.Sweep(), d.tokens.Sweep(), d.owners.Sweep()))

@@ -30,9 +30,12 @@ func (d *Daemon) Status() localapi.Status {
 	d.report("certificate", d.self.CheckCertificate()) // no timer has run during a sleep
 	snapshot := d.self.Trust.Load()
 	status := localapi.Status{
-		Identity: describe(d.self.Identity, d.self.Origin), Version: version.String(), StartedAt: d.started.UTC(),
+		Identity: describe(d.self.Current().Identity, d.self.Origin), Version: version.String(), StartedAt: d.started.UTC(),
 		Listen: d.listen, Socket: d.socket, Upstream: snapshot.Config.Upstream.String(),
 		Peers: snapshot.Len(), Problems: []localapi.Error{},
+	}
+	if status.Upstream == "" && snapshot.Config.Serves() {
+		status.Upstream = "stdio"
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()

@@ -5,11 +5,13 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"time"
 
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/statefile"
 	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/internal/succession"
 	"github.com/parley-agents/parley/keys"
 )
 
@@ -22,48 +24,55 @@ type Identity struct {
 	Kind string
 	AID  identity.AID
 	Root keys.Signer
+	// Succession leads from earlier root keys to this one.
+	Succession succession.Chain
 	// AIP is the aip:key identifier of Companion, unless the configuration names another.
 	AIP identity.AIP
-	// Companion signs for AIP, which knows only Ed25519. It is Root where Root is such a key.
+	// Companion signs for AIP, which knows only Ed25519. It is the first root
+	// where that was such a key, and it outlasts every rotation of the root.
 	Companion *keys.PrivateKey
 }
 
 // identityFile is the stored form. The identifiers are kept beside the secrets
 // so that a changed bit is noticed, and does not become a new identity.
 type identityFile struct {
-	Version   int          `json:"version"`
-	Name      string       `json:"name"`
-	AID       identity.AID `json:"aid"`
-	AIP       identity.AIP `json:"aip"`
-	Key       string       `json:"key"`
-	Seed      []byte       `json:"seed,omitempty"`
-	Companion []byte       `json:"companion_seed,omitempty"`
+	Version    int              `json:"version"`
+	Name       string           `json:"name"`
+	AID        identity.AID     `json:"aid"`
+	AIP        identity.AIP     `json:"aip"`
+	Succession succession.Chain `json:"succession,omitempty"`
+	storedKeys
 }
 
 func (d Dir) identityFile() string { return d.Path("identity.json") }
 
+// StoreFile returns where issued and revoked tokens are kept.
+func (d Dir) StoreFile() string { return d.Path("state.db") }
+
 // CreateIdentity stores root as the home's identity, under the spelling aid.
 func (d Dir) CreateIdentity(name string, aid identity.AID, root *keys.PrivateKey) (*Identity, error) {
-	file := identityFile{Version: identityVersion, Name: name, AID: aid, Key: "file", Seed: root.Seed()}
-	companion := root
-	var err error
-	if root.Public().Algorithm() != keys.Ed25519 {
-		if companion, err = keys.Generate(keys.Ed25519); err != nil {
-			return nil, err
-		}
-		file.Companion = companion.Seed()
-	}
-	if file.AIP, err = identity.NewAIP(companion.Public()); err != nil {
-		return nil, err
-	}
-	data, err := json.MarshalIndent(file, "", "  ")
+	file, err := fileOf(aid, root, nil)
 	if err != nil {
 		return nil, err
 	}
+	return d.create(name, file)
+}
+
+// GenerateIdentity makes the home's identity.
+func (d Dir) GenerateIdentity(name string, spec KeySpec) (*Identity, error) {
+	file, err := spec.generate(nil)
+	if err != nil {
+		return nil, err
+	}
+	return d.create(name, file)
+}
+
+func (d Dir) create(name string, file *identityFile) (*Identity, error) {
+	file.Name = name
 	if err := d.Make(); err != nil {
 		return nil, err
 	}
-	if err := statefile.Create(d.identityFile(), append(data, '\n')); errors.Is(err, fs.ErrExist) {
+	if err := file.write(d.identityFile(), statefile.Create); errors.Is(err, fs.ErrExist) {
 		return nil, fault.IdentityExists.Errorf("%s already holds an identity", d)
 	} else if err != nil {
 		return nil, err
@@ -71,8 +80,55 @@ func (d Dir) CreateIdentity(name string, aid identity.AID, root *keys.PrivateKey
 	return file.open()
 }
 
+// Rotate replaces the root key with one that the old key names as its
+// successor. Nothing is stored until ready has accepted the new identity. The
+// caller holds the daemon's lock.
+func (d Dir) Rotate(spec KeySpec, now time.Time, ready func(*Identity) error) error {
+	old, err := d.Identity()
+	if err != nil {
+		return err
+	}
+	file, err := spec.like(old).generate(old.Companion)
+	if err != nil {
+		return err
+	}
+	file.Name = old.Name
+	if file.Succession, err = old.Succession.Extend(old.Root, old.AID, file.AID, now); err != nil {
+		return err
+	}
+	next, err := file.open()
+	if err != nil {
+		return err
+	}
+	if err := ready(next); err != nil {
+		return err
+	}
+	return file.write(d.identityFile(), statefile.Write)
+}
+
+func (f *identityFile) write(path string, store func(string, []byte) error) error {
+	f.Version = identityVersion
+	data, err := json.MarshalIndent(f, "", "  ")
+	if err != nil {
+		return err
+	}
+	return store(path, append(data, '\n'))
+}
+
 // Identity reads the home's identity.
 func (d Dir) Identity() (*Identity, error) {
+	file, err := d.readIdentity()
+	if err != nil {
+		return nil, err
+	}
+	id, err := file.open()
+	if _, coded := errors.AsType[*fault.Error](err); err != nil && !coded {
+		return nil, fault.StateDamaged.Errorf("%s is damaged: %w", d.identityFile(), err)
+	}
+	return id, err
+}
+
+func (d Dir) readIdentity() (*identityFile, error) {
 	path := d.identityFile()
 	if !Exists(path) {
 		if Exists(d.StoreFile()) {
@@ -103,27 +159,19 @@ func (d Dir) Identity() (*Identity, error) {
 	if strictjson.UnmarshalClosed(data, &file) != nil {
 		return nil, damaged
 	}
-	id, err := file.open()
-	if err != nil {
-		return nil, fault.StateDamaged.Errorf("%s is damaged: %w", path, err)
-	}
-	return id, nil
+	return &file, nil
 }
 
-// StoreFile returns where issued and revoked tokens are kept.
-func (d Dir) StoreFile() string { return d.Path("state.db") }
-
 func (f *identityFile) open() (*Identity, error) {
-	root, err := keys.FromSeed(f.AID.Key().Algorithm(), f.Seed)
-	if err != nil || root.Public() != f.AID.Key() || f.Key != "file" {
+	root, companion, err := f.load(f.AID.Key().Algorithm())
+	if err != nil {
+		return nil, err
+	}
+	if root.Public() != f.AID.Key() {
 		return nil, errors.New("its key does not fit its AID")
 	}
-	companion := root
-	if f.Companion != nil {
-		companion, err = keys.FromSeed(keys.Ed25519, f.Companion)
-	}
-	if named, _ := f.AIP.Key(); err != nil || companion.Public() != named {
+	if named, _ := f.AIP.Key(); companion.Public() != named {
 		return nil, errors.New("its key does not fit its AIP identifier")
 	}
-	return &Identity{Name: f.Name, Kind: f.Key, AID: f.AID, Root: root, AIP: f.AIP, Companion: companion}, nil
+	return &Identity{Name: f.Name, Kind: f.Key, AID: f.AID, Root: root, Succession: f.Succession, AIP: f.AIP, Companion: companion}, nil
 }

@@ -47,7 +47,7 @@ func (s *Self) IsRevoked(jti string) bool {
 func (s *Self) revokeUntrusted() error {
 	snapshot := s.Trust.Load()
 	return s.revoke(slices.DeleteFunc(s.issued.Live(), func(r TCTRecord) bool {
-		return snapshot.Pinned(r.Subject.Key()) != nil || s.IsRevoked(r.ID)
+		return snapshot.Continues(r.Subject.Key()) != nil || s.IsRevoked(r.ID)
 	}))
 }
 
@@ -58,7 +58,7 @@ func (s *Self) revoke(records []TCTRecord) error {
 	for i := range records {
 		records[i].RevokedAt = s.Now()
 	}
-	defer s.revocations.Reset()
+	defer s.Current().revocations.Reset()
 	return s.revoked.Put(records...)
 }
 
@@ -66,16 +66,18 @@ func (s *Self) revoke(records []TCTRecord) error {
 func (s *Self) Sweep() error { return errors.Join(s.issued.Sweep(), s.revoked.Sweep()) }
 
 // RevocationList returns the signed list to publish.
-func (s *Self) RevocationList(ctx context.Context) ([]byte, error) { return s.revocations.Get(ctx) }
+func (s *Self) RevocationList(ctx context.Context) ([]byte, error) {
+	return s.Current().revocations.Get(ctx)
+}
 
-func (s *Self) signRevocations(now time.Time) ([]byte, time.Time, error) {
-	records := s.revoked.Live()
+func (g *Generation) signRevocations(now time.Time) ([]byte, time.Time, error) {
+	records := g.self.revoked.Live()
 	slices.SortFunc(records, func(a, b TCTRecord) int { return b.RevokedAt.Compare(a.RevokedAt) })
 	// A peer whose clock is ahead must still find the list current.
-	list := handshake.RevocationList{Issuer: s.AID, PublishedAt: now, ExpiresAt: now.Add(revocationListLife + handshake.MaxSkew)}
+	list := handshake.RevocationList{Issuer: g.AID, PublishedAt: now, ExpiresAt: now.Add(revocationListLife + handshake.MaxSkew)}
 	for _, r := range records[:min(len(records), maxPublished)] {
 		list.Entries = append(list.Entries, handshake.Revocation{ID: r.ID, RevokedAt: r.RevokedAt})
 	}
-	signed, err := handshake.SignRevocationList(list, s.Root)
+	signed, err := handshake.SignRevocationList(list, g.Root)
 	return signed, now.Add(revocationListLife), err
 }

@@ -116,7 +116,9 @@ func (s *Service) verify(ctx context.Context, text string, token *delegation.Tok
 		},
 	}
 	chain, err := token.Verify(options)
-	if errors.Is(err, fault.AIPSignatureInvalid) && s.refresh(ctx, asked) {
+	// Several signers may have a key that is newer than our copy of their document.
+	for tried := map[identity.AIP]bool{}; errors.Is(err, fault.AIPSignatureInvalid) && !tried[asked] && s.refresh(ctx, asked); {
+		tried[asked] = true
 		chain, err = token.Verify(options)
 	}
 	if err == nil && len(text) <= maxCachedSize {

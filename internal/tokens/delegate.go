@@ -48,7 +48,7 @@ func readDictionary(text string, grant *delegation.Grant, now time.Time) error {
 	for _, name := range dict.Names() {
 		member, _ := dict.Get(name)
 		item, ok := member.(httpsfv.Item)
-		if _, isFlag := item.Value.(bool); !ok || isFlag || len(item.Params.Names()) > 0 {
+		if !ok || !isTextOrNumber(item.Value) || len(item.Params.Names()) > 0 {
 			return fmt.Errorf("%.32s needs one value, and a comma after it", name)
 		}
 		if err := setMember(grant, name, fmt.Sprint(item.Value), now); err != nil {
@@ -56,6 +56,14 @@ func readDictionary(text string, grant *delegation.Grant, now time.Time) error {
 		}
 	}
 	return nil
+}
+
+func isTextOrNumber(value any) bool {
+	switch value.(type) {
+	case string, httpsfv.Token, int64, float64:
+		return true
+	}
+	return false
 }
 
 func setMember(grant *delegation.Grant, name, value string, now time.Time) error {

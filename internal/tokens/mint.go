@@ -60,7 +60,7 @@ func (s *Service) subAgentKey(id identity.AIP) *keys.PrivateKey {
 	if !ok {
 		return nil
 	}
-	key, _ := s.self.Derive(sub.Salt) // it was derived once before
+	key, _ := s.self.Current().Derive(sub.Salt) // it was derived once before
 	return key
 }
 
@@ -132,7 +132,7 @@ func (s *Service) newSubAgent() (subAgent, error) {
 	}
 	sub := subAgent{Salt: make([]byte, 32)}
 	rand.Read(sub.Salt)
-	key, err := s.self.Derive(sub.Salt)
+	key, err := s.self.Current().Derive(sub.Salt)
 	if err == nil {
 		sub.ID, err = identity.NewAIP(key.Public())
 	}

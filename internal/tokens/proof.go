@@ -37,7 +37,7 @@ type proof struct {
 
 // Credentials show that a call is by a token's holder.
 type Credentials struct {
-	// Key signs the call. Nil means the daemon's own.
+	// Key signs the call.
 	Key *self.RequestKey
 	// Proof is the value of Parley-Identity, if one is needed.
 	Proof string
@@ -45,35 +45,39 @@ type Credentials struct {
 
 // CredentialsFor returns what a call with this token must carry: a sub-agent's
 // if one of ours holds or hands over the token, and otherwise our own.
-func (s *Service) CredentialsFor(ctx context.Context, text string) (*Credentials, error) {
-	signer, maker := s.keyring.signer(s.self.Now()), s.prove
+func (s *Service) CredentialsFor(ctx context.Context, text string) (Credentials, error) {
 	if sub := s.presentingSubAgent(ctx, text); sub != nil {
-		signer, maker = sub, vouchForSelf
-	} else if own, _ := s.self.AIP.Key(); own == s.self.AID.Key() {
-		return &Credentials{}, nil
+		jwt, err := s.vouch(ctx, sub, sub.Public())
+		return Credentials{Key: &self.RequestKey{Signer: sub, JWT: jwt}}, err
 	}
-	value, ok := s.credentials.Get(signer.Public())
+	root := s.self.Current()
+	key, err := root.RequestKey(ctx)
+	if own, _ := s.self.AIP.Key(); err != nil || own == root.AID.Key() {
+		return Credentials{Key: key}, err
+	}
+	proof, err := s.vouch(ctx, s.keyring.signer(s.self.Now()), root.AID.Key())
+	return Credentials{key, proof}, err
+}
+
+// vouch returns signer's word for our root key, which is a proof, or a
+// sub-agent's for its own key, which is a jkt-jwt.
+func (s *Service) vouch(ctx context.Context, signer *keys.PrivateKey, key keys.PublicKey) (string, error) {
+	pair := [2]keys.PublicKey{signer.Public(), key}
+	value, ok := s.credentials.Get(pair)
 	if !ok {
-		value = fresh.New(s.self.Now, func(now time.Time) (*Credentials, time.Time, error) {
-			credentials, err := maker(signer, now)
-			return credentials, now.Add(proofLife), err
+		value = fresh.New(s.self.Now, func(now time.Time) (word string, expires time.Time, err error) {
+			if expires = now.Add(proofLife); s.self.Current().IsOrWas(key) {
+				claims := proof{Issuer: s.self.AIP, Expires: expires.Unix()}
+				claims.Confirmation.JKT = key.Thumbprint()
+				word, err = jws.Sign(signer, jws.Header{Alg: "EdDSA", Typ: proofType}, claims)
+			} else {
+				word, err = httpsig.IssueJKTJWT(signer, key, now, proofLife)
+			}
+			return word, expires, err
 		})
-		s.credentials.Put(signer.Public(), value)
+		s.credentials.Put(pair, value)
 	}
 	return value.Get(ctx)
-}
-
-func (s *Service) prove(signer *keys.PrivateKey, now time.Time) (*Credentials, error) {
-	claims := proof{Issuer: s.self.AIP, Expires: now.Add(proofLife).Unix()}
-	claims.Confirmation.JKT = s.self.AID.Key().Thumbprint()
-	signed, err := jws.Sign(signer, jws.Header{Alg: "EdDSA", Typ: proofType}, claims)
-	return &Credentials{Proof: signed}, err
-}
-
-// vouchForSelf lets a sub-agent's key sign calls. It is short-lived already.
-func vouchForSelf(signer *keys.PrivateKey, now time.Time) (*Credentials, error) {
-	jwt, err := httpsig.IssueJKTJWT(signer, signer.Public(), now, proofLife)
-	return &Credentials{Key: &self.RequestKey{Signer: signer, JWT: jwt}}, err
 }
 
 // Prove returns the key of id under which a call signed for the root key caller

@@ -3,11 +3,8 @@ package tokens
 import (
 	"context"
 	"fmt"
-	"slices"
 	"sync"
 	"time"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/parley-agents/parley/delegation"
 	"github.com/parley-agents/parley/internal/fresh"
@@ -25,9 +22,6 @@ const (
 	feedTimeout  = 30 * time.Second
 	maxFeeds     = 16384
 	maxFeedPages = 250
-
-	tellTimeout = 5 * time.Second
-	tellAtOnce  = 32
 )
 
 // A Revoked says how far a revocation has come.
@@ -59,36 +53,10 @@ func (s *Service) Revoke(ctx context.Context, text string) (*Revoked, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.tellPeers(ctx, body, result)
+	result.Told, result.Unreached = s.self.Trust.Load().Reach(ctx, func(ctx context.Context, peer string) error {
+		return s.Peers.Tell(ctx, peer, revocation.Path, body)
+	})
 	return result, nil
-}
-
-func (s *Service) tellPeers(ctx context.Context, notice []byte, result *Revoked) {
-	ctx, cancel := context.WithTimeout(ctx, tellTimeout)
-	defer cancel()
-	var (
-		mu    sync.Mutex
-		group errgroup.Group
-	)
-	group.SetLimit(tellAtOnce)
-	for _, peer := range s.self.Trust.Load().Peers() {
-		if len(peer.Endpoints) == 0 {
-			continue
-		}
-		group.Go(func() error {
-			list := &result.Unreached
-			if ctx.Err() == nil && s.Peers.Tell(ctx, peer.Entry.Name, revocation.Path, notice) == nil {
-				list = &result.Told
-			}
-			mu.Lock()
-			defer mu.Unlock()
-			*list = append(*list, peer.Entry.Name)
-			return nil
-		})
-	}
-	_ = group.Wait()
-	slices.Sort(result.Told)
-	slices.Sort(result.Unreached)
 }
 
 // catchUp asks an issuer what it has revoked, if we have not asked lately.

@@ -59,7 +59,7 @@ type Service struct {
 
 	chains      *cache.Cache[string, *delegation.Chain]
 	proofs      *cache.Cache[string, *proof]
-	credentials *cache.Cache[keys.PublicKey, *fresh.Value[*Credentials]]
+	credentials *cache.Cache[[2]keys.PublicKey, *fresh.Value[string]]
 	feeds       *cache.Cache[string, *fresh.Value[struct{}]]
 }
 
@@ -69,11 +69,11 @@ func New(me *self.Self, dir home.Dir, db *store.DB, network fetch.Network) (s *S
 		self: me, network: network, Archive: resolve.Archive(dir.ArchiveDir()),
 		chains:      cache.New[string, *delegation.Chain](maxCached),
 		proofs:      cache.New[string, *proof](maxCached),
-		credentials: cache.New[keys.PublicKey, *fresh.Value[*Credentials]](maxCached),
+		credentials: cache.New[[2]keys.PublicKey, *fresh.Value[string]](maxCached),
 		feeds:       cache.New[string, *fresh.Value[struct{}]](maxFeeds),
 	}
 	s.resolver = resolve.New(func(url string) ([]byte, error) { return s.fetch(context.Background(), url) }, s.Archive, me.Now)
-	if s.keyring, err = openKeyring(dir, me.Identity); err != nil {
+	if s.keyring, err = openKeyring(dir, me.Current().Identity); err != nil {
 		return nil, err
 	}
 	if s.Revocations, err = revocation.Open(db, me.AIP, me.Now); err != nil {

@@ -46,14 +46,22 @@ func Read(dir home.Dir, cfg *config.Config, self identity.AID) (*Snapshot, error
 	if err != nil {
 		return nil, err
 	}
-	return Build(cfg, added, self)
+	return buildIn(dir, cfg, added, self)
+}
+
+func buildIn(dir home.Dir, cfg *config.Config, added []config.Peer, self identity.AID) (*Snapshot, error) {
+	successors, err := dir.Successors()
+	if err != nil {
+		return nil, err
+	}
+	return build(cfg, added, successors, self)
 }
 
 // Apply stores an edit, if the result is sound, and returns that result.
 func Apply(dir home.Dir, cfg *config.Config, self identity.AID, edit Edit) (s *Snapshot, err error) {
 	err = dir.EditPeers(func(added []config.Peer) (_ []config.Peer, err error) {
 		if added, err = edit(cfg, added); err == nil {
-			s, err = Build(cfg, added, self)
+			s, err = buildIn(dir, cfg, added, self)
 		}
 		return added, err
 	})

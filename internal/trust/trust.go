@@ -10,6 +10,7 @@ import (
 	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/home"
 	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/route"
 	"github.com/parley-agents/parley/keys"
@@ -32,6 +33,9 @@ type Peer struct {
 	Endpoints []origin.Origin
 	// InConfig marks a peer of parley.yaml, which `parley peer` cannot change.
 	InConfig bool
+	// Pin is the key that the operator wrote. AID differs from it once the peer has rotated.
+	Pin    keys.PublicKey
+	former []keys.PublicKey
 }
 
 // A Snapshot is the configuration and the peers together. It never changes, so
@@ -42,18 +46,23 @@ type Snapshot struct {
 	// Offers is the Manifest's offered_capabilities.
 	Offers []string
 
-	byName   map[string]*Peer
-	byKey    map[keys.PublicKey]*Peer
-	byAIP    map[identity.AIP]*Peer
-	byOrigin map[origin.Origin]*Peer
+	byName      map[string]*Peer
+	byFormerKey map[keys.PublicKey]*Peer
+	byKey       map[keys.PublicKey]*Peer
+	byAIP       map[identity.AIP]*Peer
+	byOrigin    map[origin.Origin]*Peer
 }
 
 // Build joins the configured peers and the added ones, for the agent self.
 func Build(cfg *config.Config, added []config.Peer, self identity.AID) (*Snapshot, error) {
+	return build(cfg, added, nil, self)
+}
+
+func build(cfg *config.Config, added []config.Peer, successors home.Successors, self identity.AID) (*Snapshot, error) {
 	s := &Snapshot{
 		Config: cfg, Routes: route.NewTable(cfg.Routes),
 		byName: map[string]*Peer{}, byKey: map[keys.PublicKey]*Peer{},
-		byAIP: map[identity.AIP]*Peer{}, byOrigin: map[origin.Origin]*Peer{},
+		byAIP: map[identity.AIP]*Peer{}, byOrigin: map[origin.Origin]*Peer{}, byFormerKey: map[keys.PublicKey]*Peer{},
 	}
 	offers := append([]string{capability.Peer}, cfg.Offers...)
 	for i, entry := range slices.Concat(cfg.Peers, added) {
@@ -61,7 +70,10 @@ func Build(cfg *config.Config, added []config.Peer, self identity.AID) (*Snapsho
 		if err != nil {
 			return nil, fault.ConfigInvalid.Errorf("peer %s: %w", entry.Name, err)
 		}
-		peer.InConfig = i < len(cfg.Peers)
+		peer.InConfig, peer.Pin = i < len(cfg.Peers), peer.AID.Key()
+		if len(successors) > 0 && !peer.AID.IsZero() {
+			peer.follow(successors[peer.Pin.Thumbprint()])
+		}
 		if err := s.add(peer, self); err != nil {
 			return nil, err
 		}
@@ -126,6 +138,9 @@ func (s *Snapshot) index(peer *Peer) {
 	s.byName[peer.Entry.Name] = peer
 	if !peer.AID.IsZero() {
 		s.byKey[peer.AID.Key()] = peer
+	}
+	for _, key := range peer.former {
+		s.byFormerKey[key] = peer
 	}
 	if !peer.AIP.IsZero() {
 		s.byAIP[peer.AIP] = peer

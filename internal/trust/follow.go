@@ -1,0 +1,80 @@
+package trust
+
+import (
+	"slices"
+
+	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/home"
+	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/internal/succession"
+	"github.com/parley-agents/parley/keys"
+	"github.com/parley-agents/parley/manifest"
+)
+
+// maxFormer bounds the earlier keys that are remembered for a peer.
+const maxFormer = 16
+
+// A Rotation is a peer's move to a new root key.
+type Rotation struct {
+	Peer *Peer
+	// Path ends in the new key.
+	Path []identity.AID
+}
+
+// Rotation returns the move by which a verified Manifest's key takes the place
+// of a peer's, or nil. No signature is checked for a stranger.
+func (s *Snapshot) Rotation(m *manifest.Manifest) *Rotation {
+	var chain succession.Chain
+	if s.Pinned(m.AID.Key()) != nil || strictjson.Unmarshal(m.Extensions[succession.Extension], &chain) != nil {
+		return nil
+	}
+	for _, former := range chain.Former() {
+		if peer := s.Pinned(former); peer != nil {
+			if path := chain.Path(former, m.AID.Key()); path != nil && !peer.Entry.NoFollow {
+				return &Rotation{peer, path}
+			}
+			break
+		}
+	}
+	return nil
+}
+
+// Follow stores a rotation, if the result is sound, and returns that result.
+func (s *Snapshot) Follow(dir home.Dir, self identity.AID, r *Rotation) (*Snapshot, error) {
+	added, err := dir.Peers()
+	if err != nil {
+		return nil, err
+	}
+	successors, err := dir.Successors()
+	if err != nil {
+		return nil, err
+	}
+	pin := r.Peer.Pin.Thumbprint()
+	path := slices.Concat(successors[pin], r.Path)
+	successors[pin] = path[max(0, len(path)-maxFormer):]
+	next, err := build(s.Config, added, successors, self)
+	if err != nil {
+		return nil, err
+	}
+	return next, dir.SetSuccessors(successors)
+}
+
+// follow moves a peer on from the key that was pinned. Its AIP identity stays.
+func (p *Peer) follow(path []identity.AID) {
+	if len(path) > 0 && !p.AIP.IsZero() {
+		p.Entry.AIP = p.AIP.String()
+	}
+	for _, next := range path {
+		p.former = append(p.former, p.AID.Key())
+		p.AID, p.Entry.AID = next, next.String()
+	}
+}
+
+// Continues returns the peer that has that root key, or had it before it
+// rotated. It is for a call that is already open; a new one needs [Snapshot.Pinned].
+func (s *Snapshot) Continues(key keys.PublicKey) *Peer {
+	if peer := s.byKey[key]; peer != nil {
+		return peer
+	}
+	return s.byFormerKey[key]
+}
