@@ -9,11 +9,13 @@ import (
 	"crypto/rand"
 	"crypto/subtle"
 	"errors"
+	"math"
 	"net"
 	"net/http"
 	"strings"
 
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/problem"
 	"github.com/parley-agents/parley/internal/proxy"
@@ -65,6 +67,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		// A Referer would tell the peer our secret.
 		Header: proxy.RequestHeader(r.Header, func(name string) bool { return name == "Referer" }),
 	}).WithContext(r.Context())
+	out.Header.Set(field.Forwarder, h.URL())
 	resp, err := h.socket.RoundTrip(out) //nolint:bodyclose // Relay closes it
 	if refusal, ok := errors.AsType[*localapi.Error](err); ok {
 		problem.Local(fault.Code(refusal.Code).Errorf("%s", refusal.Detail)).Write(w)
@@ -73,11 +76,25 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		problem.Local(fault.ConnectionLost.Errorf("%w", err)).Write(w)
 		return
 	}
-	// The daemon has made relative each location that leads back to the peer.
-	if location := resp.Header.Get("Location"); strings.HasPrefix(location, "/") {
-		resp.Header.Set("Location", h.prefix+location)
+	if location := resp.Header.Get("Location"); location != "" {
+		resp.Header.Set("Location", h.prefixed(location))
+	}
+	// The daemon has bounded each event.
+	err = proxy.RewriteEndpoint(r, resp, math.MaxInt32, func(endpoint string) (string, error) { return h.prefixed(endpoint), nil })
+	if err != nil {
+		resp.Body.Close()
+		problem.Local(err).Write(w)
+		return
 	}
 	proxy.Relay(r.Context(), w, r, resp)
+}
+
+// prefixed relies on the daemon, which has made relative each URL that leads back to the peer.
+func (h *Handler) prefixed(url string) string {
+	if strings.HasPrefix(url, "/") {
+		return h.prefix + url
+	}
+	return url
 }
 
 // admit returns the peer's part of the request's target.

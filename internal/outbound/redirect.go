@@ -6,6 +6,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/proxy"
 )
 
 // confine keeps a reply from steering the agent to the socket's API or to
@@ -27,6 +28,18 @@ func confine(resp *http.Response, owns func(origin.Origin) bool) error {
 	// of work that was done.
 	delete(resp.Header, "Location")
 	return nil
+}
+
+// confineEndpoint is [confine] for the event that tells an MCP client where to
+// post, which has no business leading anywhere else.
+func confineEndpoint(r *http.Request, resp *http.Response, limit int64, owns func(origin.Origin) bool) error {
+	return proxy.RewriteEndpoint(r, resp, limit, func(endpoint string) (string, error) {
+		safe, ok := safeLocation(endpoint, owns)
+		if _, _, err := origin.Split(safe); !ok || err == nil {
+			return "", fault.RedirectRefused.Errorf("the stream names the endpoint %.128q", endpoint)
+		}
+		return safe, nil
+	})
 }
 
 // safeLocation returns a location that every URL parser reads alike: relative,

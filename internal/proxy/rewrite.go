@@ -39,3 +39,21 @@ func Rewrite(resp *http.Response, limit int64, edit func(*sse.Event) error) erro
 	resp.Header.Set("Content-Length", strconv.Itoa(len(whole.Data)))
 	return nil
 }
+
+// RewriteEndpoint passes through edit the URL to which the stream of a GET tells
+// an MCP client to post. A request that [sse.IsAsked] must have gone without
+// Accept-Encoding; for any other, a compressed stream is left as it is.
+func RewriteEndpoint(r *http.Request, resp *http.Response, limit int64, edit func(string) (string, error)) error {
+	if r.Method != http.MethodGet || !sse.IsStream(resp.Header) || resp.Header["Content-Encoding"] != nil && !sse.IsAsked(r.Header) {
+		return nil
+	}
+	return Rewrite(resp, limit, func(e *sse.Event) error {
+		// An object is another protocol's, and as a URL would be relative.
+		if !e.IsEndpoint() || e.Data[0] == '{' {
+			return nil
+		}
+		endpoint, err := edit(string(e.Data))
+		e.Data = []byte(endpoint)
+		return err
+	})
+}

@@ -76,7 +76,7 @@ func loosest(raw string) (string, error) {
 	var loose strings.Builder
 	loose.Grow(len(raw))
 	for sent := range strings.SplitSeq(raw, "/") {
-		decoded := unescape(unescape(sent))
+		decoded := Unescape(Unescape(sent))
 		// Servers that drop parameters before they decode end them at another slash.
 		if _, parameters, _ := strings.Cut(decoded, ";"); strings.ContainsFunc(parameters, isSlash) {
 			return "", fault.PathAmbiguous.Errorf("the path has an encoded slash in a ;parameter")
@@ -100,9 +100,9 @@ func loosest(raw string) (string, error) {
 
 func isSlash(r rune) bool { return r == '/' || r == '\\' }
 
-// unescape decodes as Python and PHP do: a stray % stays, and does not keep
+// Unescape decodes as Python and PHP do: a stray % stays, and does not keep
 // the escapes beside it from being decoded.
-func unescape(s string) string {
+func Unescape(s string) string {
 	if !strings.Contains(s, "%") {
 		return s
 	}

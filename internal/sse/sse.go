@@ -6,14 +6,19 @@ import (
 	"bytes"
 	"fmt"
 	"io"
-	"mime"
 	"net/http"
+	"slices"
+	"strings"
 )
 
-// IsStream reports whether a response's header announces events.
-func IsStream(h http.Header) bool {
-	media, _, _ := mime.ParseMediaType(h.Get("Content-Type"))
-	return media == "text/event-stream"
+// IsStream reports whether the most lenient client would read a response as events.
+func IsStream(h http.Header) bool { return namesEvents(h["Content-Type"]) }
+
+// IsAsked reports whether a request accepts events by name.
+func IsAsked(h http.Header) bool { return namesEvents(h["Accept"]) }
+
+func namesEvents(values []string) bool {
+	return slices.ContainsFunc(values, func(v string) bool { return strings.Contains(strings.ToLower(v), "text/event-stream") })
 }
 
 // An Event is all up to a blank line. One of only comments has no Data.

@@ -1,0 +1,142 @@
+// Package mcp says what a message of the Model Context Protocol asks for, takes
+// from a list what its caller may not use, and shapes refusals. It does no I/O.
+//
+// One rule serves every revision and transport: start with [Read].
+package mcp
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/go-json-experiment/json"
+
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/jsonbody"
+)
+
+const (
+	maxMethod = 128
+	// maxSubscriptions bounds what is checked again each second of a stream.
+	maxSubscriptions = 256
+)
+
+// A Message is what a client sent: a request, a notification or a response.
+type Message struct {
+	// Method is "" for a response.
+	Method string
+	// Uses are the tools, resources and prompts that it refers to.
+	Uses []Item
+	// Client is what the sender calls itself, as [Client] writes it.
+	Client string
+}
+
+// guarded has, for each method that needs a capability, the reader of its params.
+var guarded = map[string]func(jsonbody.Object) ([]Item, error){
+	"tools/call":           Tool.one,
+	"prompts/get":          Prompt.one,
+	"resources/read":       Resource.one,
+	"resources/subscribe":  Resource.one,
+	"completion/complete":  completed,
+	"subscriptions/listen": subscribed,
+}
+
+// Read refuses a body in which a server might see another request than we do.
+func Read(body []byte) (*Message, error) {
+	m, err := read(body)
+	if err != nil {
+		return nil, fault.MessageUnreadable.Errorf("%w", err)
+	}
+	return m, nil
+}
+
+func read(body []byte) (*Message, error) {
+	members, err := jsonbody.Parse(body)
+	if err != nil {
+		return nil, err
+	}
+	method, errMethod := members.Text("method")
+	params, errParams := members.Object("params")
+	if err := cmp.Or(errMethod, errParams); err != nil {
+		return nil, err
+	}
+	m := &Message{Method: method, Client: clientOf(method, params)}
+	if uses, ok := guarded[method]; ok {
+		m.Uses, err = uses(params)
+		return m, err
+	} else if method == "" {
+		return m, checkResponse(members)
+	}
+	return m, checkUnguarded(method)
+}
+
+func checkResponse(members jsonbody.Object) error {
+	result, errResult := members.Get("result")
+	failure, errFailure := members.Get("error")
+	if result == nil && failure == nil {
+		return errors.New("the message has no method, result or error")
+	}
+	return cmp.Or(errResult, errFailure)
+}
+
+// checkUnguarded refuses what a forgiving server would take for a guarded method.
+func checkUnguarded(method string) error {
+	if len(method) > maxMethod || strings.ContainsFunc(method, func(r rune) bool { return r <= ' ' || r > '~' }) {
+		return fmt.Errorf("the method %.64q is not up to %d bytes of visible ASCII", method, maxMethod)
+	}
+	letters := withoutSeparators.Replace(method)
+	for name := range guarded {
+		if strings.EqualFold(letters, withoutSeparators.Replace(name)) {
+			return fmt.Errorf("the method %q could be read as %s", method, name)
+		}
+	}
+	return nil
+}
+
+var withoutSeparators = strings.NewReplacer("/", "", ".", "", "_", "", "-", "")
+
+// one reads the item that an object names.
+func (k Kind) one(o jsonbody.Object) ([]Item, error) {
+	member := "name"
+	if k == Resource {
+		member = "uri"
+	}
+	name, err := o.Text(member)
+	if err == nil && name == "" {
+		err = fmt.Errorf("%s is missing", member)
+	}
+	return []Item{{k, name}}, err
+}
+
+func completed(params jsonbody.Object) ([]Item, error) {
+	ref, errRef := params.Object("ref")
+	kind, errKind := ref.Text("type")
+	name, errName := ref.Text("name")
+	uri, errURI := ref.Text("uri")
+	switch err := cmp.Or(errRef, errKind, errName, errURI); {
+	case err != nil:
+		return nil, err
+	case kind == "ref/prompt" && uri == "":
+		return Prompt.one(ref)
+	case kind == "ref/resource" && name == "":
+		return Resource.one(ref)
+	}
+	return nil, errors.New("ref is not either a prompt or a resource")
+}
+
+func subscribed(params jsonbody.Object) (items []Item, _ error) {
+	filter, errFilter := params.Object("notifications")
+	list, errList := filter.Get("resourceSubscriptions")
+	if err := cmp.Or(errFilter, errList); err != nil || list == nil {
+		return nil, err
+	}
+	var uris []string
+	if json.Unmarshal(list, &uris) != nil || len(uris) > maxSubscriptions {
+		return nil, fmt.Errorf("resourceSubscriptions is not a list of up to %d strings", maxSubscriptions)
+	}
+	for _, uri := range uris {
+		items = append(items, Item{Resource, uri})
+	}
+	return items, nil
+}
