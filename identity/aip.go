@@ -9,6 +9,7 @@ import (
 
 	"github.com/mr-tron/base58"
 
+	"github.com/parley-agents/parley/internal/cache"
 	"github.com/parley-agents/parley/keys"
 )
 
@@ -46,17 +47,32 @@ func NewAIP(key keys.PublicKey) (AIP, error) {
 // ParseAIP reads an identifier.
 func ParseAIP(text string) (AIP, error) {
 	if multibase, ok := strings.CutPrefix(text, aipKeyPrefix); ok {
-		key, err := parseMultibase(multibase)
-		if err != nil {
-			return AIP{}, err
-		}
-		return NewAIP(key)
+		return parseAIPKey(multibase)
 	}
 	if len(text) > maxAIPLength || !aipWeb.MatchString(text) {
 		return AIP{}, errors.New("an AIP identifier is aip:key:ed25519:z… or aip:web:DOMAIN/PATH")
 	}
 	slash := strings.IndexByte(text, '/')
 	return AIP{text: strings.ToLower(text[:slash]) + text[slash:]}, nil
+}
+
+// parsedKeys spares the identities that recur from token to token a check of
+// their point, which costs a seventh of a signature's.
+var parsedKeys = cache.New[string, AIP](1024)
+
+func parseAIPKey(multibase string) (AIP, error) {
+	if id, ok := parsedKeys.Get(multibase); ok {
+		return id, nil
+	}
+	key, err := parseMultibase(multibase)
+	if err != nil {
+		return AIP{}, err
+	}
+	id, err := NewAIP(key)
+	if err == nil {
+		parsedKeys.Put(strings.Clone(multibase), id)
+	}
+	return id, err
 }
 
 func parseMultibase(text string) (keys.PublicKey, error) {

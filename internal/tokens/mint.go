@@ -1,6 +1,7 @@
 package tokens
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"time"
@@ -113,7 +114,7 @@ func (s *Service) Delegate(ctx context.Context, text string, grant delegation.Gr
 		return nil, fault.AIPScopeInsufficient.Errorf("allow_ephemeral_grants is off, so no hop may go to an aip:key identity")
 	}
 	chain, err := s.extend(ctx, text, func(parent *delegation.Chain) (string, error) {
-		if err := s.Revocations.Check(parent); err != nil {
+		if err := cmp.Or(s.Revocations.Check(parent), s.checkSigners(ctx, parent)); err != nil {
 			return "", err
 		}
 		return parent.Delegate(s.signerFor(parent.Holder()), grant, now)
