@@ -4,8 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io"
-	"slices"
 	"strings"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -16,11 +14,44 @@ import (
 // TokenMember is the name under which metadata holds an AIP token.
 const TokenMember = "aip_token"
 
-// maxNamed bounds the tasks, contexts and tokens of one request.
+// maxNamed bounds the tasks and tokens of one request.
 const maxNamed = 256
 
-// freeForm are the members whose content is the agents' own, and names no task to a server.
-var freeForm = []string{"metadata", "parts", "content"}
+// A role is what a member's value means to a server.
+type role int
+
+const (
+	plain role = iota
+	// freeForm content is the agents' own, and names no task to a server.
+	freeForm
+	taskID
+	taskIDs
+	contextID
+	// resourceName is tasks/ID/..., in 0.3's REST binding.
+	resourceName
+	aipToken
+)
+
+var roles = []struct {
+	name string
+	role role
+}{
+	{TokenMember, aipToken}, {"taskId", taskID}, {"referenceTaskIds", taskIDs},
+	{"contextId", contextID}, {"name", resourceName}, {"parent", resourceName},
+}
+
+// roleOf reads a name in any spelling. Within free-form content only a token counts.
+func roleOf(name string, isFree bool) role {
+	if isFree && !jsonbody.Alike(name, TokenMember) || name == "metadata" || name == "parts" || name == "content" {
+		return freeForm
+	}
+	for _, known := range roles {
+		if jsonbody.Alike(name, known.name) {
+			return known.role
+		}
+	}
+	return plain
+}
 
 func (r *Request) readParams(body []byte) error {
 	metadata, err := r.params.Object("metadata")
@@ -30,64 +61,76 @@ func (r *Request) readParams(body []byte) error {
 	if r.Token, err = metadata.Text(TokenMember); err != nil || len(body) == 0 {
 		return err
 	}
-	return r.walk(body)
+	return r.walk(jsontext.NewDecoder(bytes.NewBuffer(body)), plain)
 }
 
-// walk visits every value once, since versions and SDKs spell and nest the
-// members that name a task in many ways.
-func (r *Request) walk(body []byte) error {
-	dec := jsontext.NewDecoder(bytes.NewBuffer(body))
-	// names has, for each open object or array, the member that is being read in it.
-	names, freeBelow := []string{""}, 0
-	for {
-		kind, count := dec.StackIndex(dec.StackDepth())
-		token, err := dec.ReadToken()
-		if errors.Is(err, io.EOF) {
-			return nil
-		} else if err != nil {
+// walk visits the next value and all in it, since versions and SDKs spell and nest
+// the members that name a task in many ways. [jsonbody.Parse] has bounded the depth.
+//
+// An id must be a string: JavaScript servers make "7" of 7.0, and "a,b" of ["a","b"].
+func (r *Request) walk(dec *jsontext.Decoder, is role) error {
+	token, err := dec.ReadToken()
+	switch kind, isData := token.Kind(), is == plain || is == freeForm; {
+	case err != nil:
+		return err
+	case kind == '[' && is == taskIDs:
+		return r.walkArray(dec, taskID)
+	case kind == '[' && isData:
+		return r.walkArray(dec, is)
+	case kind == '{' && isData:
+		return r.walkObject(dec, is == freeForm)
+	case kind == 'n' || isData:
+		return nil
+	case kind == '"' && is != taskIDs:
+		return r.note(is, token.String())
+	}
+	return fmt.Errorf("the id or token at %.64q has the wrong type", dec.StackPointer())
+}
+
+func (r *Request) walkArray(dec *jsontext.Decoder, elements role) error {
+	for dec.PeekKind() != ']' {
+		if err := r.walk(dec, elements); err != nil {
 			return err
 		}
-		top := len(names) - 1
-		switch k := token.Kind(); {
-		case k == '}' || k == ']':
-			if names = names[:top]; freeBelow == top {
-				freeBelow = 0
-			}
-		case kind == '{' && count%2 == 0:
-			names[top] = token.String()
-		case k == '{' || k == '[':
-			if names = append(names, names[top]); freeBelow == 0 && slices.Contains(freeForm, names[top]) {
-				freeBelow = top + 1
-			}
-		case k == 'n':
-		case len(names[top]) >= len("aiptoken") && jsonbody.Alike(names[top], TokenMember):
-			if text := token.String(); text != r.Token {
-				r.OtherTokens = append(r.OtherTokens, text)
-			}
-		case freeBelow == 0:
-			r.note(names[top], token.String())
+	}
+	_, err := dec.ReadToken()
+	return err
+}
+
+func (r *Request) walkObject(dec *jsontext.Decoder, isFree bool) error {
+	for {
+		name, err := dec.ReadToken()
+		if err != nil || name.Kind() == '}' {
+			return err
 		}
-		if len(r.Tasks)+len(r.Contexts)+len(r.OtherTokens) > maxNamed {
-			return fmt.Errorf("the request names more than %d tasks, contexts and tokens", maxNamed)
+		if err := r.walk(dec, roleOf(name.String(), isFree)); err != nil {
+			return err
 		}
 	}
 }
 
-// note keeps a value that names a task or a context.
-func (r *Request) note(name, value string) {
+// note keeps a value that names a task, a context or a token.
+func (r *Request) note(is role, value string) error {
 	switch {
 	case value == "":
-	case jsonbody.Alike(name, "taskId"), jsonbody.Alike(name, "referenceTaskIds"):
+	case is == taskID, is == taskIDs:
 		r.Tasks = append(r.Tasks, value)
-	case jsonbody.Alike(name, "contextId"):
-		r.Contexts = append(r.Contexts, value)
-	case jsonbody.Alike(name, "name"), jsonbody.Alike(name, "parent"):
-		// A resource name of 0.3's REST binding.
+	case is == contextID && r.Context != "" && r.Context != value:
+		return errors.New("the request names two contexts")
+	case is == contextID:
+		r.Context = value
+	case is == aipToken && value != r.Token:
+		r.OtherTokens = append(r.OtherTokens, value)
+	case is == resourceName:
 		if _, rest, ok := strings.Cut(value, "tasks/"); ok {
 			id, _, _ := strings.Cut(rest, "/")
 			r.Tasks = append(r.Tasks, id)
 		}
 	}
+	if len(r.Tasks)+len(r.OtherTokens) > maxNamed {
+		return fmt.Errorf("the request names more than %d tasks and tokens", maxNamed)
+	}
+	return nil
 }
 
 // WithToken returns the request's body with token as its metadata.aip_token,

@@ -56,9 +56,10 @@ var methods = map[string]method{
 type Request struct {
 	Operation Operation
 	REST      bool
-	// Tasks and Contexts are all that it names, wherever a server might look.
-	Tasks, Contexts []string
-	// Token is metadata.aip_token. OtherTokens are those anywhere else in the body.
+	// Tasks and Context are all that it names, wherever a server might look.
+	Tasks   []string
+	Context string
+	// Token is metadata.aip_token. OtherTokens are those anywhere else in the body or query.
 	Token       string
 	OtherTokens []string
 
@@ -79,6 +80,9 @@ func Read(httpMethod, target string, header http.Header, body []byte) (*Request,
 func (r *Request) read(httpMethod, target string, header http.Header, body []byte) (err error) {
 	if strings.HasPrefix(strings.ToLower(header.Get("Content-Type")), "application/grpc") {
 		return errors.New("the gRPC binding is not supported")
+	}
+	if strings.EqualFold(header.Get("Upgrade"), "websocket") { // no other upgrade is passed on
+		return errors.New("a WebSocket would carry requests that are not read")
 	}
 	path, query, _ := strings.Cut(target, "?")
 	if err := errors.Join(r.readPath(httpMethod, path), r.readQuery(query)); err != nil {
@@ -151,12 +155,20 @@ func (r *Request) readID() error {
 // readQuery looks where the REST binding puts the fields of a GET.
 func (r *Request) readQuery(query string) error {
 	values, err := url.ParseQuery(query)
+	if err != nil {
+		return err
+	}
 	for name, list := range values {
+		name, _, _ = strings.Cut(name, "[") // Express can read taskId[0] as taskId
+		is := roleOf(name, false)
+		if jsonbody.Alike(name, "id") && r.REST && r.Operation != PushConfig {
+			is = taskID
+		}
 		for _, value := range list {
-			if r.note(name, value); jsonbody.Alike(name, "id") && r.Operation != PushConfig {
-				r.Tasks = append(r.Tasks, value)
+			if err := r.note(is, value); err != nil {
+				return err
 			}
 		}
 	}
-	return err
+	return nil
 }

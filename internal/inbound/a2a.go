@@ -87,17 +87,14 @@ func (g *Gate) checkOwnership(owner owners.Owner, message *a2a.Request) error {
 			return fault.TaskUnknown.Errorf("the task %.64q is not the caller's", id)
 		}
 	}
-	if message.Operation == a2a.ListTasks {
-		return nil // its contexts are a filter, and so is ours
+	if message.Operation != a2a.Send || message.Context == "" {
+		return nil // elsewhere a context only narrows a list, which we filter
 	}
-	for _, id := range message.Contexts {
-		if ok, err := g.owners.Claim(owner, owners.Context, id); err != nil {
-			return err
-		} else if !ok {
-			return fault.TaskUnknown.Errorf("the context %.64q is another caller's", id)
-		}
+	ok, err := g.owners.Claim(owner, owners.Context, message.Context)
+	if err == nil && !ok {
+		err = fault.TaskUnknown.Errorf("the context %.64q is another caller's", message.Context)
 	}
-	return nil
+	return err
 }
 
 // replyEditor returns what must see the agent's reply, or nil.
@@ -130,13 +127,18 @@ func (g *Gate) replyEditor(s *trust.Snapshot, owner owners.Owner, message *a2a.R
 	}
 }
 
-// claimNamed gives the caller a new task before the caller can know its id.
+// claimNamed gives the caller a new task before the caller can know its id. An
+// agent that answers a repeated message id from memory may name another's task.
 func (g *Gate) claimNamed(owner owners.Owner, message *a2a.Request, reply []byte) (err error) {
 	task, context := message.Named(reply)
 	if task != "" {
-		_, err = g.owners.Claim(owner, owners.Task, task)
+		if ok, err := g.owners.Claim(owner, owners.Task, task); err != nil {
+			return err
+		} else if !ok {
+			return fault.ReplyUnreadable.Errorf("the agent answered with another caller's task")
+		}
 	}
-	if context != "" && err == nil {
+	if context != "" {
 		_, err = g.owners.Claim(owner, owners.Context, context)
 	}
 	return err

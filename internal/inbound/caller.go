@@ -1,6 +1,7 @@
 package inbound
 
 import (
+	"cmp"
 	"net/http"
 	"slices"
 	"strings"
@@ -18,6 +19,7 @@ import (
 // How well a caller is known.
 const (
 	TierAnonymous        = "anonymous"
+	TierUnverifiedClient = "unverified_client"
 	TierSoftware         = "software"
 	TierOperatorAttested = "operator_attested"
 )
@@ -31,25 +33,34 @@ type Caller struct {
 	Peer   string
 	Grants []string
 	Tier   string
+	// Client is what the caller says that it is, and proves nothing.
+	Client string
 
+	// pin is the key that the operator wrote for the peer, which outlasts its rotations.
+	pin   keys.PublicKey
 	tct   *handshake.TCT
 	token *heldToken
+	// withholdToken keeps the token's text from the agent.
+	withholdToken bool
 }
 
 // trusted reports whether an operator's trust reaches c, by a pin or a token.
 func (c *Caller) trusted() bool { return c.Peer != "" || c.token != nil }
 
 // owner is who c remains when its tokens are renewed. Callers that prove nothing are all one.
-func (c *Caller) owner() owners.Owner {
-	switch {
-	case c.ID != "":
-		return owners.Owner{ID: c.Key.Thumbprint(), Trusted: c.trusted()}
-	case c.token != nil:
+func (c *Caller) owner() (o owners.Owner) {
+	if c.token != nil {
 		// A bearer is known only by the names in its token.
-		last := c.token.Last()
-		return owners.Owner{ID: c.token.Issuer().String() + " " + last.Delegator.String() + " " + last.Delegate.String(), Trusted: true}
+		issuer, last := c.token.Issuer().String(), c.token.Last()
+		o = owners.Owner{ID: issuer + " " + last.Delegator.String() + " " + last.Delegate.String(), Pool: issuer}
 	}
-	return owners.Owner{}
+	if c.ID != "" {
+		o.ID = cmp.Or(c.pin, c.Key).Thumbprint()
+	}
+	if c.Peer != "" {
+		o.Pool = o.ID
+	}
+	return o
 }
 
 // Header returns the fields that tell an agent about c. All are ASCII.
@@ -80,6 +91,7 @@ func (c *Caller) addTo(h http.Header) {
 	set("Parley-Peer", c.Peer)
 	set("Parley-Grants", strings.Join(c.Grants, " "))
 	set("Parley-Tier", c.Tier)
+	set("Parley-Client", c.Client)
 	if c.ID != "" {
 		set("Parley-Key", c.Key.Thumbprint()+" "+string(c.Key.Algorithm()))
 	}
@@ -87,14 +99,16 @@ func (c *Caller) addTo(h http.Header) {
 		set("Parley-On-Behalf-Of", t.Issuer().String())
 		set("Parley-Aip", t.caller.String())
 		set("Parley-Delegation", t.standing())
-		set(field.Token, t.Text)
+		if !c.withholdToken {
+			set(field.Token, t.Text)
+		}
 	}
 }
 
 // peerCaller is the holder of a TCT, as far as it is trusted now: the TCT's
 // grants count only within the peer's present ceiling.
 func (g *Gate) peerCaller(s *trust.Snapshot, tct *handshake.TCT) (*Caller, error) {
-	peer := s.Pinned(tct.Subject.Key())
+	peer := s.Continues(tct.Subject.Key())
 	if peer == nil {
 		return nil, fault.PeerUnknown.Errorf("%s is no longer a peer", tct.Subject)
 	}
@@ -102,5 +116,5 @@ func (g *Gate) peerCaller(s *trust.Snapshot, tct *handshake.TCT) (*Caller, error
 		return nil, fault.TCTRevoked.Errorf("the TCT %s of %s is revoked", tct.ID, peer.Entry.Name)
 	}
 	grants := slices.DeleteFunc(capability.Intersect(tct.Grants, peer.Entry.Allow), func(c string) bool { return c == capability.Peer })
-	return &Caller{ID: peer.Entry.AID, Key: peer.AID.Key(), Peer: peer.Entry.Name, Grants: grants, Tier: TierOperatorAttested, tct: tct}, nil
+	return &Caller{ID: peer.Entry.AID, Key: tct.Subject.Key(), Peer: peer.Entry.Name, pin: peer.Pin, Grants: grants, Tier: TierOperatorAttested, tct: tct}, nil
 }

@@ -22,10 +22,7 @@ import (
 	"github.com/parley-agents/parley/internal/trust"
 )
 
-const (
-	cardPath = "/.well-known/agent-card.json"
-	cardLife = 5 * time.Minute
-)
+const cardLife = 5 * time.Minute
 
 // handOver is the sender's part of AIP's A2A flow. It adds the hop for the
 // receiver, if the agent or a standing setting asks for one, and puts the token
@@ -61,7 +58,8 @@ func (c *Client) handOver(ctx context.Context, s *trust.Snapshot, to destination
 			return err
 		}
 	}
-	if message != nil && message.Operation == a2a.Send && call.token != "" && !isReference(call.token) && call.token != message.Token {
+	hasPlace := message != nil && (message.Operation == a2a.Send || message.Token != "")
+	if hasPlace && call.token != message.Token && !isReference(call.token) {
 		call.setBody(message.WithToken(call.token, parent))
 	}
 	return nil
@@ -178,7 +176,7 @@ func (l *link) checkCard(now time.Time) (struct{}, time.Time, error) {
 	ctx, cancel := context.WithTimeout(l.client.life, fetch.Timeout)
 	defer cancel()
 	var named identity.AIP
-	card, err := l.get(ctx, cardPath)
+	card, err := l.get(ctx, a2a.CardPath)
 	if err == nil {
 		named, err = a2a.CardIdentity(card)
 	}
@@ -186,7 +184,7 @@ func (l *link) checkCard(now time.Time) (struct{}, time.Time, error) {
 	case code == fault.Unreachable || code == fault.ServerUnverified:
 		err = l.failedAt("card", err)
 	case err != nil:
-		err = l.failedAt("card", fault.CardInvalid.Errorf("%s: %w", cardPath, err))
+		err = l.failedAt("card", fault.CardInvalid.Errorf("%s: %w", a2a.CardPath, err))
 	case named != l.peer.AIP:
 		err = l.failedAt("card", fault.CardInvalid.Errorf("its card names %q, and it is pinned as %s", named, l.peer.AIP).
 			WithRemedy("Run the whole line that the peer's `parley id` prints, with --aip."))

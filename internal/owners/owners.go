@@ -31,16 +31,10 @@ const (
 
 // An Owner is a caller's stable identity.
 type Owner struct {
-	ID      string
-	Trusted bool
-}
-
-// pool is what an owner's ids are counted under. Anyone can make a key, so strangers share one.
-func (o Owner) pool() string {
-	if o.Trusted {
-		return o.ID
-	}
-	return ""
+	ID string
+	// Pool is what its ids are counted under. Anyone can make keys, so only an
+	// identity that the operator wrote down has its own, and strangers share "".
+	Pool string
 }
 
 // A record holds the id's hash, since a session's id is a secret of its server's.
@@ -109,7 +103,7 @@ func (t *Table) Claim(owner Owner, kind Kind, id string) (bool, error) {
 	if r, taken := t.rows.Get(hash(kind, id)); taken {
 		return r.Owner == owner.ID, nil
 	}
-	pool := owner.pool()
+	pool := owner.Pool
 	if err := t.makeRoom(pool); err != nil {
 		return false, err
 	}

@@ -1,0 +1,84 @@
+package owners
+
+import (
+	"path/filepath"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/parley-agents/parley/internal/store"
+)
+
+var alice, bob = Owner{"alice", "alice"}, Owner{"bob", "bob"}
+
+func newTable(t *testing.T) (*Table, *time.Time) {
+	now := time.Unix(1_800_000_000, 0)
+	clock := func() time.Time { return now }
+	db, err := store.Open(filepath.Join(t.TempDir(), "state.db"), clock)
+	require.NoError(t, err)
+	t.Cleanup(func() { db.Close() })
+	table, err := Open(db, clock)
+	require.NoError(t, err)
+	return table, &now
+}
+
+func claims(t *testing.T, table *Table, owner Owner, kind Kind, id string) bool {
+	ok, err := table.Claim(owner, kind, id)
+	assert.NoError(t, err)
+	return ok
+}
+
+func TestAnIDHasOneOwner(t *testing.T) {
+	table, _ := newTable(t)
+	require.False(t, table.Owns(Owner{}, Task, "1"), "an unknown id is not the anonymous caller's")
+	require.True(t, claims(t, table, alice, Task, "1"))
+	require.True(t, claims(t, table, alice, Task, "1"))
+	require.False(t, claims(t, table, bob, Task, "1"))
+	require.False(t, table.Owns(bob, Task, "1"))
+	require.True(t, claims(t, table, bob, Context, "1"))
+
+	var winners atomic.Int64
+	var racers sync.WaitGroup
+	for i := range 8 {
+		racers.Go(func() {
+			if claims(t, table, Owner{ID: strconv.Itoa(i)}, Context, "contested") {
+				winners.Add(1)
+			}
+		})
+	}
+	racers.Wait()
+	require.EqualValues(t, 1, winners.Load())
+}
+
+func TestUseKeepsAnID(t *testing.T) {
+	table, now := newTable(t)
+	claims(t, table, alice, Task, "used")
+	claims(t, table, alice, Task, "idle")
+	for range 3 {
+		*now = now.Add(life * 2 / 3)
+		require.NoError(t, table.Sweep())
+		require.True(t, table.Owns(alice, Task, "used"))
+	}
+	require.False(t, table.Owns(alice, Task, "idle"))
+}
+
+func TestAFullPoolForgetsOnlyItsOwnOldest(t *testing.T) {
+	table, now := newTable(t)
+	claims(t, table, alice, Task, "oldest of all")
+	stranger := func(i int) Owner { return Owner{ID: "stranger " + strconv.Itoa(i)} }
+	for i := range 11 {
+		if *now = now.Add(time.Second); i == 10 {
+			table.counts[""] = maxPool
+		}
+		claims(t, table, stranger(i), Task, strconv.Itoa(i))
+	}
+	for i := range 11 {
+		require.Equal(t, i > 0, table.Owns(stranger(i), Task, strconv.Itoa(i)), i)
+	}
+	require.True(t, table.Owns(alice, Task, "oldest of all"))
+}
