@@ -27,7 +27,7 @@ func (s Stopped) Identity(context.Context) (*localapi.Identity, error) {
 	if err != nil {
 		return nil, err
 	}
-	id, err := s.Home.Identity()
+	id, err := s.Home.PublicIdentity()
 	if err != nil {
 		return nil, err
 	}
@@ -44,7 +44,7 @@ func (s Stopped) load() (*config.Config, identity.AID, error) {
 	if err != nil {
 		return nil, identity.AID{}, err
 	}
-	id, err := s.Home.Identity()
+	id, err := s.Home.PublicIdentity()
 	if errors.Is(err, fault.NoIdentity) {
 		return cfg, identity.AID{}, nil
 	} else if err != nil {
@@ -100,7 +100,7 @@ func (s Stopped) ShowToken(_ context.Context, asked localapi.TokenAudit) (*local
 	if err != nil {
 		return nil, err
 	}
-	me, err := s.Home.Identity()
+	me, err := s.Home.PublicIdentity()
 	if err == nil {
 		err = rename(me, snapshot.Config)
 	}

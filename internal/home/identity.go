@@ -31,6 +31,9 @@ type Identity struct {
 	// Companion signs for AIP, which knows only Ed25519. It is the first root
 	// where that was such a key, and it outlasts every rotation of the root.
 	Companion *keys.PrivateKey
+
+	dir     Dir
+	tpmPath string
 }
 
 // identityFile is the stored form. The identifiers are kept beside the secrets
@@ -69,6 +72,11 @@ func (d Dir) GenerateIdentity(name string, spec KeySpec) (*Identity, error) {
 
 func (d Dir) create(name string, file *identityFile) (*Identity, error) {
 	file.Name = name
+	// It is opened first, so that a TPM which fails now leaves no identity.
+	id, err := file.open(d)
+	if err != nil {
+		return nil, err
+	}
 	if err := d.Make(); err != nil {
 		return nil, err
 	}
@@ -77,13 +85,18 @@ func (d Dir) create(name string, file *identityFile) (*Identity, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	return file.open()
+	return id, nil
 }
 
 // Rotate replaces the root key with one that the old key names as its
 // successor. Nothing is stored until ready has accepted the new identity. The
 // caller holds the daemon's lock.
 func (d Dir) Rotate(spec KeySpec, now time.Time, ready func(*Identity) error) error {
+	lock, err := d.lockKeys()
+	if err != nil {
+		return err
+	}
+	defer lock.Close()
 	old, err := d.Identity()
 	if err != nil {
 		return err
@@ -96,8 +109,11 @@ func (d Dir) Rotate(spec KeySpec, now time.Time, ready func(*Identity) error) er
 	if file.Succession, err = old.Succession.Extend(old.Root, old.AID, file.AID, now); err != nil {
 		return err
 	}
-	next, err := file.open()
+	next, err := file.open(d)
 	if err != nil {
+		return err
+	}
+	if err := next.inheritAttestation(old); err != nil {
 		return err
 	}
 	if err := ready(next); err != nil {
@@ -121,7 +137,7 @@ func (d Dir) Identity() (*Identity, error) {
 	if err != nil {
 		return nil, err
 	}
-	id, err := file.open()
+	id, err := file.open(d)
 	if _, coded := errors.AsType[*fault.Error](err); err != nil && !coded {
 		return nil, fault.StateDamaged.Errorf("%s is damaged: %w", d.identityFile(), err)
 	}
@@ -162,7 +178,7 @@ func (d Dir) readIdentity() (*identityFile, error) {
 	return &file, nil
 }
 
-func (f *identityFile) open() (*Identity, error) {
+func (f *identityFile) open(d Dir) (*Identity, error) {
 	root, companion, err := f.load(f.AID.Key().Algorithm())
 	if err != nil {
 		return nil, err
@@ -173,5 +189,9 @@ func (f *identityFile) open() (*Identity, error) {
 	if named, _ := f.AIP.Key(); companion.Public() != named {
 		return nil, errors.New("its key does not fit its AIP identifier")
 	}
-	return &Identity{Name: f.Name, Kind: f.Key, AID: f.AID, Root: root, Succession: f.Succession, AIP: f.AIP, Companion: companion}, nil
+	id := &Identity{Name: f.Name, Kind: f.Key, AID: f.AID, Root: root, Succession: f.Succession, AIP: f.AIP, Companion: companion, dir: d}
+	if f.TPM != nil {
+		id.tpmPath = f.TPM.Path
+	}
+	return id, nil
 }

@@ -37,14 +37,18 @@ func (s KeySpec) like(old *Identity) KeySpec {
 	if s.Kind = cmp.Or(s.Kind, old.Kind); s.Alg == "" && old.AID.Key().Algorithm() == keys.ES256 {
 		s.Alg = "p256"
 	}
+	if s.Kind == KindTPM {
+		s.TPM = cmp.Or(s.TPM, old.tpmPath)
+	}
 	return s
 }
 
 // storedKeys are the secrets of an identity, as they are kept.
 type storedKeys struct {
-	Key       string `json:"key"`
-	Seed      []byte `json:"seed,omitempty"`
-	Companion []byte `json:"companion_seed,omitempty"`
+	Key       string   `json:"key"`
+	Seed      []byte   `json:"seed,omitempty"`
+	Companion []byte   `json:"companion_seed,omitempty"`
+	TPM       *tpmKeys `json:"tpm,omitempty"`
 }
 
 // generate makes a root key, and a companion unless it is given one.
@@ -53,8 +57,11 @@ func (s KeySpec) generate(companion *keys.PrivateKey) (*identityFile, error) {
 	if err != nil {
 		return nil, err
 	}
+	if s.Kind == KindTPM {
+		return s.generateInTPM(companion)
+	}
 	if cmp.Or(s.Kind, KindFile) != KindFile || s.TPM != "" {
-		return nil, fault.Usage.Errorf("a key lives in a file").WithRemedy("See `parley init --help`.")
+		return nil, fault.Usage.Errorf("--key is file or tpm, and --tpm goes with the latter").WithRemedy("See `parley init --help`.")
 	}
 	root, err := keys.Generate(alg)
 	if err != nil {
@@ -85,6 +92,9 @@ func fileOf(aid identity.AID, root, companion *keys.PrivateKey) (file *identityF
 
 // load returns the keys. An error without a code means that they are damaged.
 func (k storedKeys) load(alg keys.Algorithm) (root keys.Signer, companion *keys.PrivateKey, err error) {
+	if k.Key == KindTPM && k.TPM != nil {
+		return k.TPM.load()
+	}
 	private, err := keys.FromSeed(alg, k.Seed)
 	if err != nil || k.Key != KindFile {
 		return nil, nil, errors.New("its key does not fit its AID")

@@ -1,0 +1,160 @@
+package home
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"crypto/x509"
+	"encoding/json"
+	"errors"
+	"io/fs"
+	"maps"
+	"os"
+	"time"
+
+	"github.com/parley-agents/parley/internal/b64"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/statefile"
+	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/internal/tpm"
+)
+
+const attestationVersion = 1
+
+type attestationFile struct {
+	Version int      `json:"version"`
+	AK      tpm.Blob `json:"ak"`
+	// Certificate is the AK's, once it has been installed.
+	Certificate []byte `json:"certificate,omitempty"`
+	// Envelopes are by AID. A rotation stores the new root's beside the old
+	// one's, so that whichever root a crash leaves has its own.
+	Envelopes map[string]string `json:"envelopes,omitempty"`
+}
+
+func (d Dir) attestationFile() string { return d.Path("attestation.json") }
+
+// readAttestation returns an empty file if there is none.
+func (d Dir) readAttestation() (*attestationFile, error) {
+	var file attestationFile
+	data, err := os.ReadFile(d.attestationFile())
+	if errors.Is(err, fs.ErrNotExist) {
+		return &file, nil
+	}
+	if (err != nil || strictjson.Unmarshal(data, &file) != nil) && file.Version <= attestationVersion {
+		return nil, d.attestationDamaged()
+	}
+	return &file, statefile.CheckVersion(d.attestationFile(), file.Version, attestationVersion)
+}
+
+func (d Dir) attestationDamaged() error {
+	return fault.StateDamaged.Errorf("%s is unreadable or damaged", d.attestationFile()).
+		WithRemedy("Restore it from a backup, or remove it and run `parley key attest request` again.")
+}
+
+func (d Dir) writeAttestation(file *attestationFile) error {
+	file.Version = attestationVersion
+	data, err := json.MarshalIndent(file, "", "  ")
+	if err != nil {
+		return err
+	}
+	return statefile.Write(d.attestationFile(), append(data, '\n'))
+}
+
+// sharesTPM reports whether f has an AK that can certify root.
+func (f *attestationFile) sharesTPM(root *tpm.Key) bool {
+	return bytes.Equal(f.AK.Parent, root.Blob().Parent)
+}
+
+// Attestation returns the `tpm2` envelope for the root key, or nil if there is
+// none. Its challenge is that of an iss of the AID, with no sub or iat. It is
+// read from the home at each call, and costs the TPM nothing.
+func (id *Identity) Attestation() json.RawMessage {
+	if id.Kind != KindTPM {
+		return nil
+	}
+	file, err := id.dir.readAttestation()
+	if err != nil || !json.Valid([]byte(file.Envelopes[id.AID.String()])) {
+		return nil
+	}
+	return json.RawMessage(file.Envelopes[id.AID.String()])
+}
+
+// CheckAttestation fails if an installed attestation can no longer be believed.
+func (id *Identity) CheckAttestation(now time.Time) error {
+	if id.Kind != KindTPM {
+		return nil
+	}
+	file, err := id.dir.readAttestation()
+	if err != nil || file.Envelopes[id.AID.String()] == "" {
+		return err
+	}
+	certificate, err := x509.ParseCertificate(file.Certificate)
+	if err != nil {
+		return id.dir.attestationDamaged()
+	}
+	if now.After(certificate.NotAfter) {
+		return fault.EnrolmentInvalid.Errorf("the attestation key's certificate expired at %s", certificate.NotAfter.Format(time.RFC3339))
+	}
+	return nil
+}
+
+// Certify returns an envelope for the root key under another challenge, or nil
+// if no attestation is installed. It costs a signature by the TPM.
+func (id *Identity) Certify(challenge string) (json.RawMessage, error) {
+	if id.Kind != KindTPM {
+		return nil, nil
+	}
+	file, err := id.dir.readAttestation()
+	if err != nil {
+		return nil, err
+	}
+	return id.certify(file, challenge)
+}
+
+func (id *Identity) certify(file *attestationFile, challenge string) (json.RawMessage, error) {
+	root, ok := id.Root.(*tpm.Key)
+	if !ok || file.Certificate == nil || !file.sharesTPM(root) {
+		return nil, nil
+	}
+	ak, err := root.Device().Key(file.AK)
+	if err != nil {
+		return nil, id.dir.attestationDamaged()
+	}
+	bound := sha256.Sum256([]byte(challenge + root.Public().Thumbprint()))
+	certified, err := root.Certify(ak, bound[:])
+	if err != nil {
+		return nil, err
+	}
+	const coseES256 = -7
+	return json.Marshal(map[string]any{"format": "tpm2", "challenge": challenge, "statement": map[string]any{
+		"ver": "2.0", "alg": coseES256, "sig": b64.Encode(certified.Signature), "x5c": []string{b64.Encode(file.Certificate)},
+		"certInfo": b64.Encode(certified.Info), "pubArea": b64.Encode(root.Blob().Public),
+	}})
+}
+
+// attest stores the root's envelope, if file can give it one. Of the others it
+// keeps that of former alone.
+func (id *Identity) attest(file *attestationFile, former string) error {
+	challenge := sha256.Sum256([]byte(id.AID.String()))
+	envelope, err := id.certify(file, b64.Encode(challenge[:]))
+	if envelope == nil {
+		return err
+	}
+	envelopes := map[string]string{id.AID.String(): string(envelope)}
+	maps.DeleteFunc(file.Envelopes, func(aid, _ string) bool { return aid != former })
+	maps.Copy(envelopes, file.Envelopes)
+	file.Envelopes = envelopes
+	return id.dir.writeAttestation(file)
+}
+
+// inheritAttestation attests the successor of old, if the two share a TPM. The
+// caller holds [Dir.lockKeys].
+func (id *Identity) inheritAttestation(old *Identity) error {
+	if id.Kind != KindTPM {
+		return nil
+	}
+	file, err := id.dir.readAttestation()
+	if err != nil {
+		return err
+	}
+	return id.attest(file, old.AID.String())
+}
