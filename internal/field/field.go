@@ -29,3 +29,7 @@ const Identity = "Parley-Identity"
 
 // Delegate asks the agent's own sidecar to add a hop for the receiver.
 const Delegate = "Parley-Delegate"
+
+// Forwarder tells the agent's own sidecar the loopback URL that a call came by,
+// so that the URLs in a peer's A2A card can lead back to it.
+const Forwarder = "Parley-Forwarder"

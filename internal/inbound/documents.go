@@ -30,8 +30,8 @@ func asJSON(get func(context.Context) ([]byte, error)) document {
 
 // document returns what we publish at path, or nil if that is the agent's.
 func (h *Handler) document(path string) document {
-	if !strings.HasPrefix(path, "/.well-known/") {
-		return nil
+	if card := h.cardDocument(path); card != nil || !strings.HasPrefix(path, "/.well-known/") {
+		return card
 	}
 	aip := h.gate.tokens
 	switch path {
@@ -51,6 +51,7 @@ func (h *Handler) document(path string) document {
 }
 
 func (h *Handler) manifest(ctx context.Context) ([]byte, error) {
+	h.self.ListInterfaces(h.cardInterfaces(ctx))
 	m, err := h.self.Manifest(ctx)
 	if err != nil {
 		return nil, err

@@ -22,6 +22,7 @@ type Header struct {
 	Alg  string         `json:"alg"`
 	Typ  string         `json:"typ,omitzero"`
 	Kid  string         `json:"kid,omitzero"`
+	Jku  string         `json:"jku,omitzero"`
 	JWK  strictjson.Raw `json:"jwk,omitzero"`
 	Crit strictjson.Raw `json:"crit,omitzero"`
 }
@@ -41,6 +42,16 @@ func Parse(compact string) (*Token, error) {
 	if len(compact) > MaxSize {
 		return nil, fmt.Errorf("the token is longer than %d bytes", MaxSize)
 	}
+	return parse(compact)
+}
+
+// ParseDetached is Parse for a signature that travels apart from its payload,
+// whose size is for the caller to bound.
+func ParseDetached(protected string, payload []byte, signature string) (*Token, error) {
+	return parse(protected + "." + b64.Encode(payload) + "." + signature)
+}
+
+func parse(compact string) (*Token, error) {
 	parts := strings.SplitN(compact, ".", 4)
 	if len(parts) != 3 {
 		return nil, errors.New("a JWS has three segments")
