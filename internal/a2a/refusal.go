@@ -29,20 +29,20 @@ type errorInfo struct {
 func Refusal(target string, request []byte, d problem.Details) (status int, body any) {
 	message := d.Code + ": " + cmp.Or(d.Detail, d.Remedy)
 	info := errorInfo{"type.googleapis.com/google.rpc.ErrorInfo", d.Code, "parley", map[string]string{"code": d.Code}}
-	status, code := d.Status, jsonbody.RPCCode(d.Status)
+	status, code, class := d.Status, jsonbody.RPCCode(d.Status), d.Code
 	switch fault.Code(d.Code) {
 	case fault.TaskUnknown:
 		info.Reason, info.Domain = "TASK_NOT_FOUND", "a2a-protocol.org"
-		status, code = http.StatusOK, taskNotFound
+		status, code, class = http.StatusOK, taskNotFound, "TaskNotFoundError"
 	case fault.MessageUnreadable:
 		code = jsonbody.InvalidRequest
 	}
 	if !IsREST(target) {
 		return status, jsonbody.NewRPCError(request, code, message, []errorInfo{info})
 	}
-	// 0.3 has code and message at the top, and 1.x under error.
+	// 1.x reads error. In 0.3, JavaScript reads code, and Python type.
 	return d.Status, map[string]any{
-		"code": code, "message": message,
+		"code": code, "type": class, "message": message,
 		"error": map[string]any{"code": d.Status, "status": cmp.Or(statusNames[d.Status], "INTERNAL"), "message": message, "details": []errorInfo{info}},
 	}
 }
