@@ -22,6 +22,7 @@ lint:
 	scripts/setup lint
 	go vet ./...
 	"$(TOOLS)/lint/bin/golangci-lint" run --allow-parallel-runners
+	scripts/lint-examples
 
 clean:
 	rm -rf bin dist
