@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"path"
+	"path/filepath"
 	"slices"
 	"strings"
 	"unicode"
@@ -11,6 +12,9 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/parley-agents/parley/internal/capability"
+	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/internal/textfile"
+	"github.com/parley-agents/parley/internal/tier"
 	"github.com/parley-agents/parley/internal/yamlfile"
 )
 
@@ -33,6 +37,14 @@ type Route struct {
 	Capability string   `yaml:"capability"`
 	Access     string   `yaml:"access"`
 	Protocol   string   `yaml:"protocol"`
+	MinTier    string   `yaml:"min_tier"`
+	// Command is a stdio MCP server, which serves the route in place of the
+	// upstream. It runs in Dir, the folder of the configuration file.
+	Command []string `yaml:"command"`
+	Dir     string   `yaml:"-"`
+	// Card names a file to publish in place of the agent's own A2A card, and CardJSON is its content.
+	Card     string `yaml:"card"`
+	CardJSON []byte `yaml:"-"`
 	// EncodedSlashes lets %2F through, for an agent that has it in identifiers.
 	EncodedSlashes bool `yaml:"encoded_slashes"`
 
@@ -66,7 +78,41 @@ func (r *Route) Check() error {
 	if err := oneOf(r.Protocol, ProtocolMCP, ProtocolA2A); err != nil {
 		return yamlfile.At("protocol", err)
 	}
-	return yamlfile.At("capability", r.checkCapability())
+	if err := oneOf(r.MinTier, tier.Rising...); err != nil {
+		return yamlfile.At("min_tier", err)
+	}
+	if r.Card != "" && r.Protocol != ProtocolA2A {
+		return yamlfile.At("card", errors.New("only a route with `protocol: a2a` has a card"))
+	}
+	return firstOf(yamlfile.At("command", r.checkCommand()), yamlfile.At("capability", r.checkCapability()))
+}
+
+func (r *Route) checkCommand() error {
+	switch {
+	case r.Command == nil:
+		return nil
+	case r.Protocol != ProtocolMCP:
+		return errors.New("a command needs `protocol: mcp`")
+	case len(r.Command) == 0 || r.Command[0] == "":
+		return errors.New("write the program and its arguments, as [python3, server.py]")
+	}
+	return nil
+}
+
+// placeCommand ties a command to the configuration's folder. A bare name is left to PATH.
+func (r *Route) placeCommand(dir string) (err error) {
+	if r.Command == nil {
+		return nil
+	}
+	if r.Dir, err = filepath.Abs(dir); filepath.Base(r.Command[0]) != r.Command[0] {
+		r.Command[0] = resolve(r.Dir, r.Command[0])
+	}
+	return err
+}
+
+// Serves reports whether calls have anywhere to go.
+func (c *Config) Serves() bool {
+	return !c.Upstream.Origin.IsZero() || slices.ContainsFunc(c.Routes, func(r Route) bool { return r.Command != nil })
 }
 
 // isPlainPath refuses a path that no request could match, since its requests
@@ -88,6 +134,9 @@ func (r *Route) checkCapability() error {
 		return nil
 	case r.Capability == capability.Peer:
 		return errors.New("every peer holds " + capability.Peer + ", so it opens no route")
+	case r.Capability == "" && r.Protocol == ProtocolMCP:
+		r.Access = AccessGranted
+		return nil // each message says what it needs
 	case r.Capability == "":
 		r.Capability = capability.Call
 	}
@@ -115,6 +164,21 @@ func checkRoutes(routes []Route) error {
 				return fmt.Errorf("two routes cover %s", strings.TrimSpace(method+" "+r.Path))
 			}
 			claimed[claim{r.Path, method}] = true
+		}
+	}
+	return nil
+}
+
+// readCards reads the files that routes name.
+func (c *Config) readCards(dir string) (err error) {
+	for i := range c.Routes {
+		if r := &c.Routes[i]; r.Card != "" {
+			if r.CardJSON, err = textfile.Read(c.watch(dir, r.Card)); err == nil {
+				err = strictjson.Check(r.CardJSON, strictjson.MaxDepth)
+			}
+			if err != nil {
+				return fmt.Errorf("the card %s: %w", r.Card, err)
+			}
 		}
 	}
 	return nil

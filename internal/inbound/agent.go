@@ -13,6 +13,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/mcpstdio"
 	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/proxy"
 	"github.com/parley-agents/parley/internal/tokens"
@@ -29,9 +30,10 @@ var overrides = []string{
 	"forwarded", "x-forwarded-", "x-real-ip", "x-http-method", "x-method-override", "x-original-url", "x-rewrite-url",
 }
 
-// agent is the connection to the upstream. The zero value works.
+// agent is the connection to the upstream, and the commands that stand in for it.
 type agent struct {
-	pool atomic.Pointer[agentPool]
+	commands *mcpstdio.Pool
+	pool     atomic.Pointer[agentPool]
 }
 
 type agentPool struct {
@@ -60,9 +62,24 @@ func (a *agent) close() {
 	}
 }
 
+// destination returns where an admitted call goes.
+func (a *agent) destination(cfg *config.Config, call Admission) (config.Upstream, http.RoundTripper) {
+	if call.Route == nil || call.Route.Command == nil {
+		return cfg.Upstream, a.transport(cfg)
+	}
+	caller := mcpstdio.Caller{ID: call.Caller.owner().ID, Sponsor: call.Caller.Peer}
+	if by := call.Caller.delegator; by != nil {
+		caller.Sponsor = by.peer.Entry.Name
+	}
+	if token := call.Caller.token; token != nil {
+		caller.Sponsor = token.Issuer().String()
+	}
+	return config.Upstream{Origin: origin.Origin{Scheme: "http", Authority: "stdio"}}, a.commands.Upstream(call.Route, caller, int(cfg.Limits.Body))
+}
+
 // send gives an admitted call to the agent, with the very path that was decided on.
 func (a *agent) send(ctx context.Context, cfg *config.Config, public origin.Origin, req *Request, call Admission) (*http.Response, error) {
-	upstream := cfg.Upstream
+	upstream, via := a.destination(cfg, call)
 	if upstream.Origin.IsZero() {
 		return nil, fault.NoUpstream.Errorf("no upstream is configured")
 	}
@@ -76,12 +93,16 @@ func (a *agent) send(ctx context.Context, cfg *config.Config, public origin.Orig
 	}
 	header["X-Forwarded-Host"], header["X-Forwarded-Proto"] = []string{public.Authority}, []string{public.Scheme}
 
-	out := (&http.Request{Method: req.Method, URL: upstream.Origin.URL(upstream.Prefix + req.Target), Header: header}).WithContext(ctx)
+	target := req.Target
+	if call.oldSession != nil {
+		target = call.oldSession.endpoint
+	}
+	out := (&http.Request{Method: req.Method, URL: upstream.Origin.URL(upstream.Prefix + target), Header: header}).WithContext(ctx)
 	call.Body.Attach(out)
 	if ctx.Err() != nil {
 		return nil, ended(ctx) // trust changed while the body arrived
 	}
-	resp, err := a.transport(cfg).RoundTrip(out)
+	resp, err := via.RoundTrip(out)
 	if err != nil && ctx.Err() != nil {
 		// The agent may have acted, so this must not read as a refusal that is safe to repeat.
 		return nil, fault.ConnectionLost.Errorf("the call ended before the agent answered: %w", context.Cause(ctx))
@@ -117,14 +138,20 @@ func publicLocation(location string, upstream config.Upstream, public origin.Ori
 	} else if !strings.HasPrefix(target, "/") || strings.HasPrefix(target, "//") {
 		return location
 	}
-	if rest, ok := strings.CutPrefix(target, upstream.Prefix); ok && (rest == "" || rest[0] == '/' || rest[0] == '?') {
-		target = "/" + strings.TrimPrefix(rest, "/")
-	}
+	target = withoutPrefix(target, upstream.Prefix)
 	if strings.HasPrefix(target, "//") || strings.HasPrefix(target, `/\`) {
 		target = public.String() + target // alone, it would name a host
 	}
 	if hasFragment {
 		target += "#" + fragment
+	}
+	return target
+}
+
+// withoutPrefix returns a target of the upstream's as a caller would send it.
+func withoutPrefix(target, prefix string) string {
+	if rest, ok := strings.CutPrefix(target, prefix); ok && (rest == "" || rest[0] == '/' || rest[0] == '?') {
+		return "/" + strings.TrimPrefix(rest, "/")
 	}
 	return target
 }

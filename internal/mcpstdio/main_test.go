@@ -1,0 +1,81 @@
+//go:build unix
+
+package mcpstdio
+
+import (
+	"bufio"
+	"fmt"
+	"os"
+	"os/exec"
+	"os/signal"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"go.uber.org/goleak"
+)
+
+// TestMain is also the stdio server that the tests run.
+func TestMain(m *testing.M) {
+	switch os.Args[len(os.Args)-1] {
+	case "serve":
+		serveStdio()
+	case "linger":
+		time.Sleep(time.Minute)
+	default:
+		goleak.VerifyTestMain(m)
+	}
+}
+
+// serveStdio does what each method's name says, and answers with all that it knows.
+func serveStdio() {
+	var heard []string
+	var held []object
+	answer := func(m object) {
+		result := map[string]any{"pid": os.Getpid(), "env": os.Environ(), "heard": heard, "method": m.method()}
+		os.Stdout.Write(object{"jsonrpc": m["jsonrpc"], "id": m["id"], "result": encode(result)}.line())
+	}
+	progress := func(m object) {
+		os.Stdout.Write(notification("notifications/progress", object{"progressToken": m.at("params", "_meta", "progressToken")}).line())
+	}
+	for lines := bufio.NewScanner(os.Stdin); lines.Scan(); {
+		heard = append(heard, lines.Text())
+		m, _ := parse(lines.Bytes())
+		switch m.method() {
+		case "hold":
+			held = append(held, m)
+			progress(m)
+			continue
+		case "release":
+			for _, m := range held {
+				answer(m)
+			}
+		case "announce":
+			os.Stdout.Write(notification("news", nil).line())
+		case "crash":
+			os.Exit(3)
+		case "flood":
+			fmt.Print(strings.Repeat("x", 2*testLimit))
+		case "chatter":
+			fmt.Println("a banner")
+			fmt.Fprint(os.Stderr, "\x1b[2J"+strings.Repeat("y", 1<<20)+"\n"+strings.Repeat("z\n", 5000))
+		case "resist":
+			signal.Ignore(syscall.SIGTERM)
+			child := exec.Command(os.Args[0], "linger")
+			child.ExtraFiles = []*os.File{must(os.OpenFile(m.text("params", "fifo"), os.O_WRONLY, 0))}
+			_ = child.Start()
+			defer time.Sleep(time.Minute)
+		}
+		if m.isRequest() {
+			answer(m)
+		}
+	}
+}
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
