@@ -1,0 +1,111 @@
+package inbound
+
+import (
+	"crypto/rand"
+	"encoding/json"
+	"math"
+	"net/http"
+	"net/url"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/jsonbody"
+	"github.com/parley-agents/parley/internal/proxy"
+	"github.com/parley-agents/parley/internal/sse"
+)
+
+// These bound the refusals that wait for a caller to read its stream.
+const maxRefusals, maxRequestID = 64, 1024
+
+// An oldSession is one of MCP's SSE transport. It lasts as long as the stream
+// whose endpoint event began it.
+//
+// The caller is told an endpoint of our making, and never the server's: it could
+// post to that one through a route that reads no messages.
+type oldSession struct {
+	owner string
+	// endpoint is where the server takes messages, below the upstream's prefix.
+	endpoint string
+	refusals chan *sse.Event
+	// latest is the session's last request, whose rights a list is held against.
+	latest atomic.Pointer[Admission]
+}
+
+// answer puts a refusal on the stream, if a request waits for it there.
+func (o *oldSession) answer(refusal any) bool {
+	rpc, ok := refusal.(jsonbody.RPCError)
+	if !ok || rpc.ID == nil || len(rpc.ID) > maxRequestID {
+		return false
+	}
+	data, _ := json.Marshal(rpc) // strings, and an id that was parsed
+	select {
+	case o.refusals <- sse.Message(data):
+		return true
+	default:
+		return false
+	}
+}
+
+// oldSessions has a session for each open stream at most, by the target that
+// its caller was told. The zero value works.
+type oldSessions struct{ byTarget sync.Map }
+
+func (o *oldSessions) find(target string) *oldSession {
+	found, _ := o.byTarget.Load(target)
+	session, _ := found.(*oldSession)
+	return session
+}
+
+// relayStream filters the events of a GET, in which a server may answer any of
+// the session's requests, or begin an [oldSession].
+func (g *Gate) relayStream(limit int64, target string, call *Admission, resp *http.Response) error {
+	session := &oldSession{owner: call.Caller.owner().ID, refusals: make(chan *sse.Event, maxRefusals)}
+	session.latest.Store(call)
+	var told string
+	err := proxy.Rewrite(resp, limit, func(e *sse.Event) (err error) {
+		if !e.IsEndpoint() {
+			return g.filterLists(session.latest.Load(), e)
+		} else if told != "" {
+			return fault.ReplyUnreadable.Errorf("the server named a second endpoint")
+		}
+		var path string
+		if session.endpoint, path, err = g.placeEndpoint(target, string(e.Data)); err != nil {
+			return err
+		}
+		told = path + "?session_id=" + rand.Text()
+		g.oldSessions.byTarget.Store(told, session)
+		e.Data = []byte(told)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	// Rewrite has bounded each event.
+	resp.Body = sse.Merge(resp.Body, math.MaxInt, session.refusals, func() { g.oldSessions.byTarget.Delete(told) })
+	return nil
+}
+
+// placeEndpoint returns the target that a server announced on a stream, and the
+// public path for it: its own if that is on an MCP route, or else the stream's.
+// Whatever host the server believes that it has, messages go to the upstream.
+func (g *Gate) placeEndpoint(stream, announced string) (endpoint, path string, err error) {
+	s := g.self.Trust.Load()
+	upstream := s.Config.Upstream
+	streamPath, _, _ := strings.Cut(stream, "?")
+	base, err := url.ParseRequestURI(upstream.Prefix + streamPath)
+	if err == nil {
+		base, err = base.Parse(strings.TrimSpace(announced))
+	}
+	if err != nil || !strings.HasPrefix(base.RequestURI(), "/") || strings.HasPrefix(base.RequestURI(), "//") {
+		return "", "", fault.ReplyUnreadable.Errorf("the server's endpoint is not a URL")
+	}
+	endpoint = withoutPrefix(base.RequestURI(), upstream.Prefix)
+	path, _, _ = strings.Cut(endpoint, "?")
+	if route, err := s.Routes.Match(http.MethodPost, path); err != nil || route.Protocol != config.ProtocolMCP {
+		path = streamPath
+	}
+	return endpoint, path, nil
+}
