@@ -21,6 +21,7 @@ var rows = []string{
 	"internal/inbound internal/outbound",
 	"internal/tokens internal/mcpstdio",
 	"internal/self internal/a2a internal/mcp internal/owners internal/resolve internal/revocation",
+	"internal/oidc",
 	"internal/trust",
 	"transport internal/home internal/route",
 	"internal/config internal/tpmca",
@@ -28,12 +29,12 @@ var rows = []string{
 	"manifest",
 	"internal/succession",
 	"identity",
-	"internal/aitp internal/biscuit internal/jws internal/tpm",
+	"internal/aitp internal/attest internal/biscuit internal/jws internal/tpm",
 	"keys internal/datalog",
 	"internal/fetch internal/proxy internal/store internal/replay",
 	"internal/audit internal/jsonbody internal/sse internal/problem internal/spool internal/statefile",
 	"internal/b64 internal/cache internal/capability internal/fault internal/field internal/fresh internal/origin " +
-		"internal/p256 internal/peercred internal/printable internal/strictjson internal/textfile internal/version internal/yamlfile",
+		"internal/p256 internal/peercred internal/printable internal/strictjson internal/textfile internal/tier internal/version internal/yamlfile",
 }
 
 // list returns, for each package that has more than tests, the words that a template gives.
@@ -74,7 +75,7 @@ func TestImportsRunOneWay(t *testing.T) {
 
 func TestProtocolsDoNoIO(t *testing.T) {
 	imports := list(t, `{{join .Imports " "}}`)
-	for _, name := range []string{"delegation", "handshake", "httpsig", "manifest", "identity", "keys"} {
+	for _, name := range []string{"delegation", "handshake", "httpsig", "manifest", "identity", "keys", "internal/attest"} {
 		require.NotEmpty(t, imports[name])
 		for _, forbidden := range []string{"os", "os/exec", "net"} {
 			assert.NotContains(t, imports[name], forbidden, name)

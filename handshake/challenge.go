@@ -26,7 +26,8 @@ type Challenge struct {
 	TCTID, Nonce string
 	ExpiresAt    time.Time
 
-	issuer identity.AID // as the TCT spells it
+	issuer  identity.AID // as the TCT spells it
+	version string
 }
 
 type wireChallenge struct {
@@ -47,7 +48,7 @@ func NewChallenge(tct *TCT, now time.Time, rand io.Reader) (*Challenge, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Challenge{tct.ID, nonce.String(), aitp.At(now.Add(challengeLifetime)).Time(), tct.Issuer}, nil
+	return &Challenge{tct.ID, nonce.String(), aitp.At(now.Add(challengeLifetime)).Time(), tct.Issuer, tct.Version()}, nil
 }
 
 // Header returns c as a signed envelope, for x-aitp-pop-challenge.
@@ -60,7 +61,7 @@ func (c *Challenge) Header(signer keys.Signer, now time.Time, rand io.Reader) (s
 	if err != nil {
 		return "", err
 	}
-	return sealHeader(typeChallenge, w, cmp.Or(c.issuer, issuer), signer, now, rand)
+	return sealHeader(cmp.Or(c.version, aitp.Version), typeChallenge, w, cmp.Or(c.issuer, issuer), signer, now, rand)
 }
 
 // BareHeader returns c in the bare form, for x-aitp-pop-challenge.
@@ -90,7 +91,7 @@ func AnswerChallenge(header string, held *TCT, signer keys.Signer, allowBare boo
 	}
 	response := wireResponse{c.TCTID, c.Nonce, proof}
 	if e != nil {
-		return sealHeader(typeResponse, response, held.Subject, signer, now, rand)
+		return sealHeader(held.Version(), typeResponse, response, held.Subject, signer, now, rand)
 	}
 	bare, err := strictjson.Marshal(response)
 	return b64.Encode(bare), err
@@ -105,7 +106,7 @@ func (c *wireChallenge) check(e *Envelope, held *TCT, allowBare bool, now time.T
 	case c.ExpiresAt != nil && *c.ExpiresAt < aitp.At(now.Add(-MaxSkew)):
 		return fmt.Errorf("the challenge expired at %s", c.ExpiresAt)
 	case e != nil:
-		return e.verify(held.Issuer)
+		return cmp.Or(e.expectVersion(held.Version()), e.verify(held.Issuer))
 	case !allowBare:
 		return errBareChallenge
 	case c.ExpiresAt == nil:
@@ -142,6 +143,8 @@ func (c *Challenge) Verify(response *PoPResponse, tct *TCT, now time.Time) error
 	switch {
 	case !now.Before(c.ExpiresAt):
 		return fault.PoPChallengeInvalid.Errorf("the challenge expired at %s", aitp.At(c.ExpiresAt))
+	case response.envelope != nil && response.envelope.Version != tct.Version():
+		return fault.PoPResponseInvalid.Errorf("the response is %s, and the TCT is %s", response.envelope.Version, tct.Version())
 	case response.envelope != nil && response.envelope.verify(tct.Subject) != nil:
 		return fault.PoPResponseInvalid.Errorf("the response is not signed by %s", tct.Subject)
 	case c.TCTID != tct.ID || string(w.TCTID) != tct.ID || w.Echo.String() != c.Nonce:
@@ -152,8 +155,8 @@ func (c *Challenge) Verify(response *PoPResponse, tct *TCT, now time.Time) error
 	return nil
 }
 
-func sealHeader(messageType string, payload any, sender identity.AID, signer keys.Signer, now time.Time, rand io.Reader) (string, error) {
-	e, err := newEnvelope(messageType, sender, now, rand)
+func sealHeader(version, messageType string, payload any, sender identity.AID, signer keys.Signer, now time.Time, rand io.Reader) (string, error) {
+	e, err := newEnvelope(version, messageType, sender, now, rand)
 	if err != nil {
 		return "", err
 	}

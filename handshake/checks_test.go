@@ -83,7 +83,8 @@ var checks = []struct {
 	{"too large", anyMessage, edits{"extensions": edits{"a": strings.Repeat("a", MaxMessageSize)}}, fault.InvalidEnvelope},
 	{"too old, before version", anyMessage, edits{"timestamp": at(-301), "version": "x"}, fault.TimestampExpired},
 	{"too new", anyMessage, edits{"timestamp": at(301)}, fault.TimestampExpired},
-	{"aitp/0.1, before shape", anyMessage, edits{"version": "aitp/0.1", "more": 1}, fault.UnknownVersion},
+	{"aitp/0.1", anyMessage, edits{"version": "aitp/0.1"}, fault.UnknownVersion},
+	{"aitp/1, before shape", anyMessage, edits{"version": "aitp/1", "more": 1}, fault.UnknownVersion},
 	{"aitp/0.2", anyMessage, edits{"version": "aitp/0.2"}, fault.UnknownVersion},
 	{"no version", anyMessage, edits{"version": nil}, fault.UnknownVersion},
 	{"unknown member", anyMessage, edits{"sender/name": "a"}, fault.UnknownField},
@@ -274,7 +275,7 @@ func TestVerifyTCT(t *testing.T) {
 	} {
 		e, err := ParseEnvelope(r.altered(commitAck, changes), epoch)
 		require.NoError(t, err)
-		c, err := decodeCommitment(e)
+		c, err := revision03{}.decodeCommitment(e)
 		require.NoError(t, err)
 		_, err = VerifyTCT(c.TCT, r.b.aid(), epoch)
 		assert.ErrorIs(t, err, fault.TCTSignatureInvalid, name)

@@ -36,6 +36,8 @@ var messageTypes = []string{
 // An Envelope is a well-formed, timely message, from [ParseEnvelope]. Its
 // signature has not been checked, so its fields are only what the sender claims.
 type Envelope struct {
+	// Version is "aitp/0.3" or "aitp/0.1". Answer with a Manifest of the same.
+	Version   string
 	Type      string
 	MessageID string
 	Timestamp time.Time
@@ -103,7 +105,7 @@ func parseEnvelope(data []byte, now time.Time) (*Envelope, error) {
 		return nil, fault.InvalidEnvelope.Errorf("unknown message_type %.64q", w.Type)
 	}
 	return &Envelope{
-		Type: w.Type, MessageID: string(w.MessageID), Timestamp: w.Timestamp.Time(), Sender: w.Sender.AID,
+		Version: w.Version, Type: w.Type, MessageID: string(w.MessageID), Timestamp: w.Timestamp.Time(), Sender: w.Sender.AID,
 		data: slices.Clone(data), payload: w.Payload, signature: w.Signature,
 	}, nil
 }
@@ -121,22 +123,29 @@ func checkTimeAndVersion(data []byte, now time.Time) error {
 	if sent.UnmarshalJSON(head.Timestamp) == nil && aitp.At(now).Time().Sub(sent.Time()).Abs() > MaxSkew {
 		return fault.TimestampExpired.Errorf("the message is dated %s, and it is %s here", sent, aitp.At(now))
 	}
-	if version, _ := head.Version.(string); version != aitp.Version {
-		return fault.UnknownVersion.Errorf("the message is %.32q, not %s", version, aitp.Version)
+	version, _ := head.Version.(string)
+	if err := aitp.CheckVersion(version); err != nil {
+		return fault.UnknownVersion.Errorf("the message %w", err)
 	}
 	return nil
 }
 
-// verify checks that aid sent and signed e. The input is built from the
-// received text, since a struct would lose what it does not know.
+// verify checks that aid sent and signed e.
 func (e *Envelope) verify(aid identity.AID) error {
 	if e.Sender == aid {
-		unsigned, err := strictjson.CanonicalWithout(e.data, "signature")
-		if err == nil && e.signature.Verify(aid.Key(), append([]byte(envelopeDomain), unsigned...)) {
+		input, err := revisionOf(e.Version).envelopeInput(e.data)
+		if err == nil && e.signature.Verify(aid.Key(), input) {
 			return nil
 		}
 	}
 	return fault.InvalidSignature.Errorf("the %s is not signed by %s", e.Type, aid)
+}
+
+func (e *Envelope) expectVersion(version string) error {
+	if e.Version != version {
+		return fault.UnknownVersion.Errorf("the %s is %s, not %s", e.Type, e.Version, version)
+	}
+	return nil
 }
 
 func (e *Envelope) expect(messageType string) error {
@@ -147,10 +156,10 @@ func (e *Envelope) expect(messageType string) error {
 }
 
 // newEnvelope starts a message, whose id and time a proof in its payload may cover.
-func newEnvelope(messageType string, sender identity.AID, now time.Time, rand io.Reader) (wireUnsigned, error) {
+func newEnvelope(version, messageType string, sender identity.AID, now time.Time, rand io.Reader) (wireUnsigned, error) {
 	id, err := aitp.NewID(rand)
 	return wireUnsigned{
-		Version: aitp.Version, Type: messageType, MessageID: id, Timestamp: aitp.At(now), Sender: wireSender{sender},
+		Version: version, Type: messageType, MessageID: id, Timestamp: aitp.At(now), Sender: wireSender{sender},
 	}, err
 }
 
@@ -162,7 +171,11 @@ func (w wireUnsigned) seal(payload any, signer keys.Signer) (data []byte, err er
 	if err != nil {
 		return nil, err
 	}
-	signature, err := aitp.Sign(signer, append([]byte(envelopeDomain), unsigned...))
+	input, err := revisionOf(w.Version).envelopeInput(unsigned)
+	if err != nil {
+		return nil, err
+	}
+	signature, err := aitp.Sign(signer, input)
 	if err != nil {
 		return nil, err
 	}

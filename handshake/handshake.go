@@ -56,14 +56,26 @@ type Config struct {
 	Signer keys.Signer
 	// Manifest is ours, from [manifest.Sign], with a pinned-key identity.
 	Manifest *manifest.Manifest
-	// Policy says whether a peer's key is pinned, and what the peer may be
+	// Policy says whether a peer's key, or its issuer and subject, are trusted, and what the peer may be
 	// granted; an entry that ends in * allows all that begins with the rest.
 	// It is first asked before the peer has proved anything, so it must only
 	// look up. It is asked again in round two.
 	Policy func(Peer) (allow []string, trusted bool)
 
+	// OIDC, if set, is presented in place of our pinned key to a peer that trusts its issuer.
+	OIDC *OIDC
+	// VerifyOIDC checks the token of a peer whose issuer is among our Manifest's
+	// anchors, and whom Policy trusts. Nil refuses all such peers.
+	VerifyOIDC func(identity.Descriptor, identity.Binding) error
+
 	// Request returns the grants to ask for. Nil asks for all that is offered.
 	Request func(peer *manifest.Manifest) []string
+	// Version returns the one revision that an authenticated peer may speak.
+	// Nil allows that of our Manifest, which is the only one ever spoken.
+	Version func(Peer) string
+	// MayDelegate says whether an authenticated peer gets a voucher with its
+	// TCT. Nil gives none, and aitp/0.1 has none.
+	MayDelegate func(Peer) bool
 	// Revoked is asked about the TCT that we receive, after every other check.
 	// Nil leaves revocation to the caller.
 	Revoked func(*TCT) bool

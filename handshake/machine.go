@@ -1,6 +1,7 @@
 package handshake
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -66,15 +67,15 @@ func (m *machine) createGreeting(messageType string, peer *manifest.Manifest, ec
 	if err := requested.Check(); err != nil {
 		return nil, fmt.Errorf("the grants that we request: %w", err)
 	}
-	e, err := newEnvelope(messageType, m.Manifest.AID, m.Now(), m.Rand)
+	e, err := newEnvelope(m.Manifest.Version, messageType, m.Manifest.AID, m.Now(), m.Rand)
 	if err != nil {
 		return nil, err
 	}
 	if m.nonce, err = aitp.NewNonce(m.Rand); err != nil {
 		return nil, err
 	}
-	descriptor, err := identity.ProvePinnedKey(m.Signer, m.Manifest.IdentityHint.Subject, identity.Binding{
-		Sender: m.Manifest.AID, Receiver: peer.AID, MessageID: string(e.MessageID), Timestamp: e.Timestamp.Time(), Nonce: m.nonce,
+	descriptor, err := m.prove(peer, identity.Binding{
+		Sender: m.Manifest.AID, Receiver: peer.AID, MessageID: string(e.MessageID), Timestamp: e.Timestamp.Time(), Nonce: m.nonce, Version: e.Version,
 	})
 	if err != nil {
 		return nil, err
@@ -86,9 +87,18 @@ func (m *machine) createGreeting(messageType string, peer *manifest.Manifest, ec
 	return e.seal(g, m.Signer)
 }
 
+func (m *machine) prove(peer *manifest.Manifest, b identity.Binding) (identity.Descriptor, error) {
+	if d, err := m.proveOIDC(peer, b); err != nil {
+		return identity.Descriptor{}, err
+	} else if d != nil {
+		return *d, nil
+	}
+	return identity.ProvePinnedKey(m.Signer, m.Manifest.IdentityHint.Subject, b)
+}
+
 // consumeGreeting is round one. It returns what the peer would be granted.
 func (m *machine) consumeGreeting(e *Envelope, messageType string) ([]string, error) {
-	if err := e.expect(messageType); err != nil {
+	if err := cmp.Or(e.expectVersion(m.Manifest.Version), e.expect(messageType)); err != nil {
 		return nil, err
 	}
 	peer, descriptor, err := describe(e, m.Now())
@@ -124,6 +134,9 @@ func describe(e *Envelope, now time.Time) (p Peer, d identity.Descriptor, err er
 	if err != nil {
 		return p, d, err
 	}
+	if theirs.Version != e.Version {
+		return p, d, fault.ManifestVersionUnknown.Errorf("the Manifest is %s, in a message of %s", theirs.Version, e.Version)
+	}
 	if d, err = identity.ParseDescriptor(g.Identity); err != nil {
 		return p, d, err
 	}
@@ -135,16 +148,14 @@ func describe(e *Envelope, now time.Time) (p Peer, d identity.Descriptor, err er
 
 // authenticate checks the proof of identity, and returns what policy allows.
 func (m *machine) authenticate(e *Envelope, peer Peer, d identity.Descriptor) (allow []string, err error) {
-	switch {
-	case peer.AID.Key() == m.Manifest.AID.Key():
+	if peer.AID.Key() == m.Manifest.AID.Key() {
 		return nil, errSelf
-	case d.Type == identity.OIDC && !slices.Contains(m.Manifest.AcceptedTrustAnchors, d.Issuer):
-		return nil, fault.IncompatibleTrustAnchors.Errorf("the issuer %.64q is not a trust anchor", d.Issuer)
-	case d.Type == identity.OIDC:
-		return nil, fault.KeyResolutionFailed.Errorf("we have no keys for the issuer %.64q", d.Issuer)
 	}
 	binding := identity.Binding{
-		Sender: peer.AID, Receiver: m.Manifest.AID, MessageID: e.MessageID, Timestamp: e.Timestamp, Nonce: e.greeting.Nonce,
+		Sender: peer.AID, Receiver: m.Manifest.AID, MessageID: e.MessageID, Timestamp: e.Timestamp, Nonce: e.greeting.Nonce, Version: e.Version,
+	}
+	if d.Type == identity.OIDC {
+		return m.authenticateOIDC(peer, d, binding)
 	}
 	err = d.VerifyPinnedKey(binding, func(keys.PublicKey) (trusted bool) {
 		allow, trusted = m.Policy(peer)
@@ -153,8 +164,14 @@ func (m *machine) authenticate(e *Envelope, peer Peer, d identity.Descriptor) (a
 	return allow, err
 }
 
-// grants returns what the peer requested, we offer and allow covers.
+// grants returns what the peer requested, we offer and allow covers. In another
+// revision than its own it gets nothing, so nobody can talk us down to one.
 func (m *machine) grants(allow []string) ([]string, error) {
+	if m.Version != nil {
+		if own := m.Version(m.peer); own != m.Manifest.Version {
+			return nil, fault.UnknownVersion.Errorf("%s spoke %s, and is set to %s here", m.peer.AID, m.Manifest.Version, own)
+		}
+	}
 	var grants []string
 	for _, c := range m.Manifest.OfferedCapabilities {
 		if c != attestationGrant && capability.Covers(allow, c) && slices.Contains(m.requested, c) {
@@ -169,7 +186,10 @@ func (m *machine) grants(allow []string) ([]string, error) {
 
 func (m *machine) createCommitment(messageType string, grants []string) (*TCT, []byte, error) {
 	now := m.Now()
-	tct, err := issueTCT(m.Signer, m.Manifest, m.peer.AID, grants, now, m.Rand)
+	tct, err := issueTCT(m.Signer, m.Manifest, m.peer.AID, grants, now, now.Add(tctLifetime), m.Rand)
+	if err == nil && m.MayDelegate != nil && m.Manifest.Version == aitp.Version && m.MayDelegate(m.peer) {
+		tct.Voucher, err = issueVoucher(m.Signer, tct)
+	}
 	if err != nil {
 		return nil, nil, err
 	}
@@ -177,24 +197,24 @@ func (m *machine) createCommitment(messageType string, grants []string) (*TCT, [
 	if err != nil {
 		return nil, nil, err
 	}
-	e, err := newEnvelope(messageType, m.Manifest.AID, now, m.Rand)
+	e, err := newEnvelope(m.Manifest.Version, messageType, m.Manifest.AID, now, m.Rand)
 	if err != nil {
 		return nil, nil, err
 	}
-	message, err := e.seal(commitment{TCT: tct.Token, Proof: proof, Echo: m.peerNonce}, m.Signer)
+	message, err := e.seal(revisionOf(e.Version).encodeCommitment(commitment{TCT: tct.Token, Voucher: aitp.Text(tct.Voucher), Proof: proof, Echo: m.peerNonce}), m.Signer)
 	return tct, message, err
 }
 
 // consumeCommitment is round two. It returns the peer's TCT, and what the peer
 // may be granted now: it may have been removed since round one.
 func (m *machine) consumeCommitment(e *Envelope, messageType string) (*TCT, []string, error) {
-	if err := e.verify(m.peer.AID); err != nil {
+	if err := cmp.Or(e.expectVersion(m.Manifest.Version), e.verify(m.peer.AID)); err != nil {
 		return nil, nil, err
 	}
 	if err := e.expect(messageType); err != nil {
 		return nil, nil, err
 	}
-	c, err := decodeCommitment(e)
+	c, err := revisionOf(e.Version).decodeCommitment(e)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -210,7 +230,7 @@ func (m *machine) consumeCommitment(e *Envelope, messageType string) (*TCT, []st
 	}
 	allow, trusted := m.Policy(m.peer)
 	if !trusted {
-		return nil, nil, fault.IdentityFailed.Errorf("%s is no longer pinned", m.peer.AID)
+		return nil, nil, fault.IdentityFailed.Errorf("%s is no longer trusted", m.peer.AID)
 	}
 	grants, err := m.grants(allow)
 	return held, grants, err
@@ -218,15 +238,15 @@ func (m *machine) consumeCommitment(e *Envelope, messageType string) (*TCT, []st
 
 func (m *machine) acceptTCT(c *commitment) (*TCT, error) {
 	theirs := m.peer.Manifest
-	tct, err := verifyTCT(c.TCT, theirs.AID, m.Manifest.AID, m.Now())
+	tct, err := verifyTCT(theirs.Version, c.TCT, theirs.AID, m.Manifest.AID, m.Now())
 	if err != nil {
 		return nil, err
 	}
 	if tct.ExpiresAt.After(theirs.ExpiresAt) {
 		return nil, fault.TCTExpiresAfterManifest.Errorf("the TCT outlives its issuer's Manifest by %v", tct.ExpiresAt.Sub(theirs.ExpiresAt))
 	}
-	if c.Voucher != "" {
-		if err := checkVoucher(string(c.Voucher), tct); err != nil {
+	if tct.Voucher = string(c.Voucher); tct.Voucher != "" {
+		if err := checkVoucher(tct.Voucher, tct); err != nil {
 			return nil, err
 		}
 	}

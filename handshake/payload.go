@@ -48,14 +48,6 @@ type commitment struct {
 	Extensions aitp.Extensions `json:"extensions,omitzero"`
 }
 
-func decodeCommitment(e *Envelope) (*commitment, error) {
-	var c commitment
-	if err := aitp.Read(e.payload, &c, e.Type, fault.InvalidEnvelope); err != nil {
-		return nil, err
-	}
-	return &c, nil
-}
-
 func peekEcho(payload aitp.Object) string {
 	var c struct {
 		Echo *aitp.Nonce `json:"pop_nonce_echo"`

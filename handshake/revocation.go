@@ -20,6 +20,8 @@ type RevocationList struct {
 	Issuer                 identity.AID
 	PublishedAt, ExpiresAt time.Time
 	Entries                []Revocation
+	// Version is that of the issuer's Manifest. Empty means "aitp/0.3".
+	Version string
 }
 
 // A Revocation withdraws one TCT.
@@ -52,7 +54,7 @@ type wireRevocation struct {
 // SignRevocationList returns the document to serve, of at most 256 KiB. An
 // empty list needs signing too: peers take a missing one to revoke everything.
 func SignRevocationList(list RevocationList, signer keys.Signer) ([]byte, error) {
-	w := wireList{Version: aitp.Version, Issuer: list.Issuer, PublishedAt: aitp.At(list.PublishedAt), ExpiresAt: aitp.At(list.ExpiresAt)}
+	w := wireList{Version: cmp.Or(list.Version, aitp.Version), Issuer: list.Issuer, PublishedAt: aitp.At(list.PublishedAt), ExpiresAt: aitp.At(list.ExpiresAt)}
 	for _, e := range list.Entries {
 		w.Entries = append(w.Entries, wireRevocation{aitp.ID(e.ID), aitp.At(e.RevokedAt), e.Reason})
 	}
@@ -60,7 +62,7 @@ func SignRevocationList(list RevocationList, signer keys.Signer) ([]byte, error)
 	if err != nil {
 		return nil, fault.RevocationSnapshotInvalid.Errorf("%w", err)
 	}
-	signature, err := aitp.Sign(signer, body)
+	signature, err := aitp.Sign(signer, revisionOf(w.Version).snapshotInputs(body)[0])
 	if err != nil {
 		return nil, err
 	}
@@ -92,7 +94,7 @@ func VerifyRevocationList(data []byte, issuer identity.AID, now time.Time) (*Rev
 	case w.PublishedAt < aitp.At(now.Add(-maxStaleness)) || w.PublishedAt > aitp.At(now.Add(MaxSkew)):
 		return nil, fault.TCTRevoked.Errorf("the revocation list is dated %s, and it is %s here", w.PublishedAt, aitp.At(now))
 	}
-	list := &RevocationList{Issuer: w.Issuer, PublishedAt: w.PublishedAt.Time(), ExpiresAt: w.ExpiresAt.Time()}
+	list := &RevocationList{Version: w.Version, Issuer: w.Issuer, PublishedAt: w.PublishedAt.Time(), ExpiresAt: w.ExpiresAt.Time()}
 	for _, e := range w.Entries {
 		list.Entries = append(list.Entries, Revocation{string(e.ID), e.RevokedAt.Time(), e.Reason})
 	}
@@ -114,13 +116,14 @@ func openSnapshot(data []byte) (*wireList, error) {
 	switch unknown, invalid := aitp.Decode(snapshot.List, &w); {
 	case invalid != nil:
 		return nil, fault.RevocationSnapshotInvalid.Errorf("the revocation list: %w", invalid)
-	case w.Version != aitp.Version:
-		return nil, fault.RevocationSnapshotInvalid.Errorf("the revocation list is %.32q, not %s", w.Version, aitp.Version)
+	case aitp.CheckVersion(w.Version) != nil:
+		return nil, fault.RevocationSnapshotInvalid.Errorf("the revocation list %w", aitp.CheckVersion(w.Version))
 	case unknown != nil:
 		return nil, fault.UnknownField.Errorf("the revocation list: %w", unknown)
 	}
-	input, err := strictjson.Canonical(snapshot.List)
-	if err != nil || !snapshot.Signature.Verify(w.Issuer.Key(), input) {
+	list, err := strictjson.Canonical(snapshot.List)
+	signed := func(input []byte) bool { return snapshot.Signature.Verify(w.Issuer.Key(), input) }
+	if err != nil || !slices.ContainsFunc(revisionOf(w.Version).snapshotInputs(list), signed) {
 		return nil, fault.RevocationSnapshotSignatureInvalid.Errorf("the revocation list is not signed by %s", w.Issuer)
 	}
 	return &w, nil

@@ -15,7 +15,7 @@ import (
 )
 
 func snapshot(t testing.TB, a *agent, entries ...Revocation) []byte {
-	data, err := SignRevocationList(RevocationList{a.aid(), epoch, epoch.Add(48 * time.Hour), entries}, a)
+	data, err := SignRevocationList(RevocationList{Issuer: a.aid(), PublishedAt: epoch, ExpiresAt: epoch.Add(48 * time.Hour), Entries: entries}, a)
 	require.NoError(t, err)
 	return data
 }

@@ -1,8 +1,6 @@
 package handshake
 
 import (
-	"slices"
-
 	"github.com/parley-agents/parley/internal/aitp"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/manifest"
@@ -23,13 +21,13 @@ func Initiate(cfg Config, peer *manifest.Manifest) (*Initiator, []byte, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	switch ours := cfg.Manifest.IdentityHint.Type; {
+	switch {
+	case peer.Version != cfg.Manifest.Version:
+		return nil, nil, fault.ManifestVersionUnknown.Errorf("the Manifest of %s is %s, not %s", peer.AID, peer.Version, cfg.Manifest.Version)
 	case !m.began.Before(peer.ExpiresAt):
 		return nil, nil, fault.ManifestExpired.Errorf("the Manifest of %s expired at %s", peer.AID, aitp.At(peer.ExpiresAt))
 	case peer.AID.Key() == cfg.Manifest.AID.Key():
 		return nil, nil, errSelf
-	case !slices.Contains(peer.AcceptedIdentityTypes, ours):
-		return nil, nil, fault.IncompatibleIdentityType.Errorf("%s does not accept a %s identity", peer.AID, ours)
 	}
 	hello, err := m.createGreeting(TypeHello, peer, nil)
 	if err != nil {

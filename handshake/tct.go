@@ -25,13 +25,19 @@ const (
 
 // A TCT is a Trust Context Token: what Issuer lets Subject do.
 type TCT struct {
-	// Token is the compact JWS, which goes in x-aitp-tct. Keep it out of logs.
+	// Token goes in x-aitp-tct: a compact JWS, or at aitp/0.1 canonical JSON.
+	// Keep it out of logs.
 	Token               string
 	ID                  string
 	Issuer, Subject     identity.AID
 	Grants              []string
 	IssuedAt, ExpiresAt time.Time
+	// Voucher, if the handshake brought one, lets Subject [Delegate].
+	Voucher string
 }
+
+// Version returns the revision of AITP that t belongs to.
+func (t *TCT) Version() string { return versionOfTCT(t.Token) }
 
 // grantClaims are those that a TCT and its voucher share.
 type grantClaims struct {
@@ -61,10 +67,10 @@ type voucherClaims struct {
 }
 
 func (c *tctClaims) tct(token string) *TCT {
-	return &TCT{token, string(c.ID), c.Issuer, c.Subject, c.Grants, c.IssuedAt.Time(), c.ExpiresAt.Time()}
+	return &TCT{token, string(c.ID), c.Issuer, c.Subject, c.Grants, c.IssuedAt.Time(), c.ExpiresAt.Time(), ""}
 }
 
-func issueTCT(signer keys.Signer, ours *manifest.Manifest, subject identity.AID, grants []string, now time.Time, rand io.Reader) (*TCT, error) {
+func issueTCT(signer keys.Signer, ours *manifest.Manifest, subject identity.AID, grants []string, now, until time.Time, rand io.Reader) (*TCT, error) {
 	if !now.Before(ours.ExpiresAt) {
 		return nil, fault.ManifestExpired.Errorf("our own Manifest expired at %s", aitp.At(ours.ExpiresAt))
 	}
@@ -73,12 +79,12 @@ func issueTCT(signer keys.Signer, ours *manifest.Manifest, subject identity.AID,
 		return nil, err
 	}
 	c := tctClaims{ID: id, Audience: subject, Cnf: confirmation{subject.Key().Thumbprint()}, grantClaims: grantClaims{
-		Version: aitp.Version, Issuer: ours.AID, Subject: subject, Grants: grants,
+		Version: ours.Version, Issuer: ours.AID, Subject: subject, Grants: grants,
 		// AITP's reference refuses an iat that is one second ahead of its clock.
 		IssuedAt:  aitp.At(now.Add(-MaxSkew)),
-		ExpiresAt: min(aitp.At(now.Add(tctLifetime)), aitp.At(ours.ExpiresAt)),
+		ExpiresAt: min(aitp.At(until), aitp.At(ours.ExpiresAt)),
 	}}
-	token, err := jws.Sign(signer, jws.Header{Alg: jws.LegacyAlg(signer.Public()), Typ: typTCT}, c)
+	token, err := revisionOf(ours.Version).signTCT(signer, &c)
 	if err != nil {
 		return nil, err
 	}
@@ -89,13 +95,13 @@ func issueTCT(signer keys.Signer, ours *manifest.Manifest, subject identity.AID,
 // nobody: the caller must still have the presenter prove the Subject's key,
 // consult its deny list, and enforce the grants.
 func VerifyTCT(token string, issuer identity.AID, now time.Time) (*TCT, error) {
-	return verifyTCT(token, issuer, identity.AID{}, now)
+	return verifyTCT(versionOfTCT(token), token, issuer, identity.AID{}, now)
 }
 
 // verifyTCT checks a TCT for its holder, or for its issuer if holder is zero.
-func verifyTCT(token string, issuer, holder identity.AID, now time.Time) (*TCT, error) {
-	var c tctClaims
-	if err := openToken(token, typTCT, issuer, &c, fault.TCTSignatureInvalid); err != nil {
+func verifyTCT(version, token string, issuer, holder identity.AID, now time.Time) (*TCT, error) {
+	c, token, err := revisionOf(version).openTCT(token, issuer)
+	if err != nil {
 		return nil, err
 	}
 	switch {
@@ -103,8 +109,8 @@ func verifyTCT(token string, issuer, holder identity.AID, now time.Time) (*TCT, 
 		return nil, fault.TCTSignatureInvalid.Errorf("the TCT names %s as its issuer, not %s", c.Issuer, issuer)
 	case len(c.Grants) == 0:
 		return nil, fault.TCTSignatureInvalid.Errorf("the TCT grants nothing")
-	case c.Version != aitp.Version:
-		return nil, fault.UnknownVersion.Errorf("the TCT is %.32q, not %s", c.Version, aitp.Version)
+	case c.Version != version:
+		return nil, fault.UnknownVersion.Errorf("the TCT is %.32q, not %s", c.Version, version)
 	case holder.IsZero() && c.Audience != c.Subject:
 		return nil, fault.TCTSignatureInvalid.Errorf("the TCT's aud is not its sub")
 	case !holder.IsZero() && (c.Audience != holder || c.Subject != holder):
@@ -114,7 +120,7 @@ func verifyTCT(token string, issuer, holder identity.AID, now time.Time) (*TCT, 
 	case c.IssuedAt > aitp.At(now.Add(MaxSkew)):
 		return nil, fault.TCTExpired.Errorf("the TCT is dated %s, and it is %s here", c.IssuedAt, aitp.At(now))
 	case c.Cnf.Thumbprint != c.Subject.Key().Thumbprint():
-		return nil, fault.AudienceMismatch.Errorf("the TCT's cnf.jkt is not that of its sub")
+		return nil, fault.AudienceMismatch.Errorf("the TCT's cnf is not the key of its subject")
 	case c.Subject.Key() == issuer.Key() || slices.Contains(c.Grants, attestationGrant):
 		return nil, fault.TCTSignatureInvalid.Errorf("a self-attestation is not a TCT")
 	}

@@ -1,8 +1,10 @@
 package identity
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"strconv"
 	"time"
 
 	"github.com/parley-agents/parley/internal/aitp"
@@ -17,11 +19,17 @@ type Binding struct {
 	MessageID        string
 	Timestamp        time.Time
 	Nonce            [16]byte
+	// Version is the message's. "aitp/0.1" writes Timestamp in its own way.
+	Version string
 }
 
 func (b Binding) pinnedKeyInput() []byte {
-	return fmt.Appendf(nil, "aitp-pinned-key-v1\x00%s\x00%s\x00%s\x00%d\x00%s",
-		b.Sender, b.Receiver, b.MessageID, b.Timestamp.Unix(), b.Nonce[:])
+	timestamp := strconv.AppendInt(nil, b.Timestamp.Unix(), 10)
+	if b.Version == aitp.Version01 {
+		timestamp = binary.BigEndian.AppendUint64(nil, uint64(b.Timestamp.Unix())) //nolint:gosec // two's complement, as specified
+	}
+	return fmt.Appendf(nil, "aitp-pinned-key-v1\x00%s\x00%s\x00%s\x00%s\x00%s",
+		b.Sender, b.Receiver, b.MessageID, timestamp, b.Nonce[:])
 }
 
 // ProvePinnedKey returns the descriptor for the message that b names. The proof

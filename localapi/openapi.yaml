@@ -179,6 +179,33 @@ paths:
       responses:
         "200": {description: The URL, content: {application/json: {schema: {$ref: "#/components/schemas/Reference"}}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/tcts:
+    get:
+      operationId: tcts
+      summary: The unexpired TCTs that this agent issued
+      x-right: call
+      responses:
+        "200": {description: The first to expire comes first, content: {application/json: {schema: {$ref: "#/components/schemas/TCTList"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/tcts/{id}:
+    delete:
+      operationId: revokeTCT
+      summary: Withdraw a TCT and the delegations built on it, and end their open calls
+      x-right: admin
+      parameters: [{name: id, in: path, required: true, schema: {type: string}}]
+      responses:
+        "200": {description: That TCT and those revoked with it, content: {application/json: {schema: {$ref: "#/components/schemas/TCTList"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/tcts/delegate:
+    post:
+      operationId: delegateTCT
+      summary: Make an AITP delegation of some of what a peer grants this agent
+      description: Any user but the daemon's own must keep within socket.issue_scope.
+      x-right: call
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/TCTGrant"}}}}
+      responses:
+        "200": {description: The delegation, content: {application/json: {schema: {$ref: "#/components/schemas/Delegation"}}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/id/rotate:
     post:
       operationId: rotateRoot
@@ -280,6 +307,15 @@ components:
         upstream: {type: string}
         peers: {type: integer}
         problems: {type: array, items: {$ref: "#/components/schemas/Error"}}
+        issuers: {type: array, items: {$ref: "#/components/schemas/Issuer"}}
+    Issuer:
+      type: object
+      required: [issuer, use, ready]
+      properties:
+        issuer: {type: string}
+        use: {enum: [verify, mint]}
+        ready: {type: boolean}
+        error: {type: string, description: Why the last fetch failed}
     Peer:
       type: object
       properties:
@@ -289,11 +325,15 @@ components:
         endpoints: {$ref: "#/components/schemas/Strings"}
         allow: {$ref: "#/components/schemas/Strings"}
         may_delegate: {type: boolean}
+        aitp: {type: string, description: '"0.1" if it speaks that revision of AITP, and then no other'}
         unsafe_bare_pop: {type: boolean}
         bearer: {type: boolean, description: Whoever has one of its tokens may use it}
         unsigned_hops: {type: boolean, description: Whoever has one of its tokens may delegate it in another's name}
         delegate: {type: array, items: {type: string}, description: The scope of a hop that is added to each A2A call to it}
         no_follow: {type: boolean, description: The pin stays when it rotates its root key}
+        issuer: {type: string, description: "With subject, an OIDC identity in place of aid"}
+        subject: {type: string, description: "Exact, or a prefix that ends in *"}
+        other_subjects: {type: array, items: {type: string}}
         mutual_auth: {type: boolean, description: Nothing is sent until its aip:web identity is proved}
         in_config: {type: boolean, readOnly: true}
     PeerList:
@@ -313,6 +353,8 @@ components:
         expires_at: {type: string, format: date-time}
         round_trip_ms: {type: number}
         clock_offset_s: {type: integer, description: The peer's clock less ours}
+        tier_held: {type: string, description: "Our tier with the peer, if it says"}
+        tier_issued: {type: string, description: The peer's tier with us}
     Request:
       type: object
       required: [method, url]
@@ -337,6 +379,8 @@ components:
         decision: {enum: [allow, refuse]}
         peer: {type: string}
         caller: {type: string}
+        issuer: {type: string}
+        subject: {type: string}
         on_behalf_of: {type: string, description: The issuer of the call's AIP token}
         hop: {type: string, description: The id of that token's last hop}
         operation: {type: string, description: What an MCP or A2A message asked for}
@@ -346,6 +390,8 @@ components:
         grants: {$ref: "#/components/schemas/Strings"}
         status: {type: integer}
         code: {type: string}
+        attestation_outcome: {type: string, examples: [verified, chain_invalid, revoked]}
+        revocation_outcome: {enum: [not_checked, live, revoked, error_skipped]}
         reason: {type: string, description: May quote a stranger}
     Grant:
       type: object
@@ -450,6 +496,40 @@ components:
         published: {type: boolean, description: False if the revocation holds here alone}
         told: {$ref: "#/components/schemas/Strings"}
         unreached: {$ref: "#/components/schemas/Strings"}
+    TCT:
+      type: object
+      required: [id, subject, grants, expires_at, delegable]
+      properties:
+        id: {type: string}
+        subject: {type: string, description: The holder's AID}
+        peer: {type: string, description: Our name for the holder if it is a peer}
+        grants: {$ref: "#/components/schemas/Strings"}
+        expires_at: {type: string, format: date-time}
+        revoked_at: {type: string, format: date-time}
+        delegable: {type: boolean, description: It came with a voucher that is still honoured}
+        source: {type: string, description: The id of the TCT that it was delegated from}
+    TCTList:
+      type: object
+      required: [tcts]
+      properties:
+        tcts: {type: array, items: {$ref: "#/components/schemas/TCT"}}
+    TCTGrant:
+      type: object
+      required: [peer, to, scope]
+      properties:
+        peer: {type: string, description: The peer that the delegate may call}
+        to: {type: string, description: A peer's name or an AID}
+        scope: {$ref: "#/components/schemas/Strings"}
+        ttl_s: {type: integer, description: At most and by default the life of the peer's TCT}
+    Delegation:
+      type: object
+      required: [token, to, source, scope, expires_at]
+      properties:
+        token: {type: string, description: What the delegate sends in Parley-Delegation-Token}
+        to: {type: string}
+        source: {type: string, description: The id of the TCT that is delegated}
+        scope: {$ref: "#/components/schemas/Strings"}
+        expires_at: {type: string, format: date-time}
     Reference:
       type: object
       required: [url]

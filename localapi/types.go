@@ -28,17 +28,36 @@ type Status struct {
 	Peers     int       `json:"peers"`
 	// Problems is empty when all is well.
 	Problems []Error `json:"problems"`
+	// Issuers are the identity providers that we depend on. One that is down
+	// stops no pinned peer, so it is not among Problems.
+	Issuers []Issuer `json:"issuers,omitempty"`
+}
+
+// An Issuer is the state of an identity provider.
+type Issuer struct {
+	Issuer string `json:"issuer"`
+	// Use is "verify" for a trust anchor, and "mint" for our own provider.
+	Use   string `json:"use"`
+	Ready bool   `json:"ready"`
+	// Error is why the last fetch failed. Keys from an earlier one may still serve.
+	Error string `json:"error,omitempty"`
 }
 
 // A Peer is a trusted agent.
 type Peer struct {
-	Name      string   `json:"name"`
-	AID       string   `json:"aid,omitempty"`
-	AIP       string   `json:"aip,omitempty"`
-	Endpoints []string `json:"endpoints"`
+	Name string `json:"name"`
+	AID  string `json:"aid,omitempty"`
+	AIP  string `json:"aip,omitempty"`
+	// Issuer and Subject, which may end in *, trust an OIDC identity in place of an AID.
+	Issuer        string   `json:"issuer,omitempty"`
+	Subject       string   `json:"subject,omitempty"`
+	OtherSubjects []string `json:"other_subjects,omitempty"`
+	Endpoints     []string `json:"endpoints"`
 	// Allow is all that the peer may do here.
 	Allow       []string `json:"allow"`
 	MayDelegate bool     `json:"may_delegate"`
+	// AITP is "0.1" for a peer that speaks that revision, and then no other.
+	AITP string `json:"aitp,omitempty"`
 	// UnsafeBarePoP allows the AITP SDKs' proof of possession, which a third
 	// party can relay.
 	UnsafeBarePoP bool `json:"unsafe_bare_pop,omitempty"`
@@ -75,6 +94,9 @@ type Ping struct {
 	RoundTripMS  float64   `json:"round_trip_ms"`
 	// ClockOffsetS is the peer's clock less ours.
 	ClockOffsetS int64 `json:"clock_offset_s"`
+	// TierHeld is our tier with the peer, and TierIssued its tier with us. Either is empty if it is not known.
+	TierHeld   string `json:"tier_held,omitempty"`
+	TierIssued string `json:"tier_issued,omitempty"`
 }
 
 // A Decision is a line of the decision log.
@@ -83,7 +105,8 @@ type Decision struct {
 	Version int       `json:"v"`
 	Time    time.Time `json:"time"`
 	// Event is "call", "handshake", "token" for an AIP token that was signed or
-	// revoked, "rotation" for a change of root key, or "stream" for an open call that was ended.
+	// revoked, "rotation" for a change of root key, "attestation" for a verdict on a
+	// peer's, or "stream" for an open call that was ended.
 	Event string `json:"event"`
 	// Direction is "in" or "out".
 	Direction string `json:"direction"`
@@ -91,6 +114,9 @@ type Decision struct {
 	Decision string `json:"decision"`
 	Peer     string `json:"peer,omitempty"`
 	Caller   string `json:"caller,omitempty"`
+	// Issuer and Subject are what the caller was verified to be.
+	Issuer  string `json:"issuer,omitempty"`
+	Subject string `json:"subject,omitempty"`
 	// OnBehalfOf is the issuer of the call's AIP token, and Hop the id of its last hop.
 	OnBehalfOf string `json:"on_behalf_of,omitempty"`
 	Hop        string `json:"hop,omitempty"`
@@ -102,6 +128,9 @@ type Decision struct {
 	Grants    []string `json:"grants,omitempty"`
 	Status    int      `json:"status,omitempty"`
 	Code      string   `json:"code,omitempty"`
+	// Attestation and Revocation are the outcomes of an attestation, whose format is the Operation.
+	Attestation string `json:"attestation_outcome,omitempty"`
+	Revocation  string `json:"revocation_outcome,omitempty"`
 	// Reason may quote a stranger. Escape it before showing it.
 	Reason string `json:"reason,omitempty"`
 }

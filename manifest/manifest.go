@@ -6,6 +6,7 @@
 package manifest
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -29,6 +30,9 @@ const (
 // A Manifest is an agent's signed description of itself. One that [Sign] or
 // [Verify] returned may be shared, and must not be changed.
 type Manifest struct {
+	// Version is "aitp/0.3", which [Sign] takes by default, or "aitp/0.1". A
+	// handshake is in the revision of its Manifests, which must agree.
+	Version      string
 	AID          identity.AID
 	DisplayName  string
 	IdentityHint identity.Hint
@@ -87,6 +91,7 @@ func Sign(m Manifest, signer keys.Signer, rand io.Reader) (*Manifest, error) {
 }
 
 func (m *Manifest) fillDefaults(key keys.PublicKey) (err error) {
+	m.Version = cmp.Or(m.Version, aitp.Version)
 	if m.AID.IsZero() {
 		if m.AID, err = identity.NewAID(key); err != nil {
 			return err

@@ -13,6 +13,7 @@ import (
 	"github.com/parley-agents/parley/internal/aitp"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/keys"
 )
 
 const (
@@ -59,7 +60,7 @@ type wirePossession struct {
 func (m *Manifest) encode() (w wireBody, err error) {
 	hint := m.IdentityHint
 	w = wireBody{
-		Version:           aitp.Version,
+		Version:           m.Version,
 		AID:               m.AID,
 		DisplayName:       m.DisplayName,
 		Hint:              wireHint{aitp.Text(hint.Type), aitp.Text(hint.Subject), aitp.Text(hint.Issuer), aitp.Text(hint.PublicKey)},
@@ -92,8 +93,10 @@ func decode(data []byte) (*wireManifest, *Manifest, error) {
 	if err := strictjson.Unmarshal(data, &head); err != nil {
 		return nil, nil, shapeError(nil, err)
 	}
-	if version, ok := head.Version.(string); ok && version != aitp.Version {
-		return nil, nil, fault.ManifestVersionUnknown.Errorf("the Manifest is %.32q, not %s", version, aitp.Version)
+	if version, ok := head.Version.(string); ok {
+		if err := aitp.CheckVersion(version); err != nil {
+			return nil, nil, fault.ManifestVersionUnknown.Errorf("the Manifest %w", err)
+		}
 	}
 	var (
 		w wireManifest
@@ -119,6 +122,7 @@ func shapeError(unknown, invalid error) error {
 
 func (w *wireBody) manifest() (*Manifest, error) {
 	m := &Manifest{
+		Version:     w.Version,
 		AID:         w.AID,
 		DisplayName: w.DisplayName,
 		IdentityHint: identity.Hint{
@@ -147,6 +151,10 @@ func (w *wireBody) manifest() (*Manifest, error) {
 }
 
 func (m *Manifest) check() error {
+	// The reference at 0.1 has a P-256 of its own, which hashes twice.
+	if m.Version == aitp.Version01 && m.AID.Key().Algorithm() != keys.Ed25519 {
+		return fmt.Errorf("%s has Ed25519 keys only, and %s is not one", m.Version, m.AID)
+	}
 	if utf8.RuneCountInString(m.DisplayName) > maxDisplayName {
 		return fmt.Errorf("display_name is longer than %d characters", maxDisplayName)
 	}

@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/keys"
 )
@@ -34,6 +35,11 @@ type Trust struct {
 	// Now is the clock; nil means the system's.
 	Now func() time.Time
 }
+
+// A VoucherError is in the error for a server that another key than Trust's vouches for.
+type VoucherError struct{ AID identity.AID }
+
+func (e *VoucherError) Error() string { return e.AID.String() + ", which is not the key pinned for it" }
 
 // NewRoundTripper returns an HTTP/1.1 transport whose https connections are
 // proved as trust says. It uses no proxy and leaves bodies as they are. It
@@ -100,7 +106,7 @@ func (t Trust) verify(host string, chain []*x509.Certificate) error {
 			return fault.ServerUnverified.Errorf("the server at %s has rotated its key to %s, and is pinned with no_follow", host, aid).
 				WithRemedy("Confirm the new key with its operator, and run `parley peer add` again.")
 		} else if aid.Key() != t.Key && !rotated {
-			return fault.ServerUnverified.Errorf("the server at %s is %s, which is not the key pinned for it", host, aid)
+			return fault.ServerUnverified.Errorf("the server at %s is %w", host, &VoucherError{aid})
 		}
 		return checkDates(leaf, t.Now())
 	}

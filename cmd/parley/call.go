@@ -25,6 +25,7 @@ import (
 type callFlags struct {
 	method, data string
 	token        string
+	delegation   string
 	hasData      bool
 	headers      []string
 	include      bool
@@ -51,6 +52,11 @@ body goes to stdout as it arrives. The exit status is 1 unless the status is
 					return err
 				}
 			}
+			if cmd.Flags().Changed("delegation") {
+				if f.delegation, err = c.readToken(f.delegation); err != nil {
+					return err
+				}
+			}
 			return c.call(cmd.Context(), args[0], f)
 		},
 	}
@@ -58,6 +64,8 @@ body goes to stdout as it arrives. The exit status is 1 unless the status is
 	cmd.Flags().StringArrayVarP(&f.headers, "header", "H", nil, "a `HEADER`, as 'Name: value'; repeat for more")
 	cmd.Flags().StringVarP(&f.data, "data", "d", "", "the body: `DATA`, @FILE, or @- for stdin; JSON is labelled as such")
 	cmd.Flags().StringVar(&f.token, "token", "", "call on the authority of an AIP `TOKEN`: itself, @FILE, - for stdin, or a URL from \"token publish\"")
+	cmd.Flags().StringVar(&f.delegation, "delegation", "", "call on a `DELEGATION` from \"tct delegate\": itself, @FILE, or - for stdin")
+	cmd.MarkFlagsMutuallyExclusive("token", "delegation")
 	cmd.Flags().BoolVarP(&f.include, "include", "i", false, "print the reply's status and headers too")
 	return cmd
 }
@@ -131,6 +139,9 @@ func (c *cli) newRequest(ctx context.Context, target string, f callFlags) (*http
 	}
 	if f.token != "" {
 		req.Header.Set("Parley-Token", f.token)
+	}
+	if f.delegation != "" {
+		req.Header.Set("Parley-Delegation-Token", f.delegation)
 	}
 	if req.Header["User-Agent"] == nil {
 		req.Header.Set("User-Agent", "parley")

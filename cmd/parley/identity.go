@@ -16,7 +16,10 @@ import (
 	"github.com/parley-agents/parley/localapi"
 )
 
-type initFlags struct{ name, key, alg, importFile string }
+type initFlags struct {
+	home.KeySpec
+	name, importFile string
+}
 
 func (c *cli) initCommand() *cobra.Command {
 	var f initFlags
@@ -27,13 +30,15 @@ func (c *cli) initCommand() *cobra.Command {
 overwritten. "parley run" does this by itself in a new home.`,
 		Example: `  parley init --name alice
   parley init --name alice --alg p256
+  parley init --name alice --key tpm
   parley init --name alice --import key.pem`,
 		Args: arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error { return c.init(cmd.Context(), f) },
 	}
 	cmd.Flags().StringVar(&f.name, "name", "", "the `NAME` that peers are offered for this agent (default: the machine's)")
-	cmd.Flags().StringVar(&f.key, "key", "file", "`WHERE` the key lives: file")
-	cmd.Flags().StringVar(&f.alg, "alg", "", "the key's `ALGORITHM`: ed25519 (default) or p256")
+	cmd.Flags().StringVar(&f.Kind, "key", home.KindFile, "`WHERE` the key lives: file or tpm")
+	cmd.Flags().StringVar(&f.TPM, "tpm", "", "the `PATH` of the TPM's device, or of a swtpm socket (default: the system's TPM)")
+	cmd.Flags().StringVar(&f.Alg, "alg", "", "the key's `ALGORITHM`: ed25519 (default in a file) or p256")
 	cmd.Flags().StringVar(&f.importFile, "import", "", "take the key in `FILE`, or - for stdin: PEM, JWK, or the output of \"aitp keygen\"")
 	return cmd
 }
@@ -51,11 +56,7 @@ func (c *cli) init(ctx context.Context, f initFlags) error {
 	if err := config.CheckName(name); err != nil {
 		return fault.Usage.Errorf("--name: %w", err).WithRemedy("For example: --name alice")
 	}
-	key, aid, err := c.rootKey(f)
-	if err != nil {
-		return err
-	}
-	if _, err := opts.Home.CreateIdentity(name, aid, key); err != nil {
+	if err := c.makeIdentity(opts.Home, name, f); err != nil {
 		return err
 	}
 	if !c.json {
@@ -64,28 +65,35 @@ func (c *cli) init(ctx context.Context, f initFlags) error {
 	return c.showIdentity(ctx, daemon.Stopped(opts))
 }
 
-func (c *cli) rootKey(f initFlags) (key *keys.PrivateKey, aid identity.AID, err error) {
-	alg, known := map[string]keys.Algorithm{"": keys.Ed25519, "ed25519": keys.Ed25519, "p256": keys.ES256}[f.alg]
-	if !known || f.key != "file" {
-		return nil, aid, fault.Usage.Errorf("--alg is ed25519 or p256, and --key is file").WithRemedy("See `parley init --help`.")
-	}
+func (c *cli) makeIdentity(dir home.Dir, name string, f initFlags) error {
 	if f.importFile == "" {
-		if key, err = keys.Generate(alg); err == nil {
-			aid, err = identity.NewAID(key.Public())
-		}
-		return key, aid, err
+		_, err := dir.GenerateIdentity(name, f.KeySpec)
+		return err
 	}
+	alg, err := f.Algorithm()
+	if err != nil {
+		return err
+	}
+	if f.Kind != home.KindFile || f.TPM != "" {
+		return fault.Usage.Errorf("an imported key lives in a file").
+			WithRemedy("Import it, and then run `parley key rotate --key tpm` for a key that was never outside the TPM.")
+	}
+	var (
+		key *keys.PrivateKey
+		aid identity.AID
+	)
 	text, err := c.readText(f.importFile)
 	if err == nil {
 		key, aid, err = home.ParseKey(text)
 	}
 	if err != nil {
-		return nil, aid, fault.KeyInvalid.Errorf("--import %s: %w", f.importFile, err)
+		return fault.KeyInvalid.Errorf("--import %s: %w", f.importFile, err)
 	}
-	if f.alg != "" && key.Public().Algorithm() != alg {
-		return nil, aid, fault.KeyInvalid.Errorf("the key in %s is not %s", f.importFile, f.alg).WithRemedy("Leave out --alg.")
+	if f.Alg != "" && key.Public().Algorithm() != alg {
+		return fault.KeyInvalid.Errorf("the key in %s is not %s", f.importFile, f.Alg).WithRemedy("Leave out --alg.")
 	}
-	return key, aid, nil
+	_, err = dir.CreateIdentity(name, aid, key)
+	return err
 }
 
 func (c *cli) idCommand() *cobra.Command {

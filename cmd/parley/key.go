@@ -17,7 +17,7 @@ import (
 
 func (c *cli) keyCommand() *cobra.Command {
 	return group("key", "Rotate, certify and publish the agent's keys",
-		c.keyListCommand(), c.keyRotateCommand(), c.keyRemoveCommand(), c.keyExportCommand())
+		c.keyListCommand(), c.keyRotateCommand(), c.keyRemoveCommand(), c.keyExportCommand(), c.keyAttestCommand(), c.keyCACommand())
 }
 
 // keys shows the list that an operation returns.

@@ -71,6 +71,9 @@ func (c *cli) showDecision(d localapi.Decision) error {
 	if d.Status != 0 {
 		line += fmt.Sprintf("  %d", d.Status)
 	}
+	if d.Attestation != "" {
+		line += fmt.Sprintf("  %s %s, revocation %s", d.Operation, d.Attestation, d.Revocation)
+	}
 	if d.Code != "" {
 		line += "  " + d.Code + ": " + d.Reason
 	}

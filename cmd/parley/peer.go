@@ -35,6 +35,7 @@ with --aip.`,
 		Example: `  parley peer add bob aid:pubkey:… https://bob.lan:8443
   parley peer add alice aid:pubkey:… --allow call
   parley peer add ci aid:pubkey:… --allow 'reports.read,tool:*'
+  parley peer add builds --issuer https://login.example --subject 'ci/*' --allow call
   parley peer add planner aip:web:acme.example/planner --may-delegate --allow tool:search`,
 		Args: arguments(1, -1),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -66,6 +67,8 @@ with --aip.`,
 		},
 	}
 	cmd.Flags().StringSliceVar(&peer.Allow, "allow", nil, "the `CAPABILITIES` that it may use here, such as call; a final * covers a prefix")
+	cmd.Flags().StringVar(&peer.Issuer, "issuer", "", "trust an identity at the OIDC provider `URL`, in place of an AID")
+	cmd.Flags().StringArrayVar(&peer.OtherSubjects, "subject", nil, "its `SUBJECT` there, or a prefix that ends in *; may be repeated")
 	cmd.Flags().BoolVar(&peer.MayDelegate, "may-delegate", false, "let it pass on to others what it is allowed")
 	cmd.Flags().StringVar(&peer.AIP, "aip", "", "its AIP `ID`, if that is not the key of its AID")
 	cmd.Flags().BoolVar(&peer.Bearer, "bearer", false, "weaker: accept its tokens from whoever has them, unsigned")
@@ -73,6 +76,7 @@ with --aip.`,
 	cmd.Flags().StringSliceVar(&peer.Delegate, "delegate", nil, "hand it these `capabilities` with each A2A call, in an AIP token")
 	cmd.Flags().BoolVar(&peer.NoFollow, "no-follow", false, "keep this pin when it rotates its root key")
 	cmd.Flags().BoolVar(&peer.MutualAuth, "mutual-auth", false, "send it nothing unless its aip:web document resolves and its certificate fits that domain")
+	cmd.Flags().StringVar(&peer.AITP, "aitp", "", "speak only this `REVISION` of AITP with it: 0.1, in place of 0.3")
 	cmd.Flags().BoolVar(&peer.UnsafeBarePoP, "unsafe-bare-pop", false, "use the AITP SDKs' proof of possession, which a third party can relay")
 	return cmd
 }
@@ -80,7 +84,15 @@ with --aip.`,
 // readPeer takes a peer's name, identity and endpoints from the arguments.
 func readPeer(cmd *cobra.Command, peer *localapi.Peer, args []string) error {
 	peer.Name, peer.Endpoints = args[0], args[1:]
+	if subjects := peer.OtherSubjects; len(subjects) > 0 {
+		peer.Subject, peer.OtherSubjects = subjects[0], append([]string(nil), subjects[1:]...)
+	}
 	switch {
+	case (peer.Issuer == "") != (peer.Subject == ""):
+		return usage(cmd, "--issuer and --subject go together")
+	case peer.Issuer != "" && len(args) > 1 && strings.HasPrefix(args[1], "aid:"):
+		return usage(cmd, "--issuer and --subject stand in place of the AID")
+	case peer.Issuer != "":
 	case peer.AIP != "" && (len(args) == 1 || strings.Contains(args[1], "://")):
 	case len(args) == 1:
 		return usage(cmd, "expected: %s", cmd.UseLine())
@@ -127,7 +139,7 @@ func (c *cli) showPeers(peers []localapi.Peer) {
 	for _, p := range peers {
 		var notes []string
 		for note, applies := range map[string]bool{
-			"may delegate": p.MayDelegate, "mutual auth": p.MutualAuth, "in parley.yaml": p.InConfig,
+			"aitp/" + p.AITP: p.AITP != "", "may delegate": p.MayDelegate, "mutual auth": p.MutualAuth, "in parley.yaml": p.InConfig,
 			"unsafe bare PoP": p.UnsafeBarePoP, "unsafe bearer tokens": p.Bearer, "unsafe unsigned hops": p.UnsignedHops,
 			p.AIP: p.AID != "" && p.AIP != "" && !followsFrom(p.AIP, p.AID),
 		} {
@@ -136,7 +148,7 @@ func (c *cli) showPeers(peers []localapi.Peer) {
 			}
 		}
 		slices.Sort(notes)
-		rows = append(rows, []string{p.Name, cmp.Or(p.AID, p.AIP), listOr(p.Endpoints, "-"), listOr(p.Allow, "-"), listOr(notes, "-")})
+		rows = append(rows, []string{p.Name, identityOf(p), listOr(p.Endpoints, "-"), listOr(p.Allow, "-"), listOr(notes, "-")})
 	}
 	c.table(rows)
 }
@@ -199,9 +211,17 @@ func (c *cli) showPing(p *localapi.Ping) {
 		{"  key", p.AID},
 		{fmt.Sprintf("  %s allows us", p.Peer), listOr(held, "nothing")},
 		{fmt.Sprintf("  we allow %s", p.Peer), listOr(useful(p.GrantsIssued), "nothing")},
+		{"  tier", fmt.Sprintf("ours is %s, %s's is %s", cmp.Or(p.TierHeld, "not known"), p.Peer, cmp.Or(p.TierIssued, "not known"))},
 		{"  valid for", time.Until(p.ExpiresAt).Round(time.Minute).String() + ", and renewed as needed"},
 	})
 	if len(held) == 0 {
 		c.notef("To be let in, ask %s to run its `parley peer add` line for us again with --allow call.", p.Peer)
 	}
+}
+
+func identityOf(p localapi.Peer) string {
+	if p.Issuer != "" {
+		return strings.Join(append([]string{p.Subject}, p.OtherSubjects...), ", ") + " at " + p.Issuer
+	}
+	return cmp.Or(p.AID, p.AIP)
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 	"time"
 
@@ -114,6 +115,10 @@ func (c *cli) showStatus(s *localapi.Status) {
 	rows := [][]string{
 		{"  aid", s.AID}, {"  key", s.Key}, {"  url", listOr(s.Endpoints, "none")}, {"  listen", s.Listen},
 		{"  upstream", upstream}, {"  socket", s.Socket}, {"  peers", fmt.Sprint(s.Peers)},
+	}
+	for _, i := range s.Issuers {
+		state := map[bool]string{true: "ready", false: "not ready"}[i.Ready] + " to " + i.Use
+		rows = append(rows, []string{"  issuer", strings.TrimSuffix(i.Issuer+" is "+state+": "+i.Error, ": ")})
 	}
 	for _, p := range s.Problems {
 		rows = append(rows, []string{"  problem", p.Error()})

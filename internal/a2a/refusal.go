@@ -28,7 +28,7 @@ type errorInfo struct {
 // caller's task gets the very error of one that does not exist.
 func Refusal(target string, request []byte, d problem.Details) (status int, body any) {
 	message := d.Code + ": " + cmp.Or(d.Detail, d.Remedy)
-	info := errorInfo{"type.googleapis.com/google.rpc.ErrorInfo", d.Code, "parley", map[string]string{"code": d.Code}}
+	info := errorInfo{"type.googleapis.com/google.rpc.ErrorInfo", d.Code, "parley", d.Members()}
 	status, code, class := d.Status, jsonbody.RPCCode(d.Status), d.Code
 	switch fault.Code(d.Code) {
 	case fault.TaskUnknown:

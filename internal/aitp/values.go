@@ -14,9 +14,6 @@ import (
 	"github.com/parley-agents/parley/internal/strictjson"
 )
 
-// Version is the revision that parley speaks.
-const Version = "aitp/0.3"
-
 // An ID is a message_id or a jti: a version 4 UUID in lower case.
 type ID string
 

@@ -66,7 +66,8 @@ func TestOpenAPIHasEveryField(t *testing.T) {
 		localapi.PeerList{}, localapi.Ping{}, localapi.Request{}, localapi.Status{},
 		localapi.AIPKey{}, localapi.Completion{}, localapi.Documents{}, localapi.Grant{}, localapi.Hop{}, localapi.KeyList{},
 		localapi.KeyRotation{}, localapi.Reference{}, localapi.Review{}, localapi.Revocation{}, localapi.Token{},
-		localapi.RootKey{}, localapi.Rotated{}, localapi.TokenAudit{}, localapi.TokenCheck{}, localapi.TokenRequest{},
+		localapi.Delegation{}, localapi.TCT{}, localapi.TCTGrant{}, localapi.TCTList{},
+		localapi.Issuer{}, localapi.RootKey{}, localapi.Rotated{}, localapi.TokenAudit{}, localapi.TokenCheck{}, localapi.TokenRequest{},
 	} {
 		typ := reflect.TypeOf(value)
 		listed = append(listed, typ.Name())

@@ -1,12 +1,14 @@
 package apiserver
 
 import (
+	"context"
 	"net/http"
 	"time"
 
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/problem"
+	"github.com/parley-agents/parley/internal/self"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/localapi"
 )
@@ -15,7 +17,8 @@ import (
 func PeerEntry(p localapi.Peer) config.Peer {
 	return config.Peer{
 		Name: p.Name, AID: p.AID, AIP: p.AIP, Endpoints: p.Endpoints, Allow: p.Allow,
-		MayDelegate: p.MayDelegate, UnsafeBarePoP: p.UnsafeBarePoP,
+		MayDelegate: p.MayDelegate, UnsafeBarePoP: p.UnsafeBarePoP, AITP: p.AITP,
+		Issuer: p.Issuer, Subject: p.Subject, OtherSubjects: p.OtherSubjects,
 		Bearer: p.Bearer, UnsignedHops: p.UnsignedHops, MutualAuth: p.MutualAuth, Delegate: p.Delegate, NoFollow: p.NoFollow,
 	}
 }
@@ -25,7 +28,8 @@ func DescribePeer(peer *trust.Peer) *localapi.Peer {
 	p := peer.Entry
 	return &localapi.Peer{
 		Name: p.Name, AID: p.AID, AIP: p.AIP, Endpoints: append([]string{}, p.Endpoints...), Allow: append([]string{}, p.Allow...),
-		MayDelegate: p.MayDelegate, UnsafeBarePoP: p.UnsafeBarePoP, InConfig: peer.InConfig,
+		MayDelegate: p.MayDelegate, UnsafeBarePoP: p.UnsafeBarePoP, AITP: p.AITP, InConfig: peer.InConfig,
+		Issuer: p.Issuer, Subject: p.Subject, OtherSubjects: p.OtherSubjects,
 		Bearer: p.Bearer, UnsignedHops: p.UnsignedHops, MutualAuth: p.MutualAuth, Delegate: p.Delegate, NoFollow: p.NoFollow,
 	}
 }
@@ -76,7 +80,14 @@ func (s *Server) ping(w http.ResponseWriter, r *http.Request) (any, error) {
 		details.Write(w)
 		return nil, nil
 	}
+	ctx, cancel := context.WithTimeout(r.Context(), self.HandshakeVerdictWait)
+	defer cancel()
+	theirs, decided := s.Self.TierOf(ctx, session.Peer.AID.Key())
+	if !decided {
+		theirs = ""
+	}
 	return localapi.Ping{
+		TierHeld: session.Tier, TierIssued: theirs,
 		Peer: r.PathValue("name"), AID: session.Peer.AID.String(), Endpoint: session.Endpoint.String(),
 		GrantsHeld: session.Held.Grants, GrantsIssued: session.Issued.Grants, ExpiresAt: session.Held.ExpiresAt.UTC(),
 		RoundTripMS: float64(session.RoundTrip.Microseconds()) / 1000, ClockOffsetS: int64(session.ClockOffset / time.Second),

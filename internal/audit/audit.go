@@ -25,11 +25,12 @@ const (
 
 // What an entry is about.
 const (
-	EventCall      = "call"
-	EventHandshake = "handshake"
-	EventToken     = "token"    // an AIP token that we signed onto, or revoked
-	EventRotation  = "rotation" // a change of root key, ours or a peer's
-	EventStream    = "stream"   // an open call that was ended
+	EventCall        = "call"
+	EventHandshake   = "handshake"
+	EventToken       = "token"       // an AIP token that we signed onto, or revoked
+	EventRotation    = "rotation"    // a change of root key, ours or a peer's
+	EventAttestation = "attestation" // a new verdict on a peer's
+	EventStream      = "stream"      // an open call that was ended
 )
 
 // Who began it.
@@ -47,6 +48,8 @@ type Entry struct {
 	Decision   string    `json:"decision"`
 	Peer       string    `json:"peer,omitzero"`
 	Caller     string    `json:"caller,omitzero"`
+	Issuer     string    `json:"issuer,omitzero"`
+	Subject    string    `json:"subject,omitzero"`
 	OnBehalfOf string    `json:"on_behalf_of,omitzero"`
 	Hop        string    `json:"hop,omitzero"`
 	Remote     string    `json:"remote,omitzero"`
@@ -57,6 +60,9 @@ type Entry struct {
 	Status     int       `json:"status,omitzero"`
 	Code       string    `json:"code,omitzero"`
 	Reason     string    `json:"reason,omitzero"`
+
+	Attestation string `json:"attestation_outcome,omitzero"`
+	Revocation  string `json:"revocation_outcome,omitzero"`
 }
 
 // A Log is safe for concurrent use.
@@ -103,8 +109,9 @@ func (l *Log) Record(e Entry, err error) {
 	e.Version, e.Time, e.Decision = version, l.now().UTC(), "allow"
 	if err != nil {
 		refusal := fault.From(err)
-		e.Decision, e.Code, e.Reason = "refuse", string(refusal.Code), clip(refusal.Reason())
+		e.Decision, e.Code, e.Reason = "refuse", string(refusal.Code), refusal.Reason()
 	}
+	e.Reason = clip(e.Reason)
 	e.Peer, e.Caller, e.Remote = clip(e.Peer), clip(e.Caller), clip(e.Remote)
 	e.Method, e.Path, e.Operation = clip(e.Method), clip(e.Path), clip(e.Operation)
 	line, _ := json.Marshal(&e, jsontext.AllowInvalidUTF8(true)) // an Entry always encodes

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/attest"
 	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/origin"
@@ -25,21 +26,28 @@ const DefaultListen = "127.0.0.1:8443"
 
 // A Config is never changed once it is loaded.
 type Config struct {
-	Name      string        `yaml:"name"`
-	Listen    string        `yaml:"listen"`
-	URL       origin.Origin `yaml:"url"`
-	Upstream  Upstream      `yaml:"upstream"`
-	TLS       TLS           `yaml:"tls"`
-	CA        []string      `yaml:"ca"`
-	Offers    []string      `yaml:"offers"`
-	ClockSkew Duration      `yaml:"clock_skew"`
-	Limits    Limits        `yaml:"limits"`
-	Socket    Socket        `yaml:"socket"`
-	Peers     []Peer        `yaml:"peers"`
-	Routes    []Route       `yaml:"routes"`
-	Services  []Service     `yaml:"services"`
+	Name        string        `yaml:"name"`
+	Listen      string        `yaml:"listen"`
+	URL         origin.Origin `yaml:"url"`
+	Upstream    Upstream      `yaml:"upstream"`
+	TLS         TLS           `yaml:"tls"`
+	CA          []string      `yaml:"ca"`
+	Offers      []string      `yaml:"offers"`
+	ClockSkew   Duration      `yaml:"clock_skew"`
+	Limits      Limits        `yaml:"limits"`
+	Socket      Socket        `yaml:"socket"`
+	Peers       []Peer        `yaml:"peers"`
+	Routes      []Route       `yaml:"routes"`
+	Services    []Service     `yaml:"services"`
+	Attestation Attestation   `yaml:"attestation"`
 	// PrivateHosts may be fetched from on a caller's word, though their addresses are private.
 	PrivateHosts []string `yaml:"private_hosts"`
+
+	OIDC         *OIDC       `yaml:"oidc"`
+	TrustAnchors []Anchor    `yaml:"trust_anchors"`
+	PinnedKeys   []PinnedKey `yaml:"pinned_keys"`
+	// Offline fetches no issuer's keys.
+	Offline bool `yaml:"offline"`
 
 	AIP                  identity.AIP `yaml:"aip"`
 	RequireAIP           bool         `yaml:"require_aip"`
@@ -92,6 +100,7 @@ type Flags struct{ Name, Listen, URL, Upstream string }
 // Files that it names are found relative to it.
 func Load(path string, flags Flags) (*Config, error) {
 	c := &Config{ClockSkew: Duration(time.Minute), Limits: Limits{Body: 64 << 20}, AllowEphemeralGrants: true}
+	c.Attestation.RevocationCache = Duration(attest.DefaultCacheTime)
 	if path != "" {
 		text, err := textfile.Read(path)
 		if err != nil {
@@ -154,6 +163,7 @@ func (c *Config) Check() error {
 		yamlfile.At("offers", checkCapabilities(c.Offers)),
 		yamlfile.At("routes", checkRoutes(c.Routes)),
 		yamlfile.At("socket", checkCapabilities(c.Socket.IssueScope)),
+		yamlfile.At("trust_anchors", c.checkAnchors()),
 		c.checkAIP(),
 	)
 }
@@ -184,8 +194,22 @@ func (c *Config) checkPlainListener() error {
 }
 
 func (c *Config) readFiles(dir string) error {
+	for i := range c.Routes {
+		if err := c.Routes[i].placeCommand(dir); err != nil {
+			return yamlfile.At("routes", err)
+		}
+	}
+	if c.adoptPinnedKeys(); c.OIDC != nil {
+		c.OIDC.place(dir)
+	}
 	if c.Socket.Path != "" {
 		c.Socket.Path = resolve(dir, c.Socket.Path)
+	}
+	if err := c.readCards(dir); err != nil {
+		return yamlfile.At("routes", err)
+	}
+	if err := c.readAttestationRoots(dir); err != nil {
+		return yamlfile.At("attestation", err)
 	}
 	if c.TLS.Cert != "" {
 		pair, err := readKeyPair(c.watch(dir, c.TLS.Cert), c.watch(dir, c.TLS.Key))

@@ -7,8 +7,10 @@ import (
 	"strings"
 
 	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/aitp"
 	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/yamlfile"
+	"github.com/parley-agents/parley/keys"
 )
 
 const (
@@ -18,12 +20,18 @@ const (
 
 // A Peer is an agent that we trust, as the operator wrote it.
 type Peer struct {
-	Name        string   `yaml:"name"`
-	AID         string   `yaml:"aid,omitempty"`
-	AIP         string   `yaml:"aip,omitempty"`
-	Endpoints   []string `yaml:"endpoints,omitempty,flow"`
-	Allow       []string `yaml:"allow,omitempty,flow"`
-	MayDelegate bool     `yaml:"may_delegate,omitempty"`
+	Name string `yaml:"name"`
+	AID  string `yaml:"aid,omitempty"`
+	AIP  string `yaml:"aip,omitempty"`
+	// Issuer and Subject stand in place of AID. A Subject beside an AID is only told to the agent.
+	Issuer        string   `yaml:"issuer,omitempty"`
+	Subject       string   `yaml:"subject,omitempty"`
+	OtherSubjects []string `yaml:"other_subjects,omitempty,flow"`
+	Endpoints     []string `yaml:"endpoints,omitempty,flow"`
+	Allow         []string `yaml:"allow,omitempty,flow"`
+	MayDelegate   bool     `yaml:"may_delegate,omitempty"`
+	// AITP is "0.1" for a peer that speaks that revision, and then no other.
+	AITP string `yaml:"aitp,omitempty"`
 	// UnsafeBarePoP allows the AITP SDKs' proof of possession, which names no
 	// token or verifier, so that a third party can relay it.
 	UnsafeBarePoP bool `yaml:"unsafe_bare_pop,omitempty"`
@@ -31,6 +39,8 @@ type Peer struct {
 	// UnsignedHops lets whoever has one delegate it in another's name.
 	Bearer       bool `yaml:"bearer,omitempty"`
 	UnsignedHops bool `yaml:"unsigned_hops,omitempty"`
+	// NoFollow keeps the pin when the peer rotates its root key.
+	NoFollow bool `yaml:"no_follow,omitempty"`
 	// Delegate is the scope of a hop that is added to each A2A call to the peer.
 	Delegate []string `yaml:"delegate,omitempty,flow"`
 	// MutualAuth sends nothing before the peer has proved its aip:web identity.
@@ -52,8 +62,8 @@ func CheckName(name string) error {
 
 // Check implements [yamlfile.Checker]. It also puts each value in its one spelling.
 func (p *Peer) Check() error {
-	if p.AID == "" && p.AIP == "" {
-		return errors.New("a peer needs an aid or an aip, which its `parley id` prints")
+	if p.AID == "" && p.AIP == "" && p.Issuer == "" && p.Subject == "" {
+		return errors.New("a peer needs an aid or an aip, which its `parley id` prints, or an issuer and a subject")
 	}
 	if len(p.Endpoints) > maxEndpoints || len(p.Allow) > maxAllow || len(p.Delegate) > maxAllow {
 		return fmt.Errorf("a peer has at most %d endpoints and %d capabilities", maxEndpoints, maxAllow)
@@ -65,11 +75,29 @@ func (p *Peer) Check() error {
 		yamlfile.At("name", CheckName(p.Name)),
 		yamlfile.At("aid", respell(&p.AID, identity.ParseAID)),
 		yamlfile.At("aip", respell(&p.AIP, identity.ParseAIP)),
+		yamlfile.At("aitp", p.checkAITP()),
+		p.checkOIDC(),
 		yamlfile.At("endpoints", p.checkEndpoints()),
 		yamlfile.At("allow", checkCapabilities(p.Allow)),
 		yamlfile.At("delegate", checkCapabilities(p.Delegate)),
 		yamlfile.At("mutual_auth", p.checkMutualAuth()),
 	)
+}
+
+func (p *Peer) checkAITP() error {
+	version := "aitp/" + strings.TrimPrefix(p.AITP, "aitp/")
+	if p.AITP == "" || version == aitp.Version {
+		p.AITP = ""
+		return nil
+	}
+	if err := aitp.CheckVersion(version); err != nil {
+		return fmt.Errorf("the revision %w", err)
+	}
+	if aid, err := identity.ParseAID(p.AID); err == nil && aid.Key().Algorithm() != keys.Ed25519 {
+		return fmt.Errorf("%s has Ed25519 keys only", version)
+	}
+	p.AITP = strings.TrimPrefix(version, "aitp/")
+	return nil
 }
 
 func (p *Peer) checkMutualAuth() error {

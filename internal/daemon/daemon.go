@@ -20,6 +20,7 @@ import (
 	"github.com/parley-agents/parley/internal/home"
 	"github.com/parley-agents/parley/internal/inbound"
 	"github.com/parley-agents/parley/internal/mcpstdio"
+	"github.com/parley-agents/parley/internal/oidc"
 	"github.com/parley-agents/parley/internal/outbound"
 	"github.com/parley-agents/parley/internal/owners"
 	"github.com/parley-agents/parley/internal/replay"
@@ -145,6 +146,7 @@ func (d *Daemon) start() (err error) {
 	d.warnOfClosedDirectory()
 	d.serve(network, local, api)
 	d.background.Go(d.maintain)
+	d.background.Go(d.renew)
 	return nil
 }
 
@@ -173,7 +175,9 @@ func (d *Daemon) wire(id *home.Identity, snapshot *trust.Snapshot) (*apiserver.S
 	if d.self, err = self.New(id, public, trust.NewCurrent(snapshot), db, now); err != nil {
 		return nil, err
 	}
-	d.self.Follow = d.follow
+	d.self.Follow, d.self.FetchRevocation, d.self.Judged = d.follow, d.fetchRevocation, d.logVerdict
+	d.self.Issuers, d.self.Minter = oidc.NewIssuers(d.stopping, d.opts.Network, now), oidc.NewMinter(d.opts.Network, now)
+	d.self.Issuers.Refresh(snapshot)
 	// Peers may have been removed while no daemon ran.
 	if err := errors.Join(d.self.TrustChanged(), d.self.Current().Renew(d.stopping)); err != nil {
 		return nil, err

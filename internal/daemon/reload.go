@@ -128,9 +128,10 @@ func (d *Daemon) maintain() {
 		d.changing.Lock()
 		d.reloadIfChanged()
 		d.changing.Unlock()
-		d.report("renewal", d.self.Current().Renew(d.stopping))
 		d.report("certificate", d.self.CheckCertificate())
 		d.report("decision log", d.log.Err())
+		d.tendAttestations()
+		d.self.Issuers.Refresh(d.self.Trust.Load())
 		d.self.Trust.Recheck()
 		d.commands.Sweep()
 		if n%sweepEvery == 0 {

@@ -6,7 +6,9 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/problem"
+	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/version"
 	"github.com/parley-agents/parley/localapi"
 )
@@ -32,7 +34,7 @@ func (d *Daemon) Status() localapi.Status {
 	status := localapi.Status{
 		Identity: describe(d.self.Current().Identity, d.self.Origin), Version: version.String(), StartedAt: d.started.UTC(),
 		Listen: d.listen, Socket: d.socket, Upstream: snapshot.Config.Upstream.String(),
-		Peers: snapshot.Len(), Problems: []localapi.Error{},
+		Peers: snapshot.Len(), Problems: []localapi.Error{}, Issuers: d.issuers(snapshot),
 	}
 	if status.Upstream == "" && snapshot.Config.Serves() {
 		status.Upstream = "stdio"
@@ -44,4 +46,21 @@ func (d *Daemon) Status() localapi.Status {
 		status.Problems = append(status.Problems, localapi.Error{Code: p.Code, Detail: p.Detail, Remedy: p.Remedy})
 	}
 	return status
+}
+
+func (d *Daemon) issuers(s *trust.Snapshot) (issuers []localapi.Issuer) {
+	reason := func(err error) string {
+		if err == nil {
+			return ""
+		}
+		return fault.From(err).Reason()
+	}
+	for _, state := range d.self.Issuers.Refresh(s) {
+		issuers = append(issuers, localapi.Issuer{Issuer: state.Issuer, Use: "verify", Ready: state.Keys > 0, Error: reason(state.Err)})
+	}
+	if own := s.Config.OIDC; own != nil {
+		err := d.self.Minter.Err()
+		issuers = append(issuers, localapi.Issuer{Issuer: own.Issuer, Use: "mint", Ready: err == nil, Error: reason(err)})
+	}
+	return issuers
 }

@@ -5,7 +5,7 @@ var (
 	ReplayDetected   = define("REPLAY_DETECTED", 401, "The message was received before. Send a new one; if you sent it once, someone is replaying your traffic.")
 	TimestampExpired = define("TIMESTAMP_EXPIRED", 400, "The two clocks differ by more than five minutes, or the message was held up. Set the clock that is wrong and try again.")
 	InvalidEnvelope  = define("INVALID_ENVELOPE", 400, "The message is not well-formed AITP. Check that the endpoint is the peer's handshake endpoint and that no proxy rewrites bodies.")
-	UnknownVersion   = define("UNKNOWN_VERSION", 400, "Both sides must speak aitp/0.3. Upgrade the older one.")
+	UnknownVersion   = define("UNKNOWN_VERSION", 400, "Both sides must speak one revision: aitp/0.3, or aitp/0.1 where `parley peer add` had `--aitp 0.1`. Upgrade a peer that speaks aitp/0.2.")
 	UnknownField     = define("UNKNOWN_FIELD", 400, "The sender used a member that aitp/0.3 lacks. Additions belong under `extensions`; tell its operator.")
 	InvalidSignature = define("INVALID_SIGNATURE", 400, "The message was altered, or another key signed it. Check for a proxy that rewrites bodies.")
 )
@@ -13,7 +13,7 @@ var (
 // AITP's refusals of a Manifest.
 var (
 	ManifestNotFound         = define("MANIFEST_NOT_FOUND", 400, "Check the peer's endpoint: it must serve /.well-known/aitp-manifest.")
-	ManifestVersionUnknown   = define("MANIFEST_VERSION_UNKNOWN", 400, "The Manifest is not aitp/0.3. Upgrade the older side.")
+	ManifestVersionUnknown   = define("MANIFEST_VERSION_UNKNOWN", 400, "A peer speaks aitp/0.3, or aitp/0.1 alone if `parley peer add` had `--aitp 0.1`. Add it again to match, or upgrade it if it speaks aitp/0.2.")
 	ManifestInvalid          = define("MANIFEST_INVALID", 400, "The Manifest is malformed. Give its publisher the reason from `parley log`.")
 	ManifestExpired          = define("MANIFEST_EXPIRED", 400, "Check both clocks. If they are right, the publisher must sign a new Manifest.")
 	ManifestPoPFailed        = define("MANIFEST_POP_FAILED", 400, "The Manifest was not made by the key that it names. Check the peer's endpoint.")
@@ -24,8 +24,8 @@ var (
 var (
 	PeerMismatch             = define("PEER_MISMATCH", 400, "Another agent answered. Compare the AID and endpoint in `parley peer list` with the peer's `parley id`.")
 	IdentityFailed           = define("IDENTITY_FAILED", 400, "Each side must pin the other. Run `parley id` on one, and the line that it prints on the other.")
-	KeyResolutionFailed      = define("KEY_RESOLUTION_FAILED", 400, "The keys of the identity provider are not available. Pin the peer's own key with `parley peer add`.")
-	IncompatibleTrustAnchors = define("INCOMPATIBLE_TRUST_ANCHORS", 400, "The two sides trust no identity provider in common. Pin each other's keys with `parley peer add`.")
+	KeyResolutionFailed      = define("KEY_RESOLUTION_FAILED", 400, "The verifier has no keys of the identity provider; its `parley status` says why.")
+	IncompatibleTrustAnchors = define("INCOMPATIBLE_TRUST_ANCHORS", 400, "The verifier must list the sender's issuer, exactly, under `trust_anchors` or in `parley peer add --issuer`.")
 	IncompatibleIdentityType = define("INCOMPATIBLE_IDENTITY_TYPE", 400, "The receiver's Manifest must list the sender's kind of identity under `accepted_identity_types`.")
 	NonceMismatch            = define("NONCE_MISMATCH", 400, "The message belongs to another handshake. Start a new one.")
 	PoPVerificationFailed    = define("POP_VERIFICATION_FAILED", 400, "The peer did not sign the handshake's nonce with its key. Tell its operator.")

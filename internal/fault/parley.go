@@ -23,6 +23,7 @@ var (
 	NoEndpoint        = define("no_endpoint", 502, "Run `parley peer add` again with the peer's endpoint after its AID.")
 	Unreachable       = define("unreachable", 502, "Check the endpoint's scheme, host and port, and that the other side is running.")
 	ServerUnverified  = define("server_unverified", 502, "The server is not the pinned key, and has no certificate that we trust. Compare the AID and endpoint with the peer's `parley id`, or list its CA under `ca`.")
+	TokenUnavailable  = define("oidc_token_unavailable", 503, "Our identity provider gave no usable token. Check the `oidc` settings; `parley status` has the last error.")
 	PeerRefused       = define("peer_refused", 502, "The other side gave no reason that parley knows. Its log has one.")
 	PlainHTTPRefused  = define("plain_http_refused", 400, "Use https. Plain HTTP goes only to a loopback address, or to a service listed that way under `services`.")
 	RedirectRefused   = define("redirect_refused", 502, "The reply pointed at the socket's API or at another peer. Tell the operator of the other side.")

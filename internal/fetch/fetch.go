@@ -1,11 +1,12 @@
 // Package fetch gets a small document from a URL that someone else chose.
 //
-// It speaks only HTTPS, follows no redirect, and connects to no private
-// address unless the operator listed the host, so that a token cannot aim the
-// daemon at its own network.
+// It speaks HTTPS, except for revocation data. It follows no redirect, and
+// connects to no private address unless the operator listed the host, so that a
+// token cannot aim the daemon at its own network.
 package fetch
 
 import (
+	"bytes"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -55,11 +56,29 @@ func (n Network) Get(ctx context.Context, policy Policy, rawURL string) ([]byte,
 	if err != nil || o.Scheme != "https" {
 		return nil, fmt.Errorf("%.128q is not an https URL", rawURL)
 	}
+	return n.exchange(ctx, policy, o, target, nil)
+}
+
+// Revocation gets a CRL, or posts an OCSP request if there is one. It also
+// speaks plain HTTP, as CAs do, so the caller must verify the answer's signature.
+func (n Network) Revocation(ctx context.Context, policy Policy, rawURL string, ocspRequest []byte) ([]byte, error) {
+	o, target, err := origin.Split(rawURL)
+	if err != nil {
+		return nil, fmt.Errorf("%.128q is not an http or https URL", rawURL)
+	}
+	return n.exchange(ctx, policy, o, target, ocspRequest)
+}
+
+func (n Network) exchange(ctx context.Context, policy Policy, o origin.Origin, target string, ocspRequest []byte) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, Timeout)
 	defer cancel()
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, o.String()+target, nil)
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, o.String()+target, bytes.NewReader(ocspRequest))
 	if err != nil {
 		return nil, err
+	}
+	if ocspRequest != nil {
+		req.Method = http.MethodPost
+		req.Header.Set("Content-Type", "application/ocsp-request")
 	}
 	req.Header.Set("User-Agent", "parley")
 	resp, err := (&http.Transport{

@@ -15,6 +15,9 @@ const (
 // and makes the signature worthless anywhere else.
 const Receiver = "Parley-Receiver"
 
+// Tier tells an agent the tier of its caller and, in the last reply of a handshake, a peer its own.
+const Tier = "Parley-Tier"
+
 // AIP's fields.
 const (
 	AIPToken    = "X-Aip-Token"
@@ -23,6 +26,9 @@ const (
 
 // Token carries an AIP token between the agent and its own sidecar, either way.
 const Token = "Parley-Token"
+
+// DelegationToken gives the agent's own sidecar an AITP delegation to call on.
+const DelegationToken = "Parley-Delegation-Token"
 
 // Identity holds an AIP identity's signed word that the call's root key acts for it.
 const Identity = "Parley-Identity"

@@ -15,6 +15,13 @@ import (
 // retryAfter spaces the attempts to renew a value that still works.
 const retryAfter = 5 * time.Second
 
+// NoWaiting lets a Get use what is known, and begin to make a value, but not wait for one.
+var NoWaiting = func() context.Context {
+	ctx, cancel := context.WithCancel(context.Background())
+	cancel()
+	return ctx
+}()
+
 // A Maker makes a value and says when it expires. It must bound its own time.
 type Maker[T any] func(now time.Time) (T, time.Time, error)
 

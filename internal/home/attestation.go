@@ -2,15 +2,14 @@ package home
 
 import (
 	"bytes"
-	"crypto/sha256"
 	"crypto/x509"
 	"encoding/json"
 	"errors"
 	"io/fs"
-	"maps"
 	"os"
 	"time"
 
+	"github.com/parley-agents/parley/internal/attest"
 	"github.com/parley-agents/parley/internal/b64"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/statefile"
@@ -97,9 +96,10 @@ func (id *Identity) CheckAttestation(now time.Time) error {
 	return nil
 }
 
-// Certify returns an envelope for the root key under another challenge, or nil
-// if no attestation is installed. It costs a signature by the TPM.
-func (id *Identity) Certify(challenge string) (json.RawMessage, error) {
+// Certify returns an envelope for the root key under the challenge of other
+// claims, or nil if no attestation is installed. It ignores claims.Key, and
+// costs a signature by the TPM.
+func (id *Identity) Certify(claims attest.Binding) (json.RawMessage, error) {
 	if id.Kind != KindTPM {
 		return nil, nil
 	}
@@ -107,10 +107,10 @@ func (id *Identity) Certify(challenge string) (json.RawMessage, error) {
 	if err != nil {
 		return nil, err
 	}
-	return id.certify(file, challenge)
+	return id.certify(file, claims)
 }
 
-func (id *Identity) certify(file *attestationFile, challenge string) (json.RawMessage, error) {
+func (id *Identity) certify(file *attestationFile, claims attest.Binding) (json.RawMessage, error) {
 	root, ok := id.Root.(*tpm.Key)
 	if !ok || file.Certificate == nil || !file.sharesTPM(root) {
 		return nil, nil
@@ -119,13 +119,13 @@ func (id *Identity) certify(file *attestationFile, challenge string) (json.RawMe
 	if err != nil {
 		return nil, id.dir.attestationDamaged()
 	}
-	bound := sha256.Sum256([]byte(challenge + root.Public().Thumbprint()))
-	certified, err := root.Certify(ak, bound[:])
+	claims.Key = root.Public()
+	certified, err := root.Certify(ak, claims.Digest())
 	if err != nil {
 		return nil, err
 	}
 	const coseES256 = -7
-	return json.Marshal(map[string]any{"format": "tpm2", "challenge": challenge, "statement": map[string]any{
+	return json.Marshal(map[string]any{"format": attest.TPM2, "challenge": claims.Challenge(), "statement": map[string]any{
 		"ver": "2.0", "alg": coseES256, "sig": b64.Encode(certified.Signature), "x5c": []string{b64.Encode(file.Certificate)},
 		"certInfo": b64.Encode(certified.Info), "pubArea": b64.Encode(root.Blob().Public),
 	}})
@@ -134,14 +134,14 @@ func (id *Identity) certify(file *attestationFile, challenge string) (json.RawMe
 // attest stores the root's envelope, if file can give it one. Of the others it
 // keeps that of former alone.
 func (id *Identity) attest(file *attestationFile, former string) error {
-	challenge := sha256.Sum256([]byte(id.AID.String()))
-	envelope, err := id.certify(file, b64.Encode(challenge[:]))
+	envelope, err := id.certify(file, attest.Binding{Issuer: id.AID.String()})
 	if envelope == nil {
 		return err
 	}
 	envelopes := map[string]string{id.AID.String(): string(envelope)}
-	maps.DeleteFunc(file.Envelopes, func(aid, _ string) bool { return aid != former })
-	maps.Copy(envelopes, file.Envelopes)
+	if kept, ok := file.Envelopes[former]; ok {
+		envelopes[former] = kept
+	}
 	file.Envelopes = envelopes
 	return id.dir.writeAttestation(file)
 }

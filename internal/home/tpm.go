@@ -1,6 +1,7 @@
 package home
 
 import (
+	"context"
 	"path/filepath"
 
 	"github.com/parley-agents/parley/identity"
@@ -79,15 +80,23 @@ func (d Dir) PublicIdentity() (*Identity, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Identity{Name: file.Name, Kind: file.Key, AID: file.AID, Succession: file.Succession, AIP: file.AIP}, nil
+	return &Identity{Name: file.Name, Kind: file.Key, AID: file.AID, Succession: file.Succession, AIP: file.AIP, dir: d}, nil
 }
 
 // CheckKey reports why the root key could not sign now. It signs nothing.
-func (id *Identity) CheckKey() error {
-	if root, ok := id.Root.(*tpm.Key); ok {
-		return root.Check()
+func (id *Identity) CheckKey(ctx context.Context) error {
+	root, ok := id.Root.(*tpm.Key)
+	if !ok {
+		return nil
 	}
-	return nil
+	checked := make(chan error, 1)
+	go func() { checked <- root.Check() }()
+	select {
+	case err := <-checked:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 func (id *Identity) rootInTPM() (*tpm.Key, error) {

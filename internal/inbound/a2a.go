@@ -49,6 +49,7 @@ func (g *Gate) admitA2A(ctx context.Context, s *trust.Snapshot, req *Request, ca
 		if err != nil {
 			return err
 		}
+		g.rank(ctx, caller)
 		call.Caller = caller
 		if err := g.authorize(s, caller, call.Route); err != nil {
 			return err

@@ -1,27 +1,17 @@
 package inbound
 
 import (
-	"cmp"
 	"net/http"
-	"slices"
 	"strings"
 
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/internal/audit"
-	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/owners"
+	"github.com/parley-agents/parley/internal/tier"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/keys"
-)
-
-// How well a caller is known.
-const (
-	TierAnonymous        = "anonymous"
-	TierUnverifiedClient = "unverified_client"
-	TierSoftware         = "software"
-	TierOperatorAttested = "operator_attested"
 )
 
 // A Caller is all that a request's evidence proved.
@@ -29,6 +19,8 @@ type Caller struct {
 	// ID is the stable identity that signed, and Key is its key.
 	ID  string
 	Key keys.PublicKey
+	// Issuer and Subject are set only once verified, or as the operator wrote them.
+	Issuer, Subject string
 	// Peer is our name for it, if it is a peer.
 	Peer   string
 	Grants []string
@@ -36,26 +28,35 @@ type Caller struct {
 	// Client is what the caller says that it is, and proves nothing.
 	Client string
 
-	// pin is the key that the operator wrote for the peer, which outlasts its rotations.
-	pin   keys.PublicKey
+	peer  *trust.Peer
 	tct   *handshake.TCT
 	token *heldToken
+	// delegator is set if tct was redeemed from an AITP delegation.
+	delegator *onBehalfOf
 	// withholdToken keeps the token's text from the agent.
 	withholdToken bool
 }
 
-// trusted reports whether an operator's trust reaches c, by a pin or a token.
-func (c *Caller) trusted() bool { return c.Peer != "" || c.token != nil }
+// trusted reports whether an operator's trust reaches c, by a pin, a TCT or a token.
+func (c *Caller) trusted() bool { return c.Peer != "" || c.tct != nil || c.token != nil }
 
 // owner is who c remains when its tokens are renewed. Callers that prove nothing are all one.
 func (c *Caller) owner() (o owners.Owner) {
+	if c.delegator != nil {
+		o.Pool = c.delegator.aid.Key().Thumbprint()
+	}
 	if c.token != nil {
 		// A bearer is known only by the names in its token.
 		issuer, last := c.token.Issuer().String(), c.token.Last()
 		o = owners.Owner{ID: issuer + " " + last.Delegator.String() + " " + last.Delegate.String(), Pool: issuer}
 	}
-	if c.ID != "" {
-		o.ID = cmp.Or(c.pin, c.Key).Thumbprint()
+	switch {
+	case c.Issuer != "":
+		o.ID = c.Issuer + " " + c.Subject
+	case c.peer != nil:
+		o.ID = c.peer.Pin.Thumbprint() // which outlasts its rotations
+	case c.ID != "":
+		o.ID = c.Key.Thumbprint()
 	}
 	if c.Peer != "" {
 		o.Pool = o.ID
@@ -76,6 +77,10 @@ func (c *Caller) Describe(e *audit.Entry) {
 		return
 	}
 	e.Caller, e.Peer, e.Grants = c.ID, c.Peer, c.Grants
+	e.Issuer, e.Subject = c.Issuer, c.Subject
+	if c.delegator != nil {
+		e.OnBehalfOf = c.delegator.aid.String()
+	}
 	if c.token != nil {
 		e.OnBehalfOf, e.Hop = c.token.Issuer().String(), c.token.Last().ID
 	}
@@ -89,11 +94,17 @@ func (c *Caller) addTo(h http.Header) {
 	}
 	set("Parley-Caller", c.ID)
 	set("Parley-Peer", c.Peer)
+	set("Parley-Issuer", c.Issuer)
+	set("Parley-Subject", c.Subject)
 	set("Parley-Grants", strings.Join(c.Grants, " "))
-	set("Parley-Tier", c.Tier)
+	set(field.Tier, c.Tier)
 	set("Parley-Client", c.Client)
 	if c.ID != "" {
 		set("Parley-Key", c.Key.Thumbprint()+" "+string(c.Key.Algorithm()))
+	}
+	if c.delegator != nil {
+		set("Parley-On-Behalf-Of", c.delegator.aid.String())
+		set("Parley-Delegation", "proved")
 	}
 	if t := c.token; t != nil {
 		set("Parley-On-Behalf-Of", t.Issuer().String())
@@ -108,13 +119,28 @@ func (c *Caller) addTo(h http.Header) {
 // peerCaller is the holder of a TCT, as far as it is trusted now: the TCT's
 // grants count only within the peer's present ceiling.
 func (g *Gate) peerCaller(s *trust.Snapshot, tct *handshake.TCT) (*Caller, error) {
-	peer := s.Continues(tct.Subject.Key())
+	if record, _ := g.self.Issued(tct.ID); record.Source != "" {
+		return g.delegateCaller(s, tct, record.Source)
+	}
+	peer := g.self.Holder(s, tct.ID, tct.Subject)
 	if peer == nil {
 		return nil, fault.PeerUnknown.Errorf("%s is no longer a peer", tct.Subject)
+	}
+	if tct.Version() != peer.Version() {
+		return nil, fault.UnknownVersion.Errorf("the TCT is %s, and %s is set to %s here", tct.Version(), peer.Entry.Name, peer.Version())
 	}
 	if g.self.IsRevoked(tct.ID) {
 		return nil, fault.TCTRevoked.Errorf("the TCT %s of %s is revoked", tct.ID, peer.Entry.Name)
 	}
-	grants := slices.DeleteFunc(capability.Intersect(tct.Grants, peer.Entry.Allow), func(c string) bool { return c == capability.Peer })
-	return &Caller{ID: peer.Entry.AID, Key: tct.Subject.Key(), Peer: peer.Entry.Name, pin: peer.Pin, Grants: grants, Tier: TierOperatorAttested, tct: tct}, nil
+	grants := inForce(tct.Grants, peer)
+	c := &Caller{Key: tct.Subject.Key(), Grants: grants, Tier: tier.OperatorAttested, tct: tct}
+	c.isPeer(peer)
+	if v := g.self.Vouching(tct.ID); v != nil {
+		c.ID, c.Issuer, c.Subject = tct.Subject.String(), v.Issuer, v.Subject
+	}
+	return c, nil
+}
+
+func (c *Caller) isPeer(peer *trust.Peer) {
+	c.ID, c.Peer, c.Subject, c.peer = peer.Entry.AID, peer.Entry.Name, peer.Entry.Subject, peer
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/keys"
 )
 
 // For each peer. A challenge costs a signature by the root key.
@@ -29,7 +30,7 @@ func (e *ChallengeError) Unwrap() error { return e.error }
 func (g *Gate) provePossession(peer *trust.Peer, tct *handshake.TCT, req *Request) error {
 	answer := req.Header.Get(field.PoPResponse)
 	if answer == "" {
-		return g.challenge(peer, tct, req.Source)
+		return g.challenge(peer, tct, req.Source, peer.Entry.UnsafeBarePoP)
 	}
 	now := g.self.Now()
 	response, err := handshake.ParsePoPResponse(answer, now)
@@ -40,22 +41,23 @@ func (g *Gate) provePossession(peer *trust.Peer, tct *handshake.TCT, req *Reques
 		return fault.PoPResponseInvalid.Errorf("%s answered in the bare form, and is not marked unsafe_bare_pop", peer.Entry.Name)
 	}
 	spent := fault.PoPChallengeInvalid.Errorf("%s answered a challenge that is unknown, used or expired", peer.Entry.Name)
-	challenge, ok := g.challenges.find(peer.AID.Key(), func(c *handshake.Challenge) bool { return c.Nonce == response.Nonce })
+	challenge, ok := g.challenges.find(tct.Subject.Key(), func(c *handshake.Challenge) bool { return c.Nonce == response.Nonce })
 	if !ok {
 		return spent
 	}
 	if err := challenge.Verify(response, tct, now); err != nil {
 		return err
 	}
-	if !g.challenges.remove(peer.AID.Key(), challenge) {
+	if !g.challenges.remove(tct.Subject.Key(), challenge) {
 		return spent
 	}
 	return nil
 }
 
-func (g *Gate) challenge(peer *trust.Peer, tct *handshake.TCT, source string) error {
+func (g *Gate) challenge(peer *trust.Peer, tct *handshake.TCT, source string, bare bool) error {
 	// Counted by source too, so that a thief of the TCT spends only its own share.
-	if !g.challengeRate.allow(peer.Entry.Name + " " + source) {
+	party := peer.Entry.Name + " " + source
+	if !g.challengeRate.allow(party) {
 		return fault.RateLimited.Errorf("%s asks for more than %d challenges a second", peer.Entry.Name, challengesPerSecond)
 	}
 	now := g.self.Now()
@@ -64,11 +66,14 @@ func (g *Gate) challenge(peer *trust.Peer, tct *handshake.TCT, source string) er
 		return err
 	}
 	header := challenge.BareHeader()
-	if !peer.Entry.UnsafeBarePoP {
-		if header, err = challenge.Header(g.self.Root, now, rand.Reader); err != nil {
+	if !bare {
+		header, err = g.self.Current().SignChallenge(party, func(root keys.Signer) (string, error) {
+			return challenge.Header(root, now, rand.Reader)
+		})
+		if err != nil {
 			return err
 		}
 	}
-	g.challenges.add(peer.AID.Key(), challenge)
+	g.challenges.add(tct.Subject.Key(), challenge)
 	return &ChallengeError{fault.PoPRequired.Errorf("%s presented its TCT unsigned, and was challenged", peer.Entry.Name), header}
 }

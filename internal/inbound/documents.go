@@ -11,6 +11,7 @@ import (
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/problem"
 	"github.com/parley-agents/parley/internal/revocation"
+	"github.com/parley-agents/parley/internal/self"
 	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/manifest"
@@ -28,6 +29,13 @@ func asJSON(get func(context.Context) ([]byte, error)) document {
 	}
 }
 
+func inVersionAsked(get func(ctx context.Context, version string) ([]byte, error)) document {
+	return func(r *http.Request) ([]byte, string, error) {
+		body, err := get(r.Context(), self.VersionAsked(r.URL.RawQuery))
+		return body, "application/json", err
+	}
+}
+
 // document returns what we publish at path, or nil if that is the agent's.
 func (h *Handler) document(path string) document {
 	if card := h.cardDocument(path); card != nil || !strings.HasPrefix(path, "/.well-known/") {
@@ -36,9 +44,9 @@ func (h *Handler) document(path string) document {
 	aip := h.gate.tokens
 	switch path {
 	case manifest.WellKnownPath:
-		return asJSON(h.manifest)
+		return inVersionAsked(h.manifest)
 	case handshake.RevocationListPath:
-		return asJSON(h.self.RevocationList)
+		return inVersionAsked(h.self.RevocationList)
 	case aip.DocumentPath():
 		return asJSON(func(context.Context) ([]byte, error) { return aip.Document() })
 	case revocation.Path:
@@ -50,9 +58,9 @@ func (h *Handler) document(path string) document {
 	return nil
 }
 
-func (h *Handler) manifest(ctx context.Context) ([]byte, error) {
+func (h *Handler) manifest(ctx context.Context, version string) ([]byte, error) {
 	h.self.ListInterfaces(h.cardInterfaces(ctx))
-	m, err := h.self.Manifest(ctx)
+	m, err := h.self.Manifest(ctx, version)
 	if err != nil {
 		return nil, err
 	}

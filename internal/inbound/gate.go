@@ -22,6 +22,7 @@ import (
 	"github.com/parley-agents/parley/internal/replay"
 	"github.com/parley-agents/parley/internal/self"
 	"github.com/parley-agents/parley/internal/spool"
+	"github.com/parley-agents/parley/internal/tier"
 	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/internal/trust"
 )
@@ -59,6 +60,8 @@ type Admission struct {
 
 	// reply, if set, must see the agent's answer before the caller does.
 	reply func(*http.Response) error
+	// oldSession, if set, has the target that the agent gets in place of the request's.
+	oldSession *oldSession
 }
 
 // Close frees the body.
@@ -94,18 +97,28 @@ type Gate struct {
 	peerKeys, strangerKeys       *cache.Cache[string, *requestKey]
 	challenges                   *pending[*handshake.Challenge]
 	challengeRate, referenceRate *limiter
+	redemptionRate               *limiter
+	// Extended cards are signed apart, so that they cannot crowd out the public ones.
+	publicCards, extendedCards *cardSignatures
+
+	clients     *cache.Cache[string, string] // by MCP session
+	oldSessions oldSessions
 }
 
 // NewGate returns a gate that keeps large bodies in spoolDir.
 func NewGate(me *self.Self, aip *tokens.Service, seen *replay.Store, owned *owners.Table, spoolDir string) *Gate {
 	return &Gate{
 		self: me, tokens: aip, seen: seen, owners: owned, spoolDir: spoolDir, host: me.Origin.Hostname(),
-		tcts:          cache.New[string, *handshake.TCT](peerTokens),
-		peerKeys:      cache.New[string, *requestKey](peerTokens),
-		strangerKeys:  cache.New[string, *requestKey](strangerTokens),
-		challenges:    newPending[*handshake.Challenge](maxChallenges, me.Now),
-		challengeRate: newLimiter(challengesPerSecond, maxChallenges, me.Now),
-		referenceRate: newLimiter(referencesPerSecond, referencesBurst, me.Now),
+		tcts:           cache.New[string, *handshake.TCT](peerTokens),
+		peerKeys:       cache.New[string, *requestKey](peerTokens),
+		strangerKeys:   cache.New[string, *requestKey](strangerTokens),
+		clients:        cache.New[string, string](maxClients),
+		challenges:     newPending[*handshake.Challenge](maxChallenges, me.Now),
+		challengeRate:  newLimiter(challengesPerSecond, maxChallenges, me.Now),
+		redemptionRate: newLimiter(redemptionsPerSecond, redemptionsBurst, me.Now),
+		referenceRate:  newLimiter(referencesPerSecond, referencesBurst, me.Now),
+		publicCards:    newCardSignatures(me.Now),
+		extendedCards:  newCardSignatures(me.Now),
 	}
 }
 
@@ -127,7 +140,7 @@ func (g *Gate) Admit(ctx context.Context, s *trust.Snapshot, req *Request) (call
 		return call, errRoute
 	}
 	refusal := g.authorize(s, caller, call.Route)
-	if refusal != nil && !tokenMayBeInBody(req, &call) {
+	if refusal != nil && !tokenMayBeInBody(req, &call) && !nameMayBeInBody(call.Route, refusal) {
 		return call, refusal
 	}
 	if call.Body, err = g.readBody(s, req, caller, signed); err != nil {
@@ -135,7 +148,7 @@ func (g *Gate) Admit(ctx context.Context, s *trust.Snapshot, req *Request) (call
 	}
 	switch call.Route.Protocol {
 	case config.ProtocolMCP:
-		err = g.admitMCP(s, req, &call)
+		err = g.admitMCP(s, req, &call, refusal)
 	case config.ProtocolA2A:
 		err = g.admitA2A(ctx, s, req, &call, signed, refusal)
 	}
@@ -153,6 +166,10 @@ func (g *Gate) identify(ctx context.Context, s *trust.Snapshot, req *Request) (*
 	if err == nil && carried.Value != "" {
 		caller, err = g.tokenCaller(ctx, s, req, carried, caller, signed)
 	}
+	if err == nil {
+		caller.named(clientIn(req.Header))
+		g.rank(ctx, caller)
+	}
 	return caller, signed, err
 }
 
@@ -164,15 +181,21 @@ func (g *Gate) identifySigner(s *trust.Snapshot, req *Request) (*Caller, *signed
 	if err != nil {
 		return nil, nil, err
 	}
-	caller := &Caller{Tier: TierAnonymous}
+	caller := &Caller{Tier: tier.Anonymous}
 	if tct != nil {
+		if record, _ := g.self.Issued(tct.ID); record.Source != "" {
+			return g.identifyDelegate(s, req, tct, record.Source)
+		}
+		if s.Pinned(tct.Subject.Key()) == nil && g.self.Vouching(tct.ID) == nil {
+			return nil, nil, fault.PeerUnknown.Errorf("%s is no longer a peer's key", tct.Subject)
+		}
 		if caller, err = g.peerCaller(s, tct); err != nil {
 			return nil, nil, err
 		}
 	}
 	if req.Header["Signature-Key"] == nil {
 		if tct != nil {
-			err = g.provePossession(s.Pinned(caller.Key), tct, req)
+			err = g.provePossession(caller.peer, tct, req)
 		}
 		return caller, nil, err
 	}
@@ -182,10 +205,10 @@ func (g *Gate) identifySigner(s *trust.Snapshot, req *Request) (*Caller, *signed
 		return nil, nil, err
 	}
 	if tct == nil {
-		return &Caller{ID: signed.key.Issuer, Key: signed.key.Identity, Tier: TierSoftware}, signed, nil
+		return &Caller{ID: signed.key.Issuer, Key: signed.key.Identity, Tier: tier.Software}, signed, nil
 	}
 	// A parley asks for all that it may have, so it need only be told to ask again.
-	if signed.fromParley && !capability.CoversAll(tct.Grants, s.Grantable(s.Pinned(caller.Key))) {
+	if signed.fromParley && !capability.CoversAll(tct.Grants, s.Grantable(caller.peer)) {
 		return nil, nil, fault.GrantsOutdated.Errorf("%s is allowed more than when it shook hands", caller.Peer)
 	}
 	return caller, signed, nil
@@ -204,10 +227,11 @@ func (g *Gate) presentedTCT(h http.Header) (tct *handshake.TCT, err error) {
 	if tct, ok := g.tcts.Get(tokens[0]); ok && now.Before(tct.ExpiresAt) {
 		return tct, nil
 	}
-	if tct, err = handshake.VerifyTCT(tokens[0], g.self.AID, now); err != nil {
+	if tct, err = handshake.VerifyTCT(tokens[0], g.self.Current().AID, now); err != nil {
 		return nil, err
 	}
-	g.tcts.Put(tokens[0], tct)
+	// Under its one spelling: a JSON token has endless others, which would fill the cache.
+	g.tcts.Put(tct.Token, tct)
 	return tct, nil
 }
 

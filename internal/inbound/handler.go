@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/mcpstdio"
 	"github.com/parley-agents/parley/internal/proxy"
 	"github.com/parley-agents/parley/internal/revocation"
 	"github.com/parley-agents/parley/internal/self"
@@ -24,11 +25,12 @@ type Handler struct {
 	log       *audit.Log
 	responder *responder
 	agent     agent
+	cards     cards
 }
 
 // NewHandler returns the handler for every listener.
-func NewHandler(gate *Gate, log *audit.Log) *Handler {
-	return &Handler{self: gate.self, gate: gate, log: log, responder: newResponder(gate.self, gate.seen, log)}
+func NewHandler(gate *Gate, log *audit.Log, commands *mcpstdio.Pool) *Handler {
+	return &Handler{self: gate.self, gate: gate, log: log, responder: newResponder(gate.self, gate.seen, log), agent: agent{commands: commands}}
 }
 
 // Sweep frees what has expired.
@@ -50,6 +52,10 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	switch get := h.document(path); {
 	case path == self.HelloPath || path == self.CommitPath:
 		h.responder.ServeHTTP(w, r)
+	case path == self.RedeemPath:
+		h.serveRedemption(w, r, target)
+	case path == renewPath:
+		h.refuseRenewal(w, r, target)
 	case path == revocation.Path && r.Method == http.MethodPost:
 		h.serveNotice(w, r, target)
 	case get != nil:

@@ -34,7 +34,7 @@ func (h *Handler) refuse(w http.ResponseWriter, req *Request, call Admission, en
 	var body any
 	switch protocol := call.protocol(); {
 	case protocol == config.ProtocolMCP:
-		details.Status, body = mcpRefusal(peek(req, call), details)
+		details.Status, body = mcpRefusal(req, call, details)
 	case protocol == config.ProtocolA2A:
 		details.Status, body = a2a.Refusal(below(call.Route, req.Target), peek(req, call), details)
 	case details.IsAIP():

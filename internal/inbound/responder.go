@@ -17,6 +17,7 @@ import (
 	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/replay"
 	"github.com/parley-agents/parley/internal/self"
+	"github.com/parley-agents/parley/keys"
 )
 
 // Failures are counted by source and successes by peer. So nothing that a
@@ -38,6 +39,8 @@ type responder struct {
 
 	open                *pending[*openHandshake]
 	failures, successes *limiter
+	// turns has a mutex for each key that was pinned when it said hello.
+	turns sync.Map
 }
 
 type openHandshake struct {
@@ -99,7 +102,7 @@ func (h *responder) answer(w http.ResponseWriter, r *http.Request, entry *audit.
 	case handshake.TypeHello:
 		return h.hello(r.Context(), w.Header(), message)
 	case handshake.TypeCommit:
-		return h.commit(r.Header.Get(field.SessionID), message, entry)
+		return h.commit(r.Context(), w.Header(), r.Header.Get(field.SessionID), message, entry)
 	}
 	return nil, fault.InvalidEnvelope.Errorf("a handshake endpoint takes no %.32q", message.Type)
 }
@@ -118,10 +121,16 @@ func (h *responder) read(w http.ResponseWriter, r *http.Request) (*handshake.Env
 
 func (h *responder) hello(ctx context.Context, reply http.Header, hello *handshake.Envelope) ([]byte, error) {
 	sender := hello.Sender.Key().Thumbprint()
+	// A TPM signs for so long that copies of a hello would all be answered
+	// before the first is recorded.
+	defer h.takeTurn(hello.Sender.Key())()
+	if h.seen.Seen(sender, hello.MessageID) {
+		return nil, fault.ReplayDetected.Errorf("message %s of %s came before", hello.MessageID, hello.Sender)
+	}
 	if h.successes.exhausted(sender) {
 		return nil, fault.RateLimited.Errorf("%s begins more than %d handshakes a second", hello.Sender, handshakesPerSecond)
 	}
-	cfg, err := h.self.Responding(ctx)
+	cfg, err := h.self.Current().Responding(ctx, hello.Version)
 	if err != nil {
 		return nil, err
 	}
@@ -139,7 +148,17 @@ func (h *responder) hello(ctx context.Context, reply http.Header, hello *handsha
 	return ack, nil
 }
 
-func (h *responder) commit(sessionID string, commit *handshake.Envelope, entry *audit.Entry) ([]byte, error) {
+// takeTurn has a peer's hellos answered one at a time.
+func (h *responder) takeTurn(sender keys.PublicKey) (done func()) {
+	if h.self.Trust.Load().Pinned(sender) == nil {
+		return func() {}
+	}
+	turn, _ := h.turns.LoadOrStore(sender, new(sync.Mutex))
+	turn.(*sync.Mutex).Lock()
+	return turn.(*sync.Mutex).Unlock
+}
+
+func (h *responder) commit(ctx context.Context, reply http.Header, sessionID string, commit *handshake.Envelope, entry *audit.Entry) ([]byte, error) {
 	open, ok := h.open.find(commit.Sender.Key(), func(o *openHandshake) bool {
 		return o.sessionID == sessionID || sessionID == "" && o.nonce == commit.NonceEcho
 	})
@@ -155,14 +174,22 @@ func (h *responder) commit(sessionID string, commit *handshake.Envelope, entry *
 	if err != nil {
 		return nil, err
 	}
-	if err := errors.Join(h.claim(commit), h.self.RecordIssued(session.Issued)); err != nil {
+	if err := errors.Join(h.claim(commit), h.self.RecordIssued(session)); err != nil {
 		return nil, err
 	}
 	entry.Caller, entry.Grants = session.Peer.AID.String(), session.Issued.Grants
-	if peer := h.self.Trust.Load().Pinned(session.Peer.AID.Key()); peer != nil {
+	if peer := h.self.Trust.Load().Identified(session.Peer); peer != nil {
+		if session.Peer.Issuer != "" {
+			entry.Issuer, entry.Subject = session.Peer.Issuer, session.Peer.Subject
+		}
 		entry.Peer = peer.Entry.Name
 	}
 	h.log.Record(*entry, nil)
+	ctx, cancel := context.WithTimeout(ctx, self.HandshakeVerdictWait)
+	defer cancel()
+	if earned, decided := h.self.TierOf(ctx, session.Peer.AID.Key()); decided {
+		reply.Set(field.Tier, earned)
+	}
 	return commitAck, nil
 }
 

@@ -37,10 +37,10 @@ type signed struct {
 
 func (g *Gate) checkReceiver(h http.Header) error {
 	named := h[field.Receiver]
-	if named == nil || len(named) == 1 && named[0] == g.self.AID.String() {
+	if named == nil || len(named) == 1 && named[0] == g.self.Current().AID.String() {
 		return nil
 	}
-	if aid, err := identity.ParseAID(named[0]); err != nil || len(named) > 1 || aid.Key() != g.self.AID.Key() {
+	if aid, err := identity.ParseAID(named[0]); err != nil || len(named) > 1 || !g.self.Current().IsOrWas(aid.Key()) {
 		return fault.ReceiverMismatch.Errorf("the call is for %.80q", named[0])
 	}
 	return nil
@@ -60,7 +60,7 @@ func (g *Gate) verifySignature(s *trust.Snapshot, req *Request, tct *handshake.T
 	if err := sig.CheckTime(now, leeway); err != nil {
 		return nil, err
 	}
-	if result.key, err = g.requestKey(s, member.JWT); err != nil {
+	if result.key, err = g.requestKey(s, member.JWT, tct); err != nil {
 		return nil, err
 	}
 	if err := result.key.CheckTime(now, leeway); err != nil {
@@ -119,7 +119,7 @@ func (s *signed) requireQuery(req *Request) error {
 	return s.Require("@query")
 }
 
-func (g *Gate) requestKey(s *trust.Snapshot, jwt string) (*requestKey, error) {
+func (g *Gate) requestKey(s *trust.Snapshot, jwt string, tct *handshake.TCT) (*requestKey, error) {
 	if key, ok := g.peerKeys.Get(jwt); ok {
 		return key, nil
 	}
@@ -134,7 +134,7 @@ func (g *Gate) requestKey(s *trust.Snapshot, jwt string) (*requestKey, error) {
 		return nil, err
 	}
 	key, into := &requestKey{token, token.Key.Verifier()}, g.strangerKeys
-	if s.Pinned(token.Identity) != nil {
+	if s.Pinned(token.Identity) != nil || tct != nil && tct.Subject.Key() == token.Identity {
 		into = g.peerKeys
 	}
 	into.Put(strings.Clone(jwt), key)

@@ -7,6 +7,8 @@ import (
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
+	"github.com/parley-agents/parley/internal/fresh"
+	"github.com/parley-agents/parley/internal/tier"
 	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/keys"
@@ -88,29 +90,23 @@ func (g *Gate) withToken(s *trust.Snapshot, signer *Caller, held *heldToken) *Ca
 	caller := *signer
 	caller.token, caller.Grants = held, held.Grants(g.self.Now())
 	if peer := s.Pinned(caller.Key); peer != nil {
-		caller.ID, caller.Peer, caller.Tier = peer.Entry.AID, peer.Entry.Name, TierOperatorAttested
+		caller.isPeer(peer)
+		caller.Tier = tier.OperatorAttested
 	}
 	return &caller
 }
 
-// noWaiting lets a check use what is known, and begin a fetch, but not wait for one.
-var noWaiting = func() context.Context {
-	ctx, cancel := context.WithCancel(context.Background())
-	cancel()
-	return ctx
-}()
-
 // recheckToken holds the token of an open call against the present.
 func (g *Gate) recheckToken(s *trust.Snapshot, admitted *Caller) (_ *Caller, err error) {
 	held := *admitted.token
-	if held.Authority, err = g.tokens.Recheck(noWaiting, s, held.Chain, admitted.Key); err != nil {
+	if held.Authority, err = g.tokens.Recheck(fresh.NoWaiting, s, held.Chain, admitted.Key); err != nil {
 		return nil, err
 	}
 	switch {
-	case admitted.Peer != "" && s.Pinned(admitted.Key) == nil:
+	case admitted.Peer != "" && admitted.Issuer == "" && s.Continues(admitted.Key) == nil:
 		return nil, fault.PeerUnknown.Errorf("%s is no longer a peer", admitted.Peer)
 	case !held.caller.IsZero():
-		err = g.tokens.SpeaksFor(noWaiting, held.key, held.caller)
+		err = g.tokens.SpeaksFor(fresh.NoWaiting, held.key, held.caller)
 	case !held.Bearer:
 		err = fault.AIPSignatureInvalid.Errorf("the token's issuer is no longer marked bearer")
 	}

@@ -193,11 +193,16 @@ func (l *link) checkCard(now time.Time) (struct{}, time.Time, error) {
 }
 
 func (l *link) get(ctx context.Context, target string) ([]byte, error) {
-	resp, _, err := l.roundTrip(func(o origin.Origin) (*http.Request, error) {
-		return http.NewRequestWithContext(ctx, http.MethodGet, o.String()+target, nil)
-	})
+	resp, err := l.viaBound(ctx, func(l *link) (*http.Response, error) { return l.open(ctx, target) })
 	if err != nil {
 		return nil, err
 	}
 	return fetch.Body(resp)
+}
+
+func (l *link) open(ctx context.Context, target string) (*http.Response, error) {
+	resp, _, err := l.roundTrip(func(o origin.Origin) (*http.Request, error) {
+		return http.NewRequestWithContext(ctx, http.MethodGet, o.String()+target, nil)
+	})
+	return resp, err
 }

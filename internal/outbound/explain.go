@@ -39,7 +39,7 @@ func (l *link) refused(status int, code fault.Code) error {
 		return fault.PeerRefused.Errorf("it answers %d %.64q", status, string(code))
 	case code == fault.IdentityFailed:
 		return code.Errorf("it has not pinned our key").
-			WithRemedy("Pinning takes both sides. On %s's side, run: parley peer add %s %s --allow %s", name, me.Name, me.AID, capability.Call)
+			WithRemedy("Pinning takes both sides. On %s's side, run: parley peer add %s %s --allow %s", name, me.Name, me.Current().AID, capability.Call)
 	}
 	return code.Errorf("it refused")
 }

@@ -15,6 +15,8 @@ import (
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/self"
+	"github.com/parley-agents/parley/internal/tier"
 	"github.com/parley-agents/parley/manifest"
 )
 
@@ -24,6 +26,8 @@ const (
 	maxReply         = 256 << 10
 )
 
+var errRotated = fault.PeerMismatch.Errorf("the peer has just rotated its key").WithRemedy("Try again.")
+
 // A Session is a finished handshake, and what we saw of the peer on the way.
 type Session struct {
 	*handshake.Session
@@ -31,6 +35,8 @@ type Session struct {
 	RoundTrip time.Duration
 	// ClockOffset is the peer's clock less ours, to within a second.
 	ClockOffset time.Duration
+	// Tier is the one that the peer says we have, if it says.
+	Tier string
 
 	// published is the origin in the peer's Manifest.
 	published origin.Origin
@@ -43,11 +49,14 @@ func (c *Client) Ping(ctx context.Context, name string) (*Session, error) {
 	if err != nil {
 		return nil, err
 	}
+	if l, err = l.rebind(ctx); err != nil {
+		return nil, err
+	}
 	if l.peer.AID.IsZero() {
 		return nil, fault.RequestInvalid.Errorf("%s has no AID to shake hands with", name).WithRemedy("Call it with a token.")
 	}
 	l.session.Reset()
-	session, err := l.session.Get(ctx)
+	l, session, err := l.currentSession(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -62,6 +71,9 @@ type initiator struct {
 	*link
 	Session
 	sessionID string
+	// noToken is why our hello had no OIDC token, where one was wanted.
+	noToken   error
+	sentToken bool
 }
 
 func (l *link) shakeHands(time.Time) (*Session, time.Time, error) {
@@ -69,7 +81,18 @@ func (l *link) shakeHands(time.Time) (*Session, time.Time, error) {
 	defer cancel()
 	h := &initiator{link: l}
 	entry := audit.Entry{Event: audit.EventHandshake, Direction: audit.Out, Peer: l.peer.Entry.Name}
-	step, err := h.run(ctx)
+	root := l.client.self.Current()
+	step, err := h.run(ctx, root)
+	if now := l.client.self.Current(); now != root {
+		step, err = h.run(ctx, now) // we rotated meanwhile
+	} else if step != "manifest" && (errors.Is(err, fault.IdentityFailed) || errors.Is(err, fault.PeerMismatch)) {
+		if _, again := h.fetchManifest(ctx); errors.Is(again, errRotated) {
+			err = again // the peer did
+		}
+	}
+	if errors.Is(err, errRotated) {
+		return nil, time.Time{}, err
+	}
 	if entry.Remote = h.Endpoint.Authority; err != nil {
 		// A wrong clock shows itself under many codes.
 		if errClock := l.checkClock(h.ClockOffset); errClock != nil && !errors.Is(err, fault.IdentityFailed) {
@@ -85,21 +108,17 @@ func (l *link) shakeHands(time.Time) (*Session, time.Time, error) {
 }
 
 // run returns the step at which it failed.
-func (h *initiator) run(ctx context.Context) (step string, err error) {
+func (h *initiator) run(ctx context.Context, root *self.Generation) (step string, err error) {
 	me := h.client.self
 	peer, err := h.fetchManifest(ctx)
 	if err != nil {
 		return "manifest", err
 	}
-	cfg, err := me.Initiating(ctx)
+	cfg, err := root.Initiating(ctx, h.peer)
 	if err != nil {
 		return "hello", err
 	}
-	machine, hello, err := handshake.Initiate(cfg, peer)
-	if err != nil {
-		return "hello", err
-	}
-	ack, err := h.post(ctx, peer, "hello", hello)
+	machine, ack, err := h.greet(ctx, cfg, peer)
 	if err != nil {
 		return "hello", err
 	}
@@ -117,11 +136,16 @@ func (h *initiator) run(ctx context.Context) (step string, err error) {
 	if err := h.checkRevocation(ctx); err != nil {
 		return "revocation list", err
 	}
-	return "commit ack", me.RecordIssued(h.Issued)
+	return "commit ack", me.RecordIssued(h.Session.Session)
 }
 
 func (h *initiator) fetchManifest(ctx context.Context) (*manifest.Manifest, error) {
-	status, body, err := h.exchange(ctx, &url.URL{Path: manifest.WellKnownPath}, nil)
+	query := self.Query(h.peer.Version())
+	status, body, err := h.exchange(ctx, &url.URL{Path: manifest.WellKnownPath, RawQuery: query}, nil)
+	if err == nil && status != http.StatusOK && query != "" {
+		// A peer with one revision may not expect a query.
+		status, body, err = h.exchange(ctx, &url.URL{Path: manifest.WellKnownPath}, nil)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -134,6 +158,11 @@ func (h *initiator) fetchManifest(ctx context.Context) (*manifest.Manifest, erro
 		return nil, err
 	}
 	if m.AID.Key() != h.peer.AID.Key() {
+		me := h.client.self
+		me.Follow(m)
+		if peer := me.Trust.Load().Named(h.peer.Entry.Name); peer != nil && peer.AID.Key() == m.AID.Key() {
+			return nil, errRotated
+		}
 		return nil, fault.PeerMismatch.Errorf("%s is %s, which is not the key pinned for it", h.Endpoint, m.AID)
 	}
 	h.published, _, _ = origin.Split(m.HandshakeEndpoint)
@@ -188,7 +217,11 @@ func (h *initiator) fetchRevocationList(ctx context.Context) (*handshake.Revocat
 	} else if status != http.StatusOK {
 		return nil, errors.New(http.StatusText(status))
 	}
-	return handshake.VerifyRevocationList(body, h.Peer.AID, h.client.self.Now())
+	list, err := handshake.VerifyRevocationList(body, h.Peer.AID, h.client.self.Now())
+	if err == nil && list.Version != h.peer.Version() {
+		return nil, fault.RevocationSnapshotInvalid.Errorf("it is %s, not %s", list.Version, h.peer.Version())
+	}
+	return list, err
 }
 
 // exchange posts message, or with none gets. The peer chose u, so only its path
@@ -237,6 +270,9 @@ func (h *initiator) request(ctx context.Context, url string, message []byte) (*h
 func (h *initiator) observe(resp *http.Response, took time.Duration) {
 	if id := resp.Header.Get(field.SessionID); id != "" {
 		h.sessionID = id
+	}
+	if earned := resp.Header.Get(field.Tier); slices.Contains(tier.Rising, earned) {
+		h.Tier = earned
 	}
 	if h.RoundTrip == 0 || took < h.RoundTrip {
 		h.RoundTrip = took

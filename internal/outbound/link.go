@@ -12,12 +12,14 @@ import (
 	"sync/atomic"
 
 	"github.com/parley-agents/parley/handshake"
+	"github.com/parley-agents/parley/internal/cache"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/fresh"
 	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/problem"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/transport"
 )
 
@@ -27,9 +29,17 @@ type link struct {
 	peer      *trust.Peer
 	roots     *x509.CertPool
 	transport *http.Transport
+	// attestation is ours. With another, we need a new handshake.
+	attestation string
 	// working is the endpoint that answered last.
 	working atomic.Int32
 	session *fresh.Value[*Session]
+	// redeemed has the TCTs that it gave us for delegations.
+	redeemed *cache.Cache[string, *fresh.Value[*handshake.TCT]]
+	// bound, for an OIDC peer, is the link to the key that answers for it at present.
+	bound *fresh.Value[*link]
+	// unproved marks such a link whose key has only its own word until the handshake.
+	unproved bool
 	// card stands for a recent check of the peer's A2A card.
 	card *fresh.Value[struct{}]
 }
@@ -47,22 +57,32 @@ func (c *Client) link(s *trust.Snapshot, name string) (*link, error) {
 	if l := c.links[name]; l != nil && l.fits(s) {
 		return l, nil
 	}
-	l := &link{client: c, peer: peer, roots: s.Config.Roots}
+	c.links[name] = c.newLink(peer, s.Config.Roots)
+	return c.links[name], nil
+}
+
+func (c *Client) newLink(peer *trust.Peer, roots *x509.CertPool) *link {
+	l := &link{client: c, peer: peer, roots: roots, attestation: c.self.Current().Presented()}
 	proof := transport.Trust{Roots: l.roots, Now: c.self.Now}
 	if !peer.Entry.MutualAuth {
-		proof.Key = peer.AID.Key()
+		proof.Key, proof.FollowRotation = peer.AID.Key(), !peer.Entry.NoFollow
 	}
 	l.transport = transport.NewRoundTripper(proof)
 	l.session = fresh.New(c.self.Now, l.shakeHands)
+	l.redeemed = cache.New[string, *fresh.Value[*handshake.TCT]](maxRedeemed)
 	l.card = fresh.New(c.self.Now, l.checkCard)
-	c.links[name] = l
-	return l, nil
+	if peer.Entry.Issuer != "" && peer.AID.IsZero() {
+		l.bound = fresh.New(c.self.Now, l.bind)
+	}
+	return l
 }
 
 // fits reports whether l was made for the peer as it is now.
 func (l *link) fits(s *trust.Snapshot) bool {
 	peer := s.Named(l.peer.Entry.Name)
-	return peer != nil && peer.AID == l.peer.AID && peer.AIP == l.peer.AIP && s.Config.Roots == l.roots &&
+	return peer != nil && peer.AID == l.peer.AID && peer.AIP == l.peer.AIP && peer.Entry.NoFollow == l.peer.Entry.NoFollow &&
+		peer.Entry.Issuer == l.peer.Entry.Issuer && slices.Equal(peer.Entry.Subjects(), l.peer.Entry.Subjects()) &&
+		s.Config.Roots == l.roots && l.attestation == l.client.self.Current().Presented() && peer.Version() == l.peer.Version() &&
 		slices.Equal(peer.Endpoints, l.peer.Endpoints) &&
 		peer.Entry.UnsafeBarePoP == l.peer.Entry.UnsafeBarePoP && peer.Entry.MutualAuth == l.peer.Entry.MutualAuth
 }
@@ -73,14 +93,14 @@ func (c *Client) TrustChanged() {
 	defer c.mu.Unlock()
 	for name, l := range c.links {
 		if !l.fits(c.self.Trust.Load()) {
-			l.transport.CloseIdleConnections()
+			l.closeIdle()
 			delete(c.links, name)
 		}
 	}
 }
 
 func (l *link) holds(s *trust.Snapshot) error {
-	if s.Pinned(l.peer.AID.Key()) == nil && s.Known(l.peer.AIP) == nil {
+	if s.Continues(l.peer.AID.Key()) == nil && s.Known(l.peer.AIP) == nil && !l.fits(s) {
 		return fault.NoSuchPeer.Errorf("%s is no longer a peer", l.peer.Entry.Name)
 	}
 	return nil
@@ -90,11 +110,26 @@ func (l *link) owns(o origin.Origin) bool {
 	if o.Authority == l.peer.Entry.Name || slices.Contains(l.peer.Endpoints, o) {
 		return true
 	}
-	session, ok := l.session.Peek()
+	session, ok := l.current().session.Peek()
 	return ok && session.published == o
 }
 
+// send makes a call once more if it was refused, and so reached no agent, for a
+// tier that a handshake may have raised.
 func (l *link) send(ctx context.Context, call *call) (*http.Response, error) {
+	if l.bound != nil {
+		return l.viaBound(ctx, func(bound *link) (*http.Response, error) { return bound.send(ctx, call) })
+	}
+	before, _ := l.session.Peek()
+	resp, err := l.sendOnce(ctx, call)
+	if err != nil || !l.reattest(ctx, resp, before) {
+		return resp, err
+	}
+	resp.Body.Close()
+	return l.sendOnce(ctx, call)
+}
+
+func (l *link) sendOnce(ctx context.Context, call *call) (*http.Response, error) {
 	if call.token != "" || l.peer.AID.IsZero() {
 		return l.sendSigned(ctx, call)
 	}
@@ -119,30 +154,49 @@ func (l *link) sendSigned(ctx context.Context, call *call) (*http.Response, erro
 // call has reached no agent, so it is made once more under a new one.
 func (l *link) sendWithTCT(ctx context.Context, call *call) (*http.Response, error) {
 	for attempt := 0; ; attempt++ {
-		session, err := l.session.Get(ctx)
+		l, session, err := l.currentSession(ctx)
 		if err != nil {
 			return nil, err
 		}
 		resp, err := l.present(ctx, call, session.Held)
-		if err != nil || attempt > 0 {
+		if err != nil || attempt > 0 || !retryUnder(l.session, session, call, resp) {
 			return resp, err
-		}
-		switch code := refusalCode(resp); {
-		case slices.Contains(staleTCT, code):
-			l.session.Discard(func(s *Session) bool { return s == session })
-		case code == fault.ReplayDetected && (call.method == http.MethodGet || call.method == http.MethodHead):
-			// net/http repeats these by itself, signature and all, when a connection breaks.
-		default:
-			return resp, nil
 		}
 		resp.Body.Close()
 	}
 }
 
+// retryUnder reports whether a call should be made once more. If what it used
+// is stale, the next attempt gets another.
+func retryUnder[T comparable](kept *fresh.Value[T], used T, call *call, resp *http.Response) bool {
+	code := refusalCode(resp)
+	if slices.Contains(staleTCT, code) {
+		kept.Discard(func(current T) bool { return current == used })
+		return true
+	}
+	// net/http repeats these by itself, signature and all, when a connection breaks.
+	return code == fault.ReplayDetected && (call.method == http.MethodGet || call.method == http.MethodHead)
+}
+
+// currentSession returns a session, and the link that has it: another than l,
+// if the peer turns out to have rotated its key.
+func (l *link) currentSession(ctx context.Context) (*link, *Session, error) {
+	session, err := l.session.Get(ctx)
+	if !errors.Is(err, errRotated) {
+		return l, session, err
+	}
+	if l, err = l.client.link(l.client.self.Trust.Load(), l.peer.Entry.Name); err != nil {
+		return nil, nil, err
+	}
+	session, err = l.session.Get(ctx)
+	return l, session, err
+}
+
 // staleTCT are the refusals that a new handshake mends, or explains.
 var staleTCT = []fault.Code{
 	fault.TCTExpired, fault.TCTRevoked, fault.TCTSignatureInvalid, fault.TCTExpiresAfterManifest,
-	fault.GrantsOutdated, fault.PeerUnknown,
+	fault.GrantsOutdated, fault.PeerUnknown, fault.UnknownVersion,
+	fault.SignerMismatch, fault.TokenAlgMismatch, // one side has rotated its key
 }
 
 // present sends the call with a TCT, and answers the challenge of a peer that
@@ -151,7 +205,9 @@ func (l *link) present(ctx context.Context, call *call, tct *handshake.TCT) (*ht
 	answer := ""
 	build := func(o origin.Origin) (*http.Request, error) {
 		req := call.request(ctx, o)
-		req.Header[field.TCT], req.Header[field.Receiver] = []string{tct.Token}, []string{tct.Issuer.String()}
+		if req.Header[field.Receiver] = []string{tct.Issuer.String()}; tct.Token != "" { // a delegation's claim has none
+			req.Header[field.TCT] = []string{tct.Token}
+		}
 		if answer != "" {
 			req.Header[field.PoPResponse] = []string{answer}
 		}
@@ -163,7 +219,9 @@ func (l *link) present(ctx context.Context, call *call, tct *handshake.TCT) (*ht
 	}
 	resp.Body.Close()
 	me := l.client.self
-	answer, err = handshake.AnswerChallenge(resp.Header.Get(field.PoPChallenge), tct, me.Root, l.peer.Entry.UnsafeBarePoP, me.Now(), rand.Reader)
+	answer, err = me.Current().SignChallenge(l.peer.Entry.Name, func(root keys.Signer) (string, error) {
+		return handshake.AnswerChallenge(resp.Header.Get(field.PoPChallenge), tct, root, l.peer.Entry.UnsafeBarePoP, me.Now(), rand.Reader)
+	})
 	if err != nil {
 		return nil, l.failedAt("challenge", err)
 	}

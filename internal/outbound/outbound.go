@@ -5,6 +5,7 @@
 package outbound
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -21,6 +22,7 @@ import (
 	"github.com/parley-agents/parley/internal/proxy"
 	"github.com/parley-agents/parley/internal/self"
 	"github.com/parley-agents/parley/internal/spool"
+	"github.com/parley-agents/parley/internal/sse"
 	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/internal/trust"
 )
@@ -61,7 +63,7 @@ func (c *Client) Close() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, l := range c.links {
-		l.transport.CloseIdleConnections()
+		l.closeIdle()
 	}
 	if c.services != nil {
 		c.services.CloseIdleConnections()
@@ -102,19 +104,24 @@ func (c *Client) Serve(w http.ResponseWriter, r *http.Request, issuable []string
 		return
 	}
 	defer func() { call.body.Close() }()
-	if err := c.handOver(r.Context(), snapshot, to, call, r.Header[field.Delegate], issuable); err != nil {
+	via, err := onDelegation(to, call, r.Header)
+	if err == nil {
+		err = c.handOver(r.Context(), snapshot, via, call, r.Header[field.Delegate], issuable)
+	}
+	if err != nil {
 		fail(err)
 		return
 	}
 
+	card := fetchesCard(to, call, r.Header.Get(field.Forwarder))
 	ctx, done := c.self.Trust.Watch(r.Context(), snapshot, to.holds)
 	defer done()
-	resp, err := to.send(ctx, call)
+	resp, err := via.send(ctx, call)
 	if err != nil {
 		fail(undelivered(ctx, err))
 		return
 	}
-	if err := confine(resp, to.owns); err != nil {
+	if err := cmp.Or(confine(resp, to.owns), card.confine(resp), confineEndpoint(r, resp, int64(snapshot.Config.Limits.Body), to.owns)); err != nil {
 		resp.Body.Close()
 		fail(err)
 		return
@@ -159,6 +166,9 @@ func (c *Client) readCall(s *trust.Snapshot, r *http.Request, target string) (*c
 	}
 	header := proxy.RequestHeader(r.Header, proxy.IsOurs)
 	tokens.Strip(header)
+	if r.Method == http.MethodGet && sse.IsAsked(header) {
+		delete(header, "Accept-Encoding") // for confineEndpoint
+	}
 	setDigest(header, body.Size(), [32]byte(hash.Sum(nil)))
 	return &call{r.Method, target, header, body, token}, nil
 }

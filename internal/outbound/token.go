@@ -45,7 +45,7 @@ func isReference(token string) bool { return strings.Contains(token, "://") }
 // returns the key that must sign.
 func (c *Client) addToken(ctx context.Context, token string, header http.Header) (*self.RequestKey, error) {
 	if token == "" {
-		return c.self.RequestKey(ctx)
+		return c.self.Current().RequestKey(ctx)
 	}
 	credentials, err := c.tokens.CredentialsFor(ctx, token)
 	if err != nil {
@@ -59,10 +59,7 @@ func (c *Client) addToken(ctx context.Context, token string, header http.Header)
 	if credentials.Proof != "" {
 		header[field.Identity] = []string{credentials.Proof}
 	}
-	if credentials.Key != nil {
-		return credentials.Key, nil
-	}
-	return c.self.RequestKey(ctx)
+	return credentials.Key, nil
 }
 
 // authorizeAIP adds the field of AIP's HTTP binding, unless the agent has its own use for it.
@@ -102,7 +99,9 @@ func (c *Client) Tell(ctx context.Context, peer, target string, body []byte) err
 	}
 	header := http.Header{"Content-Type": {"application/json"}}
 	setDigest(header, int64(len(body)), sha256.Sum256(body))
-	resp, err := l.sendSigned(ctx, &call{method: http.MethodPost, target: target, header: header, body: spool.Of(body)})
+	resp, err := l.viaBound(ctx, func(l *link) (*http.Response, error) {
+		return l.sendSigned(ctx, &call{method: http.MethodPost, target: target, header: header, body: spool.Of(body)})
+	})
 	if err != nil {
 		return err
 	}

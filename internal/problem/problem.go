@@ -4,10 +4,13 @@ package problem
 import (
 	"cmp"
 	"encoding/json"
+	"errors"
 	"net/http"
 	"strings"
+	"time"
 
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/tier"
 )
 
 // Header carries the code of a refusal that parley made. It is removed from an
@@ -24,6 +27,8 @@ type Details struct {
 	Code   string `json:"code"`
 	Detail string `json:"detail,omitempty"`
 	Remedy string `json:"remedy,omitempty"`
+	// Shortfall is set if the caller's tier was refused.
+	Shortfall tier.Shortfall `json:"-"`
 }
 
 // Public describes err to someone on the network: its code, but not its reason.
@@ -33,19 +38,46 @@ func Public(err error) Details {
 	if e.Code == fault.BodyTooLarge {
 		d.Remedy = e.Remedy() // names the limit
 	}
+	d.Shortfall, _ = errors.AsType[tier.Shortfall](err)
 	return d
 }
 
 // Local describes err in full, to a user of this machine.
 func Local(err error) Details {
 	e := fault.From(err)
-	return Details{Status: e.Code.Status(), Code: string(e.Code), Detail: e.Reason(), Remedy: e.Remedy()}
+	d := Public(err)
+	d.Detail, d.Remedy = e.Reason(), e.Remedy()
+	return d
 }
 
 // Write sends d as the reply.
 func (d Details) Write(w http.ResponseWriter) {
 	d.Title = http.StatusText(d.Status)
-	d.WriteAs(w, ContentType, d)
+	if d.Shortfall.Min == "" {
+		d.WriteAs(w, ContentType, d)
+		return
+	}
+	// The members of Neotoma's envelope extend the problem.
+	message := d.Shortfall.Error()
+	d.WriteAs(w, ContentType, struct {
+		Details
+		ErrorCode string         `json:"error_code"`
+		Message   string         `json:"message"`
+		More      map[string]any `json:"details"`
+		Timestamp time.Time      `json:"timestamp"`
+	}{d, d.Code, message, map[string]any{
+		"code": d.Code, "message": message, "hint": d.Remedy, "retryable": false,
+		"min_tier": d.Shortfall.Min, "current_tier": d.Shortfall.Current,
+	}, time.Now().UTC()})
+}
+
+// Members returns what a program can act on, for the error object of a protocol.
+func (d Details) Members() map[string]string {
+	members := map[string]string{"code": d.Code}
+	if d.Shortfall.Min != "" {
+		members["min_tier"], members["current_tier"] = d.Shortfall.Min, d.Shortfall.Current
+	}
+	return members
 }
 
 // IsAIP reports whether d is one of AIP's refusals, which have a shape of their own.
@@ -53,7 +85,9 @@ func (d Details) IsAIP() bool { return strings.HasPrefix(d.Code, "aip_") }
 
 // AIP returns d as AIP's error object.
 func (d Details) AIP() any {
-	return map[string]any{"error": map[string]string{"code": d.Code, "message": cmp.Or(d.Detail, d.Remedy)}}
+	members := d.Members()
+	members["message"] = cmp.Or(d.Detail, d.Remedy)
+	return map[string]any{"error": members}
 }
 
 // WriteAs sends d's status and code, with the body that a protocol prescribes.

@@ -2,21 +2,18 @@ package self
 
 import (
 	"context"
-	"crypto/rand"
 	"crypto/tls"
-	"encoding/json"
 	"errors"
 	"slices"
+	"sync"
+	"sync/atomic"
 	"time"
 
-	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/httpsig"
+	"github.com/parley-agents/parley/internal/aitp"
 	"github.com/parley-agents/parley/internal/fresh"
 	"github.com/parley-agents/parley/internal/home"
-	"github.com/parley-agents/parley/internal/strictjson"
-	"github.com/parley-agents/parley/internal/succession"
 	"github.com/parley-agents/parley/keys"
-	"github.com/parley-agents/parley/manifest"
 	"github.com/parley-agents/parley/transport"
 )
 
@@ -30,11 +27,13 @@ type Generation struct {
 	*home.Identity
 	self   *Self
 	former []keys.PublicKey
+	// presented is our attestation, as it was last read from the home.
+	presented atomic.Value
 
-	published, initiating *fresh.Value[*manifest.Manifest]
-	revocations           *fresh.Value[[]byte]
-	certificate           *fresh.Value[*tls.Certificate]
-	requestKey            *fresh.Value[*RequestKey]
+	manifests   sync.Map                        // a *fresh.Value for each variant
+	revocations map[string]*fresh.Value[[]byte] // by revision
+	certificate *fresh.Value[*tls.Certificate]
+	requestKey  *fresh.Value[*RequestKey]
 }
 
 // A RequestKey is the short-lived key that signs calls, with the jkt-jwt by
@@ -48,22 +47,20 @@ type RequestKey struct {
 func (s *Self) NewGeneration(id *home.Identity) *Generation {
 	id.Name, id.AIP = s.Name, s.AIP
 	g := &Generation{Identity: id, self: s, former: id.Succession.Former()}
-	g.published = fresh.New(s.Now, func(now time.Time) (*manifest.Manifest, time.Time, error) {
-		return g.signManifest(now, true)
-	})
-	g.initiating = fresh.New(s.Now, func(now time.Time) (*manifest.Manifest, time.Time, error) {
-		return g.signManifest(now, s.reachableByAnyone())
-	})
-	g.revocations = fresh.New(s.Now, g.signRevocations)
+	g.revocations = map[string]*fresh.Value[[]byte]{}
+	for _, version := range []string{aitp.Version, aitp.Version01} {
+		g.revocations[version] = fresh.New(s.Now, func(now time.Time) ([]byte, time.Time, error) { return g.signRevocations(version, now) })
+	}
 	g.certificate = fresh.New(s.Now, g.signCertificate)
 	g.requestKey = fresh.New(s.Now, g.signRequestKey)
+	g.Present()
 	return g
 }
 
 // Renew signs whatever is due, so that no call has to wait for it.
 func (g *Generation) Renew(ctx context.Context) error {
-	_, errManifest := g.published.Get(ctx)
-	_, errList := g.revocations.Get(ctx)
+	_, errManifest := g.manifest(ctx, g.self.published(aitp.Version))
+	_, errList := g.revocations[aitp.Version].Get(ctx)
 	_, errCertificate := g.certificate.Get(ctx)
 	_, errKey := g.requestKey.Get(ctx)
 	return errors.Join(errManifest, errList, errCertificate, errKey)
@@ -72,28 +69,6 @@ func (g *Generation) Renew(ctx context.Context) error {
 // IsOrWas reports whether key is our root key, or one that it succeeded.
 func (g *Generation) IsOrWas(key keys.PublicKey) bool {
 	return key == g.AID.Key() || slices.Contains(g.former, key)
-}
-
-func (g *Generation) signManifest(now time.Time, nameList bool) (*manifest.Manifest, time.Time, error) {
-	s := g.self
-	m := manifest.Manifest{
-		AID: g.AID, DisplayName: s.Name,
-		HandshakeEndpoint:   s.Origin.String() + HelloPath,
-		OfferedCapabilities: s.Trust.Load().Offers,
-		Extensions:          map[string]json.RawMessage{},
-		PublishedAt:         now, ExpiresAt: now.Add(manifestLife),
-	}
-	if nameList {
-		m.RevocationListURI = s.Origin.String() + handshake.RevocationListPath
-	}
-	if g.Succession != nil {
-		m.Extensions[succession.Extension], _ = strictjson.Marshal(g.Succession) // strings
-	}
-	if list, _ := s.interfaces.Load().(string); list != "" {
-		m.Extensions[interfacesExtension] = json.RawMessage(list)
-	}
-	signed, err := manifest.Sign(m, g.Root, rand.Reader)
-	return signed, m.ExpiresAt, err
 }
 
 func (g *Generation) signCertificate(now time.Time) (*tls.Certificate, time.Time, error) {

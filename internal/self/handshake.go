@@ -2,27 +2,67 @@ package self
 
 import (
 	"context"
+	"encoding/json"
 
 	"github.com/parley-agents/parley/handshake"
+	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/capability"
+	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/manifest"
 )
 
-// Responding returns our side of a handshake that a peer begins.
-func (g *Generation) Responding(ctx context.Context) (handshake.Config, error) {
-	m, err := g.published.Get(ctx)
-	return g.handshakeConfig(m), err
+// attestationExtension carries an envelope for the sender's root key, whose
+// challenge has the sender's AID as iss, and no sub or iat.
+const attestationExtension = "com.github.parley-agents.attestation"
+
+// Present reads our attestation from the home. It is empty if we have none.
+func (g *Generation) Present() string {
+	envelope := string(g.Attestation())
+	g.presented.Store(envelope)
+	return envelope
 }
 
-// Initiating returns our side of a handshake that we begin.
-func (g *Generation) Initiating(ctx context.Context) (handshake.Config, error) {
-	m, err := g.initiating.Get(ctx)
-	return g.handshakeConfig(m), err
+// Presented returns the latest result of Present.
+func (g *Generation) Presented() string { return g.presented.Load().(string) }
+
+// Responding returns our side of a handshake that a peer begins.
+func (g *Generation) Responding(ctx context.Context, version string) (handshake.Config, error) {
+	return g.side(ctx, g.self.published(version))
+}
+
+// Initiating returns our side of a handshake that we begin. A peer that is
+// pinned by its key is told of no anchor, so that no provider comes between us.
+func (g *Generation) Initiating(ctx context.Context, peer *trust.Peer) (handshake.Config, error) {
+	v := g.self.published(peer.Version())
+	v.nameList, v.anchors = g.self.reachableByAnyone(), peer.Entry.Issuer != ""
+	return g.side(ctx, v)
+}
+
+func (g *Generation) side(ctx context.Context, v variant) (cfg handshake.Config, err error) {
+	s, snapshot, keyed := g.self, g.self.Trust.Load(), v
+	keyed.oidc = false
+	m, err := g.manifest(ctx, keyed)
+	if err != nil {
+		return cfg, err
+	}
+	cfg = g.handshakeConfig(m)
+	cfg.VerifyOIDC = func(d identity.Descriptor, b identity.Binding) error { return s.Issuers.Verify(ctx, snapshot, d, b) }
+	if v.oidc && snapshot.Config.OIDC != nil {
+		cfg.OIDC = &handshake.OIDC{Token: func(b identity.Binding) (string, error) { return s.Minter.Mint(ctx, snapshot.Config, g.Root, b) }}
+		cfg.OIDC.Manifest, err = g.manifest(ctx, v)
+	}
+	return cfg, err
 }
 
 func (g *Generation) handshakeConfig(m *manifest.Manifest) handshake.Config {
+	var extensions map[string]json.RawMessage
+	if envelope := g.Present(); envelope != "" {
+		extensions = map[string]json.RawMessage{attestationExtension: json.RawMessage(envelope)}
+	}
 	return handshake.Config{
-		Signer: g.Root, Manifest: m, Now: g.self.Now, Policy: g.self.policy,
+		Signer: g.Root, Manifest: m, Now: g.self.Now, Policy: g.self.policy, Extensions: extensions,
+		Version:     func(p handshake.Peer) string { return g.self.Trust.Load().Identified(p).Version() },
+		MayDelegate: g.self.mayDelegate,
 		Request: func(peer *manifest.Manifest) []string {
 			return capability.Sorted(append([]string{capability.Peer}, peer.OfferedCapabilities...))
 		},
@@ -33,7 +73,7 @@ func (g *Generation) handshakeConfig(m *manifest.Manifest) handshake.Config {
 // Manifest that tells of it speaks for itself.
 func (s *Self) policy(p handshake.Peer) ([]string, bool) {
 	s.Follow(p.Manifest)
-	peer := s.Trust.Load().Pinned(p.AID.Key())
+	peer := s.Trust.Load().Identified(p)
 	if peer == nil {
 		return nil, false
 	}

@@ -19,6 +19,6 @@ func (s *Self) ListInterfaces(urls []string) {
 		list, _ = json.Marshal(urls[:min(len(urls), maxInterfaces)])
 	}
 	if was, _ := s.interfaces.Swap(string(list)).(string); was != string(list) {
-		s.Current().published.Reset()
+		s.Current().manifests.Clear()
 	}
 }

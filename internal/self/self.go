@@ -8,12 +8,16 @@ package self
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"sync/atomic"
 	"time"
 
 	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/attest"
+	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/home"
+	"github.com/parley-agents/parley/internal/oidc"
 	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/store"
 	"github.com/parley-agents/parley/internal/trust"
@@ -34,11 +38,20 @@ type Self struct {
 	Origin origin.Origin
 	Trust  *trust.Current
 	Now    func() time.Time
+	// Issuers and Minter serve OIDC, in a peer's identity and in ours.
+	Issuers *oidc.Issuers
+	Minter  *oidc.Minter
 	// Follow pins the key of a verified Manifest, if it succeeds a peer's.
 	Follow func(*manifest.Manifest)
+	// FetchRevocation gets a CRL or an OCSP answer for a peer's attestation, and
+	// Judged hears of each change in the verdict on one.
+	FetchRevocation func(cfg *config.Config, url string, ocspRequest []byte) ([]byte, error)
+	Judged          func(identity.AID, attest.Result)
 
 	current         atomic.Pointer[Generation]
+	challenges      *challengeLine
 	issued, revoked *store.Table[TCTRecord]
+	attested        attested
 	// interfaces is the JSON list of our A2A interfaces, if there are any.
 	interfaces atomic.Value
 }
@@ -46,12 +59,15 @@ type Self struct {
 // New signs nothing yet.
 func New(id *home.Identity, public origin.Origin, current *trust.Current, db *store.DB, now func() time.Time) (s *Self, err error) {
 	s = &Self{Name: id.Name, AIP: id.AIP, Origin: public, Trust: current, Now: now, Follow: func(*manifest.Manifest) {}}
+	s.challenges = newChallengeLine()
 	if s.issued, err = store.OpenTable[TCTRecord](db, "issued_tcts"); err != nil {
 		return nil, err
 	}
 	if s.revoked, err = store.OpenTable[TCTRecord](db, "revoked_tcts"); err != nil {
 		return nil, err
 	}
+	s.loadAttested()
+	s.rejudge()
 	s.Become(s.NewGeneration(id))
 	return s, nil
 }
@@ -64,14 +80,14 @@ func (s *Self) Become(g *Generation) { s.current.Store(g) }
 
 // TrustChanged brings what we publish in line with the Snapshot in force.
 func (s *Self) TrustChanged() error {
-	s.Current().published.Reset()
-	s.Current().initiating.Reset()
-	return s.revokeUntrusted()
+	s.Current().manifests.Clear()
+	s.rejudge()
+	return errors.Join(s.revokeUntrusted(), s.withdrawVouchers())
 }
 
-// Manifest returns the Manifest that we publish.
-func (s *Self) Manifest(ctx context.Context) (*manifest.Manifest, error) {
-	return s.Current().published.Get(ctx)
+// Manifest returns the Manifest that we publish in a revision that we speak.
+func (s *Self) Manifest(ctx context.Context, version string) (*manifest.Manifest, error) {
+	return s.Current().manifest(ctx, s.published(version))
 }
 
 // reachableByAnyone reports whether a client that knows nothing of parley could

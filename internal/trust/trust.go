@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/aitp"
 	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
@@ -27,7 +28,7 @@ const neverGranted = "aitp.attestation"
 // A Peer is a trusted agent. Its Allow list is its ceiling.
 type Peer struct {
 	Entry config.Peer
-	// AID is zero for a peer that speaks no AITP, and AIP for one whose AIP identity is not known.
+	// AID is zero for an OIDC peer and for one that speaks no AITP, and AIP for one whose AIP identity is not known.
 	AID       identity.AID
 	AIP       identity.AIP
 	Endpoints []origin.Origin
@@ -36,6 +37,14 @@ type Peer struct {
 	// Pin is the key that the operator wrote. AID differs from it once the peer has rotated.
 	Pin    keys.PublicKey
 	former []keys.PublicKey
+}
+
+// Version returns the one revision of AITP that p speaks. A nil Peer has the default.
+func (p *Peer) Version() string {
+	if p == nil || p.Entry.AITP == "" {
+		return aitp.Version
+	}
+	return "aitp/" + p.Entry.AITP
 }
 
 // A Snapshot is the configuration and the peers together. It never changes, so
@@ -51,6 +60,8 @@ type Snapshot struct {
 	byKey       map[keys.PublicKey]*Peer
 	byAIP       map[identity.AIP]*Peer
 	byOrigin    map[origin.Origin]*Peer
+	bySubject   map[subject]*Peer
+	anchors     map[string]*config.Anchor
 }
 
 // Build joins the configured peers and the added ones, for the agent self.
@@ -63,6 +74,10 @@ func build(cfg *config.Config, added []config.Peer, successors home.Successors, 
 		Config: cfg, Routes: route.NewTable(cfg.Routes),
 		byName: map[string]*Peer{}, byKey: map[keys.PublicKey]*Peer{},
 		byAIP: map[identity.AIP]*Peer{}, byOrigin: map[origin.Origin]*Peer{}, byFormerKey: map[keys.PublicKey]*Peer{},
+		bySubject: map[subject]*Peer{}, anchors: map[string]*config.Anchor{},
+	}
+	for i, anchor := range cfg.TrustAnchors {
+		s.anchors[anchor.Issuer] = &cfg.TrustAnchors[i]
 	}
 	offers := append([]string{capability.Peer}, cfg.Offers...)
 	for i, entry := range slices.Concat(cfg.Peers, added) {
@@ -131,7 +146,7 @@ func (s *Snapshot) add(peer *Peer, self identity.AID) error {
 		return fault.PeerConflict.Errorf("%s and %s have the same AIP identifier", name, s.byAIP[peer.AIP].Entry.Name)
 	}
 	s.index(peer)
-	return nil
+	return s.addSubjects(peer)
 }
 
 func (s *Snapshot) index(peer *Peer) {

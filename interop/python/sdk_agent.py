@@ -20,10 +20,13 @@ MANIFEST = "/.well-known/aitp-manifest"
 SESSION, TCT = "x-aitp-session-id", "x-aitp-tct"
 CHALLENGE, ANSWER = "x-aitp-pop-challenge", "x-aitp-pop-response"
 
+REDEEM = "/aitp/delegation/redeem"
+
 suite, form, peer = sys.argv[1:]
 sdk = aitp.AitpAgent.generate(suite)
 sessions, challenges, issued, revoked = {}, {}, [], set()
-state = {"aid": sdk.aid, "handshakes": 0, "calls": 0, "refuse_all": False}
+held = {}
+state = {"aid": sdk.aid, "handshakes": 0, "calls": 0, "redemptions": 0, "refuse_all": False}
 
 
 def encode(text):
@@ -54,8 +57,9 @@ def unwrap(message_type, header):
 
 def verified(message, message_type):
     """The SDK's sessions leave an envelope's signature to their transport."""
-    aitp.verify_envelope(message, peer)
     envelope = json.loads(message)
+    # An answer may be a delegate's, and verify_tct holds it against the TCT's subject.
+    aitp.verify_envelope(message, envelope["sender"]["agent_id"] if message_type == "pop_response" else peer)
     assert envelope["message_type"] == message_type
     return envelope
 
@@ -85,14 +89,27 @@ def shake_hands(origin):
     _, snapshot = send("GET", theirs["extensions"]["rfc-aitp-0008.revocation_list_uri"])
     aitp.verify_revocation_list(snapshot, peer)
     denied = {entry["jti"] for entry in json.loads(snapshot)["revocation_list"]["entries"]}
-    return json.loads(session.complete(commit_ack, denied))["tct"]
+    held.update(json.loads(session.complete(commit_ack, denied)))
+    return held["tct"]
 
 
-def call(request, answer_form):
+def delegate(to, scope):
+    """Returns None if the last handshake brought no voucher."""
+    return held["grant_voucher"] and sdk.build_delegation(held["grant_voucher"], to, scope, 600)
+
+
+def redeem(origin, token, answer_form):
+    """Like call, but parley's challenge is bare here."""
+    request = {"method": "POST", "url": origin + REDEEM, "headers": {"content-type": "application/json"}}
+    request["body"] = json.dumps({"delegation_token": token, "issuer_manifests": []})
+    return call(request, answer_form, decode)
+
+
+def call(request, answer_form, read=lambda header: unwrap("pop_challenge", header)):
     """Makes a request, answers its challenge, and returns the second attempt and its reply."""
     response, body = send(**request)
     assert response.status == 401, body
-    answer = sdk.sign_pop_response(unwrap("pop_challenge", response.headers[CHALLENGE]))
+    answer = sdk.sign_pop_response(read(response.headers[CHALLENGE]))
     request["headers"][ANSWER] = wrap("pop_response", answer, answer_form)
     response, body = send(**request)
     return {"request": request, "reply": {"status": response.status, "code": response.headers["parley-error"], "body": body}}
@@ -104,7 +121,7 @@ def revoke(refuse_all):
     return state
 
 
-COMMANDS = {"state": lambda: state, "handshake": shake_hands, "call": call, "revoke": revoke}
+COMMANDS = {"state": lambda: state, "handshake": shake_hands, "call": call, "revoke": revoke, "delegate": delegate, "redeem": redeem}
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -129,8 +146,15 @@ class Handler(BaseHTTPRequestHandler):
             self.hello(body)
         elif self.path == "/aitp/handshake/commit":
             self.commit(body)
+        elif self.path == REDEEM:
+            self.redeem(json.loads(body))
         else:
             self.agent(body)
+
+    def redeem(self, request):
+        delegation = aitp.verify_delegation(request["delegation_token"], sdk.aid, request["issuer_manifests"], revoked)
+        state["redemptions"] += 1
+        self.reply(200, sdk.issue_tct_for_delegatee(delegation))
 
     def hello(self, message):
         verified(message, "mutual_hello")

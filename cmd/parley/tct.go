@@ -1,0 +1,126 @@
+package main
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/parley-agents/parley/localapi"
+)
+
+func (c *cli) tctCommand() *cobra.Command {
+	return group("tct", "List, revoke and delegate the tokens that handshakes give",
+		c.tctListCommand(), c.tctRevokeCommand(), c.tctDelegateCommand())
+}
+
+func (c *cli) tctListCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "list", Short: "List the unexpired TCTs that this agent issued", Example: "  parley tct list", Args: arguments(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			client, err := c.client(startingWait)
+			if err != nil {
+				return err
+			}
+			tcts, err := client.TCTs(cmd.Context())
+			if err != nil {
+				return err
+			}
+			return c.showTCTs(tcts)
+		},
+	}
+}
+
+func (c *cli) tctRevokeCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "revoke ID",
+		Short: "Withdraw a TCT, and the delegations that are built on it",
+		Long: `Withdraw a TCT, and the delegations that are built on it. Their open calls end
+at once, and they appear in the published revocation list.
+
+A peer can shake hands again for a new TCT; "peer remove" stops that. A delegate
+needs a new delegation.`,
+		Example: "  parley tct revoke 550e8400-e29b-41d4-a716-446655440001",
+		Args:    arguments(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			client, err := c.client(startingWait)
+			if err != nil {
+				return err
+			}
+			tcts, err := client.RevokeTCT(cmd.Context(), args[0])
+			if err != nil {
+				return err
+			}
+			return c.showTCTs(tcts)
+		},
+	}
+}
+
+func (c *cli) showTCTs(tcts []localapi.TCT) error {
+	return c.print(localapi.TCTList{TCTs: tcts}, func() {
+		if len(tcts) == 0 {
+			c.linef("No TCT is in force. A handshake issues one.")
+			return
+		}
+		rows := [][]string{{"ID", "HOLDER", "GRANTS", "EXPIRES", "NOTES"}}
+		for _, t := range tcts {
+			var notes []string
+			if !t.RevokedAt.IsZero() {
+				notes = append(notes, "revoked")
+			}
+			if t.Delegable {
+				notes = append(notes, "may delegate")
+			}
+			if t.Source != "" {
+				notes = append(notes, "delegated from "+t.Source)
+			}
+			rows = append(rows, []string{t.ID, cmp.Or(t.Peer, t.Subject), listOr(t.Grants, "-"), t.ExpiresAt.Format(time.RFC3339), listOr(notes, "")})
+		}
+		c.table(rows)
+	})
+}
+
+func (c *cli) tctDelegateCommand() *cobra.Command {
+	var grant localapi.TCTGrant
+	cmd := &cobra.Command{
+		Use:   "delegate PEER --to WHO --scope CAP,...",
+		Short: "Let another agent call a peer on this one's behalf",
+		Long: `Print an AITP delegation, with which another agent can call PEER on this one's
+behalf: "parley call --delegation". PEER must have pinned this agent with
+--may-delegate, and need not know the other.
+
+It has one hop, and lasts no longer than PEER's TCT, usually an hour. Between
+agents that speak AIP, "parley token" does more.`,
+		Example: "  parley tct delegate bob --to carol --scope call --ttl 10m > carol.delegation",
+		Args:    arguments(1, 1),
+		PreRunE: noEmptyFlags,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			ttl, err := seconds(cmd, "ttl", time.Second)
+			if err != nil {
+				return err
+			}
+			if grant.Peer = args[0]; ttl != nil {
+				grant.TTLS = *ttl
+			}
+			client, err := c.client(startingWait)
+			if err != nil {
+				return err
+			}
+			made, err := client.DelegateTCT(cmd.Context(), grant)
+			if err != nil {
+				return err
+			}
+			return c.print(made, func() {
+				c.linef("%s", made.Token)
+				if time.Duration(grant.TTLS)*time.Second > time.Until(made.ExpiresAt)+time.Minute {
+					c.notef("parley: warning: it expires sooner than asked, with the TCT of %s, at %s", grant.Peer, made.ExpiresAt.Format(time.RFC3339))
+				}
+			})
+		},
+	}
+	cmd.Flags().StringVar(&grant.To, "to", "", "the delegate, `WHO`: a peer's name or an AID")
+	cmd.Flags().StringSliceVar(&grant.Scope, "scope", nil, "the `CAPABILITIES` to pass on, spelled as \"parley ping\" shows them")
+	cmd.Flags().Duration("ttl", 0, "how long it lasts, as a `DURATION` such as 10m (default as long as the TCT)")
+	_, _ = cmd.MarkFlagRequired("to"), cmd.MarkFlagRequired("scope") // both exist
+	return cmd
+}

@@ -1,0 +1,67 @@
+package handshake
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/manifest"
+)
+
+// An OIDC is an identity that a provider vouches for.
+type OIDC struct {
+	// Manifest is like the Config's, but with an OIDC identity.
+	Manifest *manifest.Manifest
+	// Token returns a JWT whose aud, nonce and cnf.jkt are b's Receiver, its Nonce
+	// and the thumbprint of its Sender. A responder asks only once it has
+	// authenticated the initiator.
+	Token func(b identity.Binding) (string, error)
+}
+
+// acceptedBy forgives a final slash, which AITP's SDK adds to the anchors that it
+// publishes. This only picks what we present; the peer does its own checking.
+func (o *OIDC) acceptedBy(peer *manifest.Manifest) bool {
+	return o != nil && slices.Contains(peer.AcceptedIdentityTypes, identity.OIDC) &&
+		slices.ContainsFunc(peer.AcceptedTrustAnchors, func(anchor string) bool {
+			return strings.TrimSuffix(anchor, "/") == strings.TrimSuffix(o.Manifest.IdentityHint.Issuer, "/")
+		})
+}
+
+// proveOIDC returns no descriptor if our pinned key is to be presented instead:
+// the peer does not trust our provider, or the provider gave us no token.
+func (m *machine) proveOIDC(peer *manifest.Manifest, b identity.Binding) (*identity.Descriptor, error) {
+	takesKey := slices.Contains(peer.AcceptedIdentityTypes, identity.PinnedKey)
+	if !m.OIDC.acceptedBy(peer) {
+		switch {
+		case takesKey || m.awaits == TypeCommit: // an initiator gives its own verdict
+			return nil, nil
+		case m.OIDC != nil && slices.Contains(peer.AcceptedIdentityTypes, identity.OIDC):
+			return nil, fault.IncompatibleTrustAnchors.Errorf("our issuer is %q, and it trusts %.128q", m.OIDC.Manifest.IdentityHint.Issuer, peer.AcceptedTrustAnchors)
+		}
+		return nil, fault.IncompatibleIdentityType.Errorf("%s does not accept a %s identity", peer.AID, identity.PinnedKey)
+	}
+	token, err := m.OIDC.Token(b)
+	if err != nil && takesKey {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	m.Manifest = m.OIDC.Manifest
+	return &identity.Descriptor{Hint: m.Manifest.IdentityHint, Proof: token}, nil
+}
+
+// authenticateOIDC asks policy first, so that a stranger causes no fetch of keys.
+func (m *machine) authenticateOIDC(peer Peer, d identity.Descriptor, b identity.Binding) (allow []string, err error) {
+	if !slices.Contains(m.Manifest.AcceptedTrustAnchors, d.Issuer) {
+		return nil, fault.IncompatibleTrustAnchors.Errorf("the issuer is %.128q; expected one of %.128q", d.Issuer, m.Manifest.AcceptedTrustAnchors)
+	}
+	if m.VerifyOIDC == nil {
+		return nil, fault.KeyResolutionFailed.Errorf("we have no keys for the issuer %.128q", d.Issuer)
+	}
+	allow, trusted := m.Policy(peer)
+	if !trusted {
+		return nil, fault.IdentityFailed.Errorf("the subject %.255q of %s is not a peer", d.Subject, d.Issuer)
+	}
+	return allow, m.VerifyOIDC(d, b)
+}

@@ -1,0 +1,49 @@
+package attest_test
+
+import (
+	"crypto/x509"
+	"encoding/hex"
+	"os"
+	"testing"
+
+	"github.com/parley-agents/parley/internal/attest"
+	"github.com/parley-agents/parley/internal/attest/attesttest"
+	"github.com/parley-agents/parley/internal/b64"
+	"github.com/parley-agents/parley/internal/testenv/swtpm"
+	"github.com/parley-agents/parley/keys"
+)
+
+func TestStatementsOfTPM2Tools(t *testing.T) {
+	const signs = "sensitivedataorigin|userwithauth|noda|sign"
+	b, chip := newBench(t), swtpm.New(t)
+	read := func(name string) []byte { return must(os.ReadFile(chip.File(name))) }
+	create := func(name, alg, attributes string) any {
+		chip.Tool("create -C srk.ctx -G "+alg+" -a "+attributes+" -u "+name+".pub -r "+name+".priv",
+			"load -C srk.ctx -u "+name+".pub -r "+name+".priv -c "+name+".ctx", "readpublic -c "+name+".ctx -f der -o "+name+".der")
+		return must(x509.ParsePKIXPublicKey(read(name + ".der")))
+	}
+	chip.Tool("createprimary -G ecc256 -a fixedtpm|fixedparent|sensitivedataorigin|userwithauth|noda|restricted|decrypt -c srk.ctx")
+
+	for alg, scheme := range map[int]string{-7: "ecc256:ecdsa-sha256:null", -257: "rsa2048:rsassa-sha256:null"} {
+		leaf := b.root.Issue("ak", create("ak", scheme, "fixedtpm|fixedparent|restricted|"+signs), attesttest.ForAttestationKey)
+		envelope := func() *attesttest.Envelope {
+			return &attesttest.Envelope{Format: attest.TPM2, Challenge: b.binding.Challenge(), Statement: map[string]any{
+				"ver": "2.0", "alg": alg, "x5c": []string{b64.Encode(leaf.Raw)}, "sig": b64.Encode(read("sig")),
+				"certInfo": b64.Encode(read("info")), "pubArea": b64.Encode(read("key.pub")[2:]),
+			}}
+		}
+		// `tpm2 certify` takes no qualifying data, so the command is sent as bytes.
+		certify := func(attributes string) *attesttest.Envelope {
+			b.binding.Key = must(keys.FromCrypto(create("key", "ecc256", attributes)))
+			certifyByHand(t, chip, b.binding.Digest())
+			return envelope()
+		}
+		b.expect(certify(signs), attest.KeyBindingFailed, "can be exported")
+		b.expect(certify("fixedtpm|fixedparent|"+signs), attest.Verified, "")
+
+		chip.Tool("certify -c key.ctx -C ak.ctx -g sha256 -o info -s sig -f plain")
+		b.expect(envelope(), attest.ChallengeMismatch, "certInfo")
+		chip.Tool("quote -c ak.ctx -l sha256:0 -g sha256 -m info -s sig -f plain -q " + hex.EncodeToString(b.binding.Digest()))
+		b.expect(envelope(), attest.KeyBindingFailed, "quote")
+	}
+}

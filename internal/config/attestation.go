@@ -1,0 +1,87 @@
+package config
+
+import (
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"regexp"
+	"strings"
+	"time"
+
+	"github.com/parley-agents/parley/internal/attest"
+	"github.com/parley-agents/parley/internal/textfile"
+	"github.com/parley-agents/parley/internal/yamlfile"
+)
+
+// Attestation is whose word places a key in hardware.
+type Attestation struct {
+	// Each format has its own files of roots.
+	TPM2               []string `yaml:"tpm2"`
+	WebAuthnPacked     []string `yaml:"webauthn_packed"`
+	AppleSecureEnclave []string `yaml:"apple_secure_enclave"`
+
+	AAGUIDs                  []string `yaml:"aaguids"`
+	RevocationCache          Duration `yaml:"revocation_cache"`
+	UnsafeRevocationFailOpen bool     `yaml:"unsafe_revocation_fail_open"`
+
+	roots map[attest.Format]*x509.CertPool
+}
+
+var uuidForm = regexp.MustCompile(`^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$`)
+
+// Check implements [yamlfile.Checker].
+func (a *Attestation) Check() error {
+	for i, id := range a.AAGUIDs {
+		if a.AAGUIDs[i] = strings.ToLower(id); !uuidForm.MatchString(a.AAGUIDs[i]) {
+			return yamlfile.At("aaguids", fmt.Errorf("%.64q is not a UUID with hyphens", id))
+		}
+	}
+	if a.RevocationCache < Duration(time.Second) || a.RevocationCache > Duration(24*time.Hour) {
+		return yamlfile.At("revocation_cache", errors.New("choose between 1s and 24h"))
+	}
+	return nil
+}
+
+// Policy returns a as a verifier takes it.
+func (a *Attestation) Policy() attest.Policy {
+	return attest.Policy{Roots: a.roots, AAGUIDs: a.AAGUIDs, CacheTime: time.Duration(a.RevocationCache), UnsafeFailOpen: a.UnsafeRevocationFailOpen}
+}
+
+func (c *Config) readAttestationRoots(dir string) error {
+	a := &c.Attestation
+	a.roots = map[attest.Format]*x509.CertPool{}
+	for _, list := range []struct {
+		format attest.Format
+		files  []string
+	}{{attest.TPM2, a.TPM2}, {attest.WebAuthnPacked, a.WebAuthnPacked}, {attest.AppleSecureEnclave, a.AppleSecureEnclave}} {
+		for _, name := range list.files {
+			if a.roots[list.format] == nil {
+				a.roots[list.format] = x509.NewCertPool()
+			}
+			if err := addRoots(a.roots[list.format], c.watch(dir, name)); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func addRoots(pool *x509.CertPool, path string) error {
+	text, err := textfile.Read(path)
+	if err != nil {
+		return err
+	}
+	block, rest := pem.Decode(text)
+	if block == nil {
+		return fmt.Errorf("%s holds no certificate in PEM form", path)
+	}
+	for ; block != nil; block, rest = pem.Decode(rest) {
+		root, err := x509.ParseCertificate(block.Bytes)
+		if err != nil || !root.IsCA {
+			return fmt.Errorf("%s holds something other than the certificate of a CA", path)
+		}
+		pool.AddCert(root)
+	}
+	return nil
+}

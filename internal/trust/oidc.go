@@ -1,0 +1,67 @@
+package trust
+
+import (
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/parley-agents/parley/handshake"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fault"
+)
+
+const maxIssuers = 128
+
+// A subject is one that is exact, or a prefix with its *.
+type subject struct{ issuer, pattern string }
+
+// addSubjects also makes a peer's issuer a trust anchor, with the defaults, if it is not one.
+func (s *Snapshot) addSubjects(peer *Peer) error {
+	issuer := peer.Entry.Issuer
+	if issuer == "" {
+		return nil
+	}
+	if s.anchors[issuer] == nil {
+		if s.anchors[issuer] = (&config.Anchor{Issuer: issuer}); len(s.anchors) > maxIssuers {
+			return fault.ConfigInvalid.Errorf("the peers have more than %d issuers", maxIssuers)
+		}
+	}
+	for _, pattern := range peer.Entry.Subjects() {
+		if other := s.bySubject[subject{issuer, pattern}]; other != nil && other != peer {
+			return fault.PeerConflict.Errorf("%s and %s have the same issuer and subject", peer.Entry.Name, other.Entry.Name)
+		}
+		s.bySubject[subject{issuer, pattern}] = peer
+	}
+	return nil
+}
+
+// Vouched returns the peer that an issuer's subject is, or nil. An exact subject
+// comes first, and then the longest prefix.
+func (s *Snapshot) Vouched(issuer, name string) *Peer {
+	if peer := s.bySubject[subject{issuer, name}]; peer != nil || config.CheckSubject(name) != nil {
+		return peer
+	}
+	for end := len(name); end >= 0; end-- {
+		if peer := s.bySubject[subject{issuer, name[:end] + "*"}]; peer != nil {
+			return peer
+		}
+	}
+	return nil
+}
+
+// Identified returns the peer that the other side of a handshake is, by the
+// kind of identity that it presents, or nil.
+func (s *Snapshot) Identified(p handshake.Peer) *Peer {
+	if p.Issuer != "" {
+		return s.Vouched(p.Issuer, p.Subject)
+	}
+	return s.Pinned(p.AID.Key())
+}
+
+// Anchor returns the trust anchor with exactly that issuer, or nil.
+func (s *Snapshot) Anchor(issuer string) *config.Anchor { return s.anchors[issuer] }
+
+// Anchors returns the trust anchors, by issuer.
+func (s *Snapshot) Anchors() []*config.Anchor {
+	return slices.SortedFunc(maps.Values(s.anchors), func(a, b *config.Anchor) int { return strings.Compare(a.Issuer, b.Issuer) })
+}
