@@ -74,15 +74,15 @@ func (o object) text(path ...string) (text string) {
 }
 
 // with returns o with the value at a path replaced, if there is one.
-func (o object) with(value json.RawMessage, path ...string) object {
-	if o.at(path...) == nil {
+func (o object) with(value json.RawMessage, name string, below ...string) object {
+	if o.at(append([]string{name}, below...)...) == nil {
 		return o
 	}
-	if len(path) > 1 {
-		value = o.object(path[0]).with(value, path[1:]...).line()
+	if len(below) > 0 {
+		value = o.object(name).with(value, below[0], below[1:]...).line()
 	}
 	o = maps.Clone(o)
-	o[path[0]] = value
+	o[name] = value
 	return o
 }
 

@@ -74,9 +74,9 @@ func (p *process) wait(ctx context.Context) {
 	select {
 	case <-exited:
 	case <-ctx.Done():
-		if p.stdin.Close(); !within(grace, exited) {
+		if p.stdin.Close(); !withinGrace(exited) {
 			p.family.terminate()
-			within(grace, exited)
+			withinGrace(exited)
 		}
 	}
 	p.family.kill()
@@ -84,11 +84,11 @@ func (p *process) wait(ctx context.Context) {
 	<-exited
 }
 
-func within(d time.Duration, done <-chan struct{}) bool {
+func withinGrace(done <-chan struct{}) bool {
 	select {
 	case <-done:
 		return true
-	case <-time.After(d):
+	case <-time.After(grace):
 		return false
 	}
 }
@@ -125,8 +125,8 @@ func (s *server) supervise(proc *process, limit int) {
 
 	proc.wait(s.life)
 	// A child that escaped may keep the pipes open for good.
-	within(grace, s.life.Done())
-	within(grace, logged)
+	withinGrace(s.life.Done())
+	withinGrace(logged)
 	s.end(errExited)
 	if why := context.Cause(s.life); errors.Is(why, errExited) || errors.Is(why, errOversize) {
 		s.note("the MCP server ended", why.Error()+"; "+proc.cmd.ProcessState.String())
