@@ -3,7 +3,6 @@ package handshake
 import (
 	"encoding/json"
 	"maps"
-	"os"
 	"strings"
 	"testing"
 	"time"
@@ -161,8 +160,7 @@ func TestDelegationChecksRunInOrder(t *testing.T) {
 
 // The published example is aitp/0.2, whose tokens differ from ours in ver alone.
 func TestPublishedDelegation(t *testing.T) {
-	data, err := os.ReadFile(testenv.Vector(t, "aitp/0.2/known-answer/signed-examples/delegation/single-hop-001-002-003.json"))
-	require.NoError(t, err)
+	data := testenv.Vector(t, "aitp/0.2/known-answer/signed-examples/delegation/single-hop-001-002-003.json")
 	var example struct {
 		Token  string           `json:"delegation_token"`
 		Claims delegationClaims `json:"decoded_claims"`
