@@ -144,8 +144,10 @@ func TestRevisionIsNeverNegotiated(t *testing.T) {
 		assert.Zero(t, ours.b.signatures)
 	}
 
-	r := newRun01(t).until(commit)
-	r.b.Version = func(Peer) string { return aitp.Version }
+	r, mark := newRun01(t), aitp.Version01
+	r.b.Version = func(Peer) string { return mark }
+	r.until(commit)
+	mark = aitp.Version
 	assert.ErrorIs(t, r.deliver(commit, r.messages[commit]), fault.UnknownVersion, "the mark went between the rounds")
 }
 
@@ -216,10 +218,9 @@ func Test01KnownAnswers(t *testing.T) {
 	require.NoError(t, json.Unmarshal(testenv.Vector(t, "aitp/0.1/known-answer/jcs-sha256.json"), &file))
 	vectors := map[string]vector{}
 	for _, v := range file.Vectors {
-		if vectors[v.ID] = v; v.Object != nil {
-			assert.Equal(t, v.Canonical, hex.EncodeToString(canonical(t, v.Object)), v.ID)
-		}
+		vectors[v.ID] = v
 	}
+	assert.Equal(t, vectors["kat-manifest-001"].Canonical, hex.EncodeToString(canonical(t, vectors["kat-manifest-001"].Object)))
 	issuer, holder := newAgent(t, keys.Ed25519, 0), "aid:pubkey:A6EHv_POEL4dcN0Y50vAmWfk1jCbpQ1fHdyGZBJVMbg"
 	subject, err := identity.ParseAID(holder)
 	require.NoError(t, err)
@@ -230,6 +231,14 @@ func Test01KnownAnswers(t *testing.T) {
 	}})
 	require.NoError(t, err)
 	assert.Equal(t, vectors["kat-tct-001"].Canonical, hex.EncodeToString(aitptest.Open(t, []byte(token)).Delete("tct/signature").Bytes()))
+
+	// The only signed TCTs are those inside a session bundle.
+	participants := aitptest.Open(t, vectors["kat-session-bundle-001"].Object).Get("session_bundle/participants").([]any)
+	require.Len(t, participants, 2)
+	for _, p := range participants {
+		_, err := VerifyTCT(string(canonical(t, p, "aid")), issuer.aid(), epoch)
+		assert.NoError(t, err)
+	}
 
 	list := RevocationList{
 		Version: aitp.Version01, Issuer: issuer.aid(), PublishedAt: epoch, ExpiresAt: epoch.Add(time.Hour),

@@ -19,9 +19,14 @@ import (
 // An sdk01Agent is python/sdk01_agent.py, which speaks aitp/0.1 with one peer.
 type sdk01Agent struct{ sdkAgent }
 
-func startSDK01(t *testing.T, peer *sidecar.Sidecar, oidc ...string) *sdk01Agent {
-	args := append([]string{"-B", "-u", filepath.Join(testenv.Root(), "interop", "python", "sdk01_agent.py"), peer.Status.AID}, oidc...)
-	cmd := exec.CommandContext(t.Context(), testenv.Tool(t, "python-aitp01", "bin", "python"), args...)
+// python01 is the interpreter that has aitp-sdk 0.2.0, and the path of a script for it.
+func python01(t *testing.T, script string) (interpreter, path string) {
+	return testenv.Tool(t, "python-aitp01", "bin", "python"), filepath.Join(testenv.Root(), "interop", "python", script)
+}
+
+func startSDK01(t *testing.T, peer *sidecar.Sidecar, kind string) *sdk01Agent {
+	interpreter, script := python01(t, "sdk01_agent.py")
+	cmd := exec.CommandContext(t.Context(), interpreter, "-B", "-u", script, peer.Status.AID, kind)
 	return &sdk01Agent{sdkAgent{t, "http://" + serve(t, cmd)}}
 }
 
@@ -41,7 +46,7 @@ func (a *sdk01Agent) answered(s *sidecar.Sidecar) (r request) {
 func TestSDK01CallsAnAgentBehindParley(t *testing.T) {
 	agent := sidecar.NewAgent(t)
 	bob := newSidecar(t, "ed25519").Configure("tls: off").Start("--upstream", agent.URL)
-	sdk := startSDK01(t, bob)
+	sdk := startSDK01(t, bob, identity.PinnedKey)
 	assert.Equal(t, "IDENTITY_FAILED", sdk.shakeHands(bob).Code, "not pinned")
 	sdk.pinAt(bob, envelopeForm, "--allow", "call")
 	assert.Equal(t, "UNKNOWN_VERSION", sdk.shakeHands(bob).Code, "not marked")
@@ -63,7 +68,7 @@ func TestSDK01CallsAnAgentBehindParley(t *testing.T) {
 
 func TestParleyCallsSDK01(t *testing.T) {
 	bob := newSidecar(t, "ed25519").Start()
-	sdk := startSDK01(t, bob)
+	sdk := startSDK01(t, bob, identity.PinnedKey)
 	sdk.pinAt(bob, envelopeForm)
 	assert.Contains(t, bob.Fails("MANIFEST_VERSION_UNKNOWN", "ping", "sdk"), "--aitp 0.1")
 
@@ -81,4 +86,33 @@ func TestParleyCallsSDK01(t *testing.T) {
 	list, err := handshake.VerifyRevocationList([]byte(snapshot), issuer, time.Now())
 	require.NoError(t, err)
 	assert.True(t, list.Revoked(jti))
+}
+
+func TestSDK01AndParleyByOIDC(t *testing.T) {
+	const issuer = "https://idp.invalid/agents"
+	interpreter, script := python01(t, "sdk01_issuer.py")
+	agent := sidecar.NewAgent(t)
+	bob := newSidecar(t, "ed25519").Configure(`
+tls: off
+trust_anchors: [{issuer: %[1]q, keys: [O2onvM62pC1io6jQKm8Nc2UyFXcd4kOmOsBIoYtZ2ik]}]
+oidc: {issuer: %[1]q, subject: bob, token_command: [%q, -B, %q]}
+`, issuer, interpreter, script).Start("--upstream", agent.URL)
+	sdk := startSDK01(t, bob, identity.OIDC)
+	presented := func() string {
+		var state struct{ Presented string }
+		sdk.do(&state, "state")
+		return state.Presented
+	}
+	add := []string{"peer", "add", "sdk", sdk.url, "--issuer", issuer, "--subject", "sdk", "--allow", "call"}
+	bob.OK(add...)
+	assert.Equal(t, "UNKNOWN_VERSION", sdk.shakeHands(bob).Code, "not marked")
+	bob.OK(append(add, "--aitp", "0.1")...)
+
+	echo := sdk.answered(bob).send(t).echo(t)
+	assert.Equal(t, issuer, echo.Header.Get("Parley-Issuer"))
+	assert.Equal(t, "sdk", echo.Header.Get("Parley-Subject"))
+	assert.Equal(t, identity.OIDC, presented(), "in our ack")
+
+	assert.Equal(t, "hoot", bob.Echo("sdk/notes", "-d", "hoot").Body)
+	assert.Equal(t, identity.OIDC, presented(), "in our hello")
 }

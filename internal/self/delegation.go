@@ -25,7 +25,7 @@ func (s *Self) mayDelegate(p handshake.Peer) bool {
 func (s *Self) Delegator(snapshot *trust.Snapshot, jti string) *trust.Peer {
 	source, _ := s.issued.Get(jti)
 	peer := s.Holder(snapshot, jti, source.Subject)
-	if !source.Delegable || peer == nil || !peer.Entry.MayDelegate || s.IsRevoked(jti) {
+	if !source.Delegable || peer == nil || !peer.Entry.MayDelegate || peer.Version() != aitp.Version || s.IsRevoked(jti) {
 		return nil
 	}
 	return peer

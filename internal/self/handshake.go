@@ -6,6 +6,7 @@ import (
 
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/aitp"
 	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/manifest"
@@ -56,7 +57,8 @@ func (g *Generation) side(ctx context.Context, v variant) (cfg handshake.Config,
 
 func (g *Generation) handshakeConfig(m *manifest.Manifest) handshake.Config {
 	var extensions map[string]json.RawMessage
-	if envelope := g.Present(); envelope != "" {
+	// The reference at 0.1 refuses a payload that has extensions.
+	if envelope := g.Present(); envelope != "" && m.Version != aitp.Version01 {
 		extensions = map[string]json.RawMessage{attestationExtension: json.RawMessage(envelope)}
 	}
 	return handshake.Config{

@@ -1,10 +1,10 @@
 """An agent of aitp/0.1, made of aitp-sdk 0.2.0 and a little HTTP.
 
-    sdk01_agent.py PEER_AID [ISSUER ISSUER_SEED]
+    sdk01_agent.py PEER_AID KIND
 
-With an issuer, it presents an OIDC identity and plays that issuer too. This SDK
-has no trust store, checks no envelope's signature and answers no challenge, so
-those are written here. A path under /test/ is a command from the test.
+KIND is the identity that it presents: "pinned_key" or "oidc". This SDK has no
+trust store and no challenge exchange, so those are written here. A path under
+/test/ is a command from the test.
 """
 
 import base64
@@ -22,16 +22,13 @@ from urllib.parse import urljoin, urlsplit
 
 import aitp
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from sdk01_issuer import ISSUER, JWK, encode, mint
 
 MANIFEST = "/.well-known/aitp-manifest"
 SESSION, TCT = "x-aitp-session-id", "x-aitp-tct"
 CHALLENGE, ANSWER = "x-aitp-pop-challenge", "x-aitp-pop-response"
 
 Json = dict[str, Any]
-
-
-def encode(data: bytes) -> str:
-    return base64.urlsafe_b64encode(data).decode().rstrip("=")
 
 
 def decode(text: str) -> bytes:
@@ -42,33 +39,19 @@ def canonical(value: Json) -> bytes:
     return json.dumps(value, sort_keys=True, separators=(",", ":")).encode()
 
 
-peer, *oidc = sys.argv[1:]
+peer, kind = sys.argv[1:]
 seed = os.urandom(32)
 sdk, key = aitp.AitpAgent.from_seed(seed), Ed25519PrivateKey.from_private_bytes(seed)
 peer_key = Ed25519PublicKey.from_public_bytes(decode(peer.rpartition(":")[2]))
 sessions: dict[str, Any] = {}
 nonces: set[str] = set()
 state: Json = {"aid": sdk.aid, "handshakes": 0, "calls": 0}
-identity: Json = {}
-jwks = None
-mint: Callable[[str], str] | None = None
+identity = {"identity_type": "oidc", "oidc_issuer": ISSUER, "oidc_subject": "sdk"} if kind == "oidc" else {}
+jwks = aitp.JwksProvider({ISSUER: [JWK]})
 
-if oidc:
-    issuer, issuer_key = oidc[0], Ed25519PrivateKey.from_private_bytes(bytes.fromhex(oidc[1]))
-    public = encode(issuer_key.public_key().public_bytes_raw())
-    jwks = aitp.JwksProvider({issuer: [{"kty": "OKP", "crv": "Ed25519", "alg": "EdDSA", "kid": "1", "x": public}]})
-    identity = {"identity_type": "oidc", "oidc_issuer": issuer, "oidc_subject": "sdk"}
 
-    def mint_token(nonce: str) -> str:
-        now = int(time.time())
-        claims = {"iss": issuer, "sub": "sdk", "aud": peer, "iat": now, "exp": now + 60, "nonce": nonce}
-        signed = ".".join(
-            encode(canonical(part))
-            for part in ({"alg": "EdDSA", "kid": "1"}, {**claims, "cnf": {"jkt": aitp.compute_aid_jkt(sdk.aid)}})
-        )
-        return f"{signed}.{encode(issuer_key.sign(signed.encode()))}"
-
-    mint = mint_token
+def own_token(nonce: str) -> str:
+    return mint("sdk", peer, nonce, aitp.compute_aid_jkt(sdk.aid))
 
 
 def digest(envelope: Json) -> bytes:
@@ -112,10 +95,12 @@ def shake_hands(origin: str) -> Json:
     endpoint, headers = json.loads(document)["manifest"]["handshake_endpoint"], {"content-type": "application/json"}
     session = sdk.new_session(jwks)
 
-    response, ack = send("POST", urljoin(endpoint, "hello"), headers, session.build_hello(document, ["call"], mint))
+    response, ack = send(
+        "POST", urljoin(endpoint, "hello"), headers, session.build_hello(document, ["call"], own_token)
+    )
     if response.status != 200:
         return {"code": json.loads(ack)["error"]["code"]}
-    verified(ack, "mutual_hello_ack")
+    state["presented"] = verified(ack, "mutual_hello_ack")["identity"]["type"]
     headers[SESSION] = response.headers[SESSION]
     _, commit_ack = send("POST", urljoin(endpoint, "commit"), headers, session.process_hello_ack(ack, headers[SESSION]))
     verified(commit_ack, "mutual_commit_ack")
@@ -151,9 +136,9 @@ class Handler(BaseHTTPRequestHandler):
         if self.path.startswith("/test/"):
             self.reply(200, json.dumps(COMMANDS[self.path.removeprefix("/test/")](*json.loads(body))))
         elif self.path == "/aitp/handshake/hello":
-            verified(body, "mutual_hello")
+            state["presented"] = verified(body, "mutual_hello")["identity"]["type"]
             session = sdk.new_responder(jwks)
-            ack, session_id = session.process_hello(body, mint)
+            ack, session_id = session.process_hello(body, own_token)
             sessions[session_id] = session
             self.reply(200, ack, {SESSION: session_id})
         elif self.path == "/aitp/handshake/commit":
@@ -177,7 +162,11 @@ class Handler(BaseHTTPRequestHandler):
 
     def reply(self, status: int, body: str, headers: dict[str, str] | None = None) -> None:
         self.send_response(status)
-        for name, value in {"content-type": "application/json", "content-length": str(len(body)), **(headers or {})}.items():
+        for name, value in {
+            "content-type": "application/json",
+            "content-length": str(len(body)),
+            **(headers or {}),
+        }.items():
             self.send_header(name, value)
         self.end_headers()
         self.wfile.write(body.encode())
