@@ -3,6 +3,7 @@ package e2e
 import (
 	"crypto/rand"
 	"crypto/sha256"
+	"encoding/json"
 	"io"
 	"net/http"
 	"strings"
@@ -30,6 +31,8 @@ type caller struct {
 	now       func() time.Time
 	root, key *keys.PrivateKey
 	aid       identity.AID
+	// extensions go in its hello.
+	extensions map[string]json.RawMessage
 	// tct is set by shakeHands.
 	tct *handshake.TCT
 
@@ -55,6 +58,11 @@ func newCaller(t testing.TB, to localapi.Status, now func() time.Time) *caller {
 	c.aid = must(identity.NewAID(c.root.Public()))
 	c.wire = transport.NewRoundTripper(transport.Trust{Key: c.receiver.Key(), Now: now})
 	t.Cleanup(c.wire.CloseIdleConnections)
+	return c
+}
+
+func (c *caller) rootedIn(root *keys.PrivateKey) *caller {
+	c.root, c.aid = root, must(identity.NewAID(root.Public()))
 	return c
 }
 
@@ -94,7 +102,7 @@ func (c *caller) hello() (*handshake.Initiator, []byte) {
 		OfferedCapabilities: []string{"parley.peer"}, PublishedAt: c.now(), ExpiresAt: c.now().Add(time.Hour),
 	}, c.root, rand.Reader))
 	machine, hello, err := handshake.Initiate(handshake.Config{
-		Signer: c.root, Manifest: ours, Now: c.now,
+		Signer: c.root, Manifest: ours, Now: c.now, Extensions: c.extensions,
 		Policy: func(handshake.Peer) ([]string, bool) { return []string{"*"}, true },
 	}, c.manifest())
 	require.NoError(c.t, err)

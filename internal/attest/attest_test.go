@@ -21,7 +21,6 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 	"github.com/stretchr/testify/assert"
-	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/internal/attest"
 	"github.com/parley-agents/parley/internal/attest/attesttest"
@@ -64,8 +63,6 @@ func (b *bench) withKey(key crypto.Signer) *bench {
 	b.binding = attest.Binding{Key: must(keys.FromCrypto(key.Public())), Issuer: "https://agent.example", Subject: "a", IssuedAt: 1}
 	return b
 }
-
-
 
 func (b *bench) verifier() *attest.Verifier {
 	return attest.NewVerifier(b.policy, time.Now, func(url string, _ []byte) ([]byte, error) {
@@ -112,14 +109,14 @@ func TestEnvelopes(t *testing.T) {
 	with := func(rest string) string { return `{"challenge":"` + b.binding.Challenge() + `",` + rest + `}` }
 	for text, want := range map[string]attest.Outcome{
 		"": attest.NotPresent, "null": attest.NotPresent, "[]": attest.Malformed, "{}": attest.Malformed, `{"format":`: attest.Malformed,
-		with(`"format":"tpm2","statement":[]`):                                            attest.Malformed,
-		with(`"format":"tpm2","format":"x","statement":{}`):                               attest.Malformed,
-		with(`"format":"tpm2","statement":{}`):                                            attest.Malformed,
-		with(`"format":"webauthn-packed","statement":{}`):                                 attest.Malformed,
-		with(`"format":"apple-secure-enclave","statement":{"signature":"AA"}`):            attest.Malformed,
-		with(`"format":"x","statement":{}`):                                               attest.FormatUnsupported,
+		with(`"format":"tpm2","statement":[]`):                                               attest.Malformed,
+		with(`"format":"tpm2","format":"x","statement":{}`):                                  attest.Malformed,
+		with(`"format":"tpm2","statement":{}`):                                               attest.Malformed,
+		with(`"format":"webauthn-packed","statement":{}`):                                    attest.Malformed,
+		with(`"format":"apple-secure-enclave","statement":{"signature":"AA"}`):               attest.Malformed,
+		with(`"format":"x","statement":{}`):                                                  attest.FormatUnsupported,
 		with(`"format":"x","statement":{"x":"` + strings.Repeat("x", attest.MaxSize) + `"}`): attest.Malformed,
-		`{"format":"x","challenge":"x","statement":{}}`:                                   attest.ChallengeMismatch,
+		`{"format":"x","challenge":"x","statement":{}}`:                                      attest.ChallengeMismatch,
 	} {
 		assert.Equal(t, want, b.verifier().Verify(t.Context(), []byte(text), b.binding).Outcome, "%.100s", text)
 	}

@@ -2,9 +2,15 @@ package attest_test
 
 import (
 	"crypto/x509"
+	"encoding/asn1"
 	"encoding/hex"
+	"math/big"
 	"os"
 	"testing"
+
+	"github.com/google/go-tpm/tpm2"
+	"github.com/stretchr/testify/require"
+	"golang.org/x/crypto/cryptobyte"
 
 	"github.com/parley-agents/parley/internal/attest"
 	"github.com/parley-agents/parley/internal/attest/attesttest"
@@ -46,4 +52,28 @@ func TestStatementsOfTPM2Tools(t *testing.T) {
 		chip.Tool("quote -c ak.ctx -l sha256:0 -g sha256 -m info -s sig -f plain -q " + hex.EncodeToString(b.binding.Digest()))
 		b.expect(envelope(), attest.KeyBindingFailed, "quote")
 	}
+}
+
+// certifyByHand leaves the files that `tpm2 certify -f plain` would.
+func certifyByHand(t *testing.T, chip *swtpm.TPM, extraData []byte) {
+	const (
+		header   = "8002" + "0000004c" + "00000148" + "81000010" + "81000011"
+		password = "40000009" + "0000" + "00" + "0000"
+	)
+	write := func(name string, data []byte) { require.NoError(t, os.WriteFile(chip.File(name), data, 0o600)) }
+	write("command", must(hex.DecodeString(header+"00000012"+password+password+"0020"+hex.EncodeToString(extraData)+"0010")))
+	chip.Tool("evictcontrol -c key.ctx 0x81000010", "evictcontrol -c ak.ctx 0x81000011", "send -o response command",
+		"evictcontrol -c 0x81000010", "evictcontrol -c 0x81000011")
+
+	response := cryptobyte.String(must(os.ReadFile(chip.File("response"))))
+	var info, r, s cryptobyte.String
+	var scheme uint16
+	require.True(t, response.Skip(14) && response.ReadUint16LengthPrefixed(&info) &&
+		response.ReadUint16(&scheme) && response.Skip(2) && response.ReadUint16LengthPrefixed(&r))
+	if tpm2.TPMAlgID(scheme) == tpm2.TPMAlgECDSA {
+		require.True(t, response.ReadUint16LengthPrefixed(&s))
+		r = must(asn1.Marshal([]*big.Int{new(big.Int).SetBytes(r), new(big.Int).SetBytes(s)}))
+	}
+	write("info", info)
+	write("sig", r)
 }

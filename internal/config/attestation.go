@@ -5,7 +5,9 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
+	"maps"
 	"regexp"
+	"slices"
 	"strings"
 	"time"
 
@@ -46,6 +48,14 @@ func (a *Attestation) Check() error {
 // Policy returns a as a verifier takes it.
 func (a *Attestation) Policy() attest.Policy {
 	return attest.Policy{Roots: a.roots, AAGUIDs: a.AAGUIDs, CacheTime: time.Duration(a.RevocationCache), UnsafeFailOpen: a.UnsafeRevocationFailOpen}
+}
+
+// AttestsLike reports whether the two would reach the same verdicts, by the same fetches.
+func (c *Config) AttestsLike(other *Config) bool {
+	a, b := &c.Attestation, &other.Attestation
+	return maps.EqualFunc(a.roots, b.roots, (*x509.CertPool).Equal) && slices.Equal(a.AAGUIDs, b.AAGUIDs) &&
+		a.RevocationCache == b.RevocationCache && a.UnsafeRevocationFailOpen == b.UnsafeRevocationFailOpen &&
+		slices.Equal(c.PrivateHosts, other.PrivateHosts) && c.Roots.Equal(other.Roots)
 }
 
 func (c *Config) readAttestationRoots(dir string) error {

@@ -99,15 +99,16 @@ func (s *Self) record(r TCTRecord) error {
 	return nil
 }
 
-// rejudge drops the attestations of former peers and, under a new
-// configuration, every verdict and all revocation data.
+// rejudge drops the attestations of former peers and, if the settings have
+// changed, every verdict and all revocation data. Other reloads keep them, so
+// that adding a peer while a CA is down costs nobody a tier.
 func (s *Self) rejudge() {
 	a := &s.attested
 	a.recording.Lock()
 	defer a.recording.Unlock()
 	snapshot := s.Trust.Load()
 	cfg := snapshot.Config
-	changed := cfg != a.config
+	changed := a.config == nil || !cfg.AttestsLike(a.config)
 	if changed {
 		a.config, a.verifier = cfg, attest.NewVerifier(cfg.Attestation.Policy(), s.Now, func(url string, ocspRequest []byte) ([]byte, error) {
 			return s.FetchRevocation(cfg, url, ocspRequest)
