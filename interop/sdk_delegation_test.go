@@ -19,7 +19,7 @@ func TestSDKRedeemsADelegationBetweenParleys(t *testing.T) {
 		sdk.pinAt(carol, envelopeForm)
 		delegation := alice.OK("tct", "delegate", "sdk", "--to", carol.Status.AID, "--scope", "call")
 
-		assert.Contains(t, carol.Fails("KEY_RESOLUTION_FAILED", "call", "sdk/search", "--delegation", delegation), "Pin the delegator")
+		assert.Contains(t, carol.Run("call", "sdk/search", "--delegation", delegation).Stderr, "Pin the delegator")
 		carol.OK("peer", "add", "alice", alice.Status.AID, alice.URL())
 		for range 2 {
 			assert.Equal(t, "hoot", carol.Echo("sdk/notes", "-d", "hoot", "--delegation", delegation).Body)

@@ -66,7 +66,10 @@ func (c *cli) showDecision(d localapi.Decision) error {
 	}
 	line := fmt.Sprintf("%s %-6s %-4s %s  %s", d.Time.Local().Format(time.DateTime), d.Decision, direction, cmp.Or(d.Peer, d.Caller, d.Remote), what)
 	if d.OnBehalfOf != "" {
-		line += fmt.Sprintf("  for %s, hop %.8s", d.OnBehalfOf, d.Hop)
+		line += "  for " + d.OnBehalfOf
+	}
+	if d.Hop != "" {
+		line += fmt.Sprintf(", hop %.8s", d.Hop)
 	}
 	if d.Status != 0 {
 		line += fmt.Sprintf("  %d", d.Status)

@@ -27,7 +27,7 @@ const (
 const (
 	EventCall        = "call"
 	EventHandshake   = "handshake"
-	EventToken       = "token"       // an AIP token that we signed onto, or revoked
+	EventToken       = "token"       // a token or delegation that we signed, or revoked
 	EventRotation    = "rotation"    // a change of root key, ours or a peer's
 	EventAttestation = "attestation" // a new verdict on a peer's
 	EventStream      = "stream"      // an open call that was ended
@@ -60,6 +60,7 @@ type Entry struct {
 	Status     int       `json:"status,omitzero"`
 	Code       string    `json:"code,omitzero"`
 	Reason     string    `json:"reason,omitzero"`
+	*Attribution
 
 	Attestation string `json:"attestation_outcome,omitzero"`
 	Revocation  string `json:"revocation_outcome,omitzero"`

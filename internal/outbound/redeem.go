@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/parley-agents/parley/handshake"
@@ -15,6 +16,7 @@ import (
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/fresh"
+	"github.com/parley-agents/parley/internal/problem"
 	"github.com/parley-agents/parley/internal/self"
 	"github.com/parley-agents/parley/internal/spool"
 	"github.com/parley-agents/parley/internal/strictjson"
@@ -47,7 +49,7 @@ func onDelegation(to destination, call *call, h http.Header) (destination, error
 		return to, nil
 	}
 	l, isPeer := to.(*link)
-	if !isPeer || l.peer.AID.IsZero() || len(tokens) > 1 || call.token != "" || h[field.Delegate] != nil {
+	if !isPeer || l.peer.AID.IsZero() && l.bound == nil || len(tokens) > 1 || call.token != "" || h[field.Delegate] != nil {
 		return nil, fault.RequestInvalid.Errorf("an AITP delegation is for a peer with an AID, and goes with no other token").
 			WithRemedy("Pin the agent that it is for with `parley peer add`, and call that by name.")
 	}
@@ -56,6 +58,9 @@ func onDelegation(to destination, call *call, h http.Header) (destination, error
 
 // send redeems the delegation again if the peer refuses its TCT, which mends or explains that.
 func (d delegated) send(ctx context.Context, call *call) (*http.Response, error) {
+	if d.bound != nil {
+		return d.viaBound(ctx, func(bound *link) (*http.Response, error) { return delegated{bound, d.token}.send(ctx, call) })
+	}
 	redeemed, err := d.redemption()
 	if err != nil {
 		return nil, err
@@ -111,9 +116,11 @@ func (d delegated) redeem(now time.Time) (*handshake.TCT, time.Time, error) {
 	ctx, cancel := context.WithTimeout(d.client.life, handshakeTimeout)
 	defer cancel()
 	tct, err := d.post(ctx, delegation)
-	if errors.Is(err, fault.KeyResolutionFailed) {
+	if refusal, ok := errors.AsType[foreignRefusal](err); ok {
 		if document := d.client.manifestOf(ctx, delegation.Delegator); document != nil {
 			tct, err = d.post(ctx, delegation, string(document))
+		} else {
+			err = fault.From(refusal).WithRemedy("It may want the delegator's Manifest. Pin the delegator with an endpoint, so that can be fetched.")
 		}
 	}
 	entry := audit.Entry{Event: audit.EventHandshake, Direction: audit.Out, Peer: d.peer.Entry.Name, OnBehalfOf: delegation.Delegator.String()}
@@ -127,6 +134,12 @@ func (d delegated) redeem(now time.Time) (*handshake.TCT, time.Time, error) {
 	// A value is renewed from half its life, but another TCT would last no longer.
 	return tct, tct.ExpiresAt.Add(tct.ExpiresAt.Sub(now)), nil
 }
+
+// A foreignRefusal is not a parley's. AITP's reference refuses a delegation that
+// comes without its delegator's Manifest, and gives no code for that.
+type foreignRefusal struct{ error }
+
+func (e foreignRefusal) Unwrap() error { return e.error }
 
 func (d delegated) post(ctx context.Context, delegation *handshake.Delegation, manifests ...string) (*handshake.TCT, error) {
 	body, _ := json.Marshal(map[string]any{"delegation_token": d.token, "issuer_manifests": append([]string{}, manifests...)}) // strings
@@ -143,16 +156,17 @@ func (d delegated) post(ctx context.Context, delegation *handshake.Delegation, m
 	var reply struct {
 		TCT string `json:"tct"`
 	}
-	switch code, _, _ := handshake.ParseError(body); {
-	case fault.Code(code) == fault.KeyResolutionFailed:
-		return nil, fault.KeyResolutionFailed.Errorf("it wants the Manifest of the delegator, %s", delegation.Delegator).
-			WithRemedy("Pin the delegator with an endpoint, so that its Manifest can be fetched.")
-	case fault.Code(code).Known():
-		return nil, fault.Code(code).Errorf("it refused the delegation")
-	case resp.StatusCode != http.StatusOK || strictjson.Unmarshal(body, &reply) != nil:
-		return nil, fault.PeerRefused.Errorf("it answers %d %.64q at %s, and no TCT", resp.StatusCode, code, self.RedeemPath)
+	if resp.StatusCode == http.StatusOK && strictjson.Unmarshal(body, &reply) == nil {
+		return delegation.Accept(reply.TCT, d.client.self.Now())
 	}
-	return delegation.Accept(reply.TCT, d.client.self.Now())
+	code, _, _ := handshake.ParseError(body)
+	if err = fault.Code(code).Errorf("it refused the delegation"); !fault.Code(code).Known() {
+		err = fault.PeerRefused.Errorf("it answers %d %.64q at %s, and no TCT", resp.StatusCode, code, self.RedeemPath)
+	}
+	if resp.Header[problem.Header] == nil && !strings.HasPrefix(code, "DELEGATION_") {
+		err = foreignRefusal{err}
+	}
+	return nil, err
 }
 
 // manifestOf returns a peer's Manifest, for another to verify, or nil.
