@@ -72,3 +72,20 @@ func TestRevisionsThatCannotBeSpoken(t *testing.T) {
 	alice.Pin(bob, "--aitp", "0.1")
 	assert.Contains(t, alice.Fails("UNKNOWN_VERSION", "ping", "bob"), "Ed25519 keys only")
 }
+
+func TestNothingIsDelegableAt01(t *testing.T) {
+	p := newPair(t, "")
+	delegable := func(revision string) (n int) {
+		p.bob.put(localapi.Peer{Name: "alice", AID: p.alice.AID, Allow: []string{"call"}, MayDelegate: true, AITP: revision})
+		p.alice.mark(p.bob, revision)
+		p.alice.get("http://bob/notes").echo()
+		for _, tct := range must(p.bob.api.TCTs(t.Context())) {
+			if tct.Delegable {
+				n++
+			}
+		}
+		return n
+	}
+	assert.Equal(t, 1, delegable("0.3"))
+	assert.Zero(t, delegable("0.1"), "neither the new TCT nor the one from before")
+}
