@@ -21,7 +21,7 @@ var rows = []string{
 	"internal/inbound internal/outbound",
 	"internal/tokens internal/mcpstdio",
 	"internal/self internal/a2a internal/mcp internal/owners internal/resolve internal/revocation",
-	"internal/oidc",
+	"internal/oidc internal/sigkey",
 	"internal/trust",
 	"transport internal/home internal/route",
 	"internal/config internal/tpmca",
@@ -52,7 +52,7 @@ func list(t *testing.T, template string) map[string][]string {
 }
 
 func forTests(name string) bool {
-	return strings.HasPrefix(name, "internal/testenv") || strings.HasPrefix(name, "internal/") && strings.HasSuffix(name, "test")
+	return strings.HasPrefix(name, "internal/testenv") || strings.HasPrefix(name, "internal/") && strings.HasSuffix(name, "test") && name != "internal/attest"
 }
 
 func rowOf(name string) int {

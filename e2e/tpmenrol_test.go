@@ -94,7 +94,7 @@ func TestEnrolmentFromRequestToRevocation(t *testing.T) {
 
 	e.operator.OK("key", "ca", "revoke", e.ca, installed.Serial)
 	assert.Contains(t, e.operator.OK("key", "ca", "list", e.ca), "revoked")
-	assert.Equal(t, attest.Revoked, e.outcome(rotated.Attestation(), rootBinding(rotated)))
+	assert.EqualValues(t, "revoked", e.outcome(rotated.Attestation(), rootBinding(rotated)))
 
 	e.machine.OK("key", "rotate", "--tpm", swtpm.New(t).Path)
 	assert.Nil(t, e.identity().Attestation(), "the attestation key stays in the old TPM")

@@ -3,6 +3,8 @@ package e2e
 import (
 	"crypto/rand"
 	"net/http"
+	"net/http/httptest"
+	"net/http/httputil"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -40,7 +42,16 @@ func newTPMPair(t testing.TB) tpmPair {
 	p.alice, p.bob = inTPM("alice", p.alices).start(), inTPM("bob", p.bobs).serving(p.agent.URL).start()
 	p.alice.put(p.bob.asPeer())
 	p.bob.pin(p.alice, "call")
+	p.settle()
 	return p
+}
+
+// settle has the Manifests signed that a change of peers would cost within a second.
+func (p tpmPair) settle() {
+	for _, n := range []*node{p.alice, p.bob} {
+		require.NoError(p.t, n.daemon.Reload())
+		n.stranger().manifest()
+	}
 }
 
 func (p tpmPair) signatures() int64 { return p.alices.Signatures.Load() + p.bobs.Signatures.Load() }
@@ -59,7 +70,6 @@ func TestCallsCostNoTPMSignature(t *testing.T) {
 		send(t, tokenCarrier{p.alice.api, token}, newRequest(t, http.MethodGet, "http://bob/", "")).echo()
 	}
 	withToken()
-	p.alice.stranger().manifest() // or the next renewal signs it
 
 	before := p.signatures()
 	for range 300 {
@@ -67,18 +77,24 @@ func TestCallsCostNoTPMSignature(t *testing.T) {
 		withToken()
 	}
 	assert.Equal(t, before, p.signatures())
+
+	p.alices.Steer(nil)
+	p.bobs.Steer(nil)
+	must(p.alice.api.Ping(t.Context(), "bob"))
+	assert.Equal(t, before+2*6, p.signatures(), "a handshake")
 }
 
 func TestStrangersCostNoTPMSignature(t *testing.T) {
 	p := newTPMPair(t)
 	carol, mallory := p.bob.guest("carol", "call"), p.bob.stranger()
+	p.settle()
 	before := p.bobs.Signatures.Load()
 	for range 10 {
 		mallory.wire.CloseIdleConnections()
 		mallory.revocations()
 		_, hello := mallory.hello()
 		mallory.post(hello).failed(fault.IdentityFailed)
-		mallory.get("/").refused(fault.PeerUnknown)
+		mallory.get("/").refused(fault.AuthenticationRequired)
 	}
 	require.Equal(t, before, p.bobs.Signatures.Load())
 
@@ -155,6 +171,26 @@ func TestChallengesStarveNoHandshake(t *testing.T) {
 	challenged.refused(fault.PoPRequired)
 	req.header.Set(field.PoPResponse, must(handshake.AnswerChallenge(challenged.Header.Get(field.PoPChallenge), dave.tct, dave.root, false, p.now(), rand.Reader)))
 	dave.send(req).echo()
+}
+
+func TestTPMAnswersChallenges(t *testing.T) {
+	p := newTPMPair(t)
+	// Without its signature, a call is as one to a peer that reads none.
+	listener := p.bob.stranger()
+	unsigning := httptest.NewServer(&httputil.ReverseProxy{Transport: listener.wire, Rewrite: func(r *httputil.ProxyRequest) {
+		r.SetURL(listener.listener.URL("/"))
+		for _, name := range []string{"Signature", "Signature-Input", "Signature-Key"} {
+			r.Out.Header.Del(name)
+		}
+	}})
+	defer unsigning.Close()
+	p.alice.put(localapi.Peer{Name: "bob", AID: p.bob.AID, Endpoints: []string{unsigning.URL}})
+	p.settle()
+	p.alice.get("http://bob/").echo()
+
+	before := p.signatures()
+	p.alice.get("http://bob/").echo()
+	assert.Equal(t, before+2, p.signatures(), "the challenge and its answer")
 }
 
 // BenchmarkTPMCalls reports the rate of calls between two slow TPMs, as a

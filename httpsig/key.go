@@ -6,24 +6,50 @@ import (
 	"github.com/dunglas/httpsfv"
 
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/keys"
 )
 
-// SchemeJKTJWT is the Signature-Key scheme whose JWT [ParseJKTJWT] reads.
-const SchemeJKTJWT = "jkt-jwt"
+// The schemes of Signature-Key.
+const (
+	SchemeHWK     = "hwk"
+	SchemeJKTJWT  = "jkt-jwt"
+	SchemeJWT     = "jwt"
+	SchemeJWKSURI = "jwks_uri"
+	SchemeX509    = "x509"
+)
 
-// A Key is a member of Signature-Key: the signer's word on where its key is.
+// SchemeWebBotAuth is the tag of a signature whose key is found through Signature-Agent.
+const SchemeWebBotAuth = "web-bot-auth"
+
+// A Key is the signer's word on where its key is. Its Scheme says which fields are set.
 type Key struct {
 	Scheme string
-	JWT    string
+	// Public is the key itself, for hwk.
+	Public keys.PublicKey
+	// JWT is for jkt-jwt and jwt.
+	JWT string
+	// URL is the id of jwks_uri, the x5u of x509, or the value of Signature-Agent.
+	URL string
+	// Document is the dwk of jwks_uri, or the type of Signature-Agent.
+	Document string
+	// ID picks a key from a set: the kid of jwks_uri, or Web Bot Auth's keyid.
+	ID string
+	// X5T is the SHA-256 of the certificate, for x509.
+	X5T []byte
 }
 
 // Select returns the first signature whose member of Signature-Key has a
-// supported scheme, and that member. The signature must cover signature-key, or
-// another identity could vouch for the same key and take over the request.
+// supported scheme, and that member; or, without that field, the Web Bot Auth
+// signature. The signature must cover the field that names its key, or another
+// identity could vouch for the same key and take over the request.
 func Select(h http.Header) (*Signature, *Key, error) {
 	signatures, err := Parse(h)
 	if err != nil {
 		return nil, nil, err
+	}
+	if h["Signature-Key"] == nil && h["Signature-Agent"] != nil {
+		return selectAgent(signatures, h["Signature-Agent"])
 	}
 	members, err := parseDictionary(h["Signature-Key"])
 	if err != nil {
@@ -32,10 +58,9 @@ func Select(h http.Header) (*Signature, *Key, error) {
 	var unsupported httpsfv.Token
 	for _, s := range signatures {
 		scheme, params, ok := itemOf[httpsfv.Token](members, s.Label)
-		switch {
-		case ok && scheme == SchemeJKTJWT:
-			return selectJKTJWT(s, params)
-		case ok:
+		if read := schemes[scheme]; ok && read != nil {
+			return selectMember(s, &Key{Scheme: string(scheme)}, params, read)
+		} else if ok {
 			unsupported = scheme
 		}
 	}
@@ -45,16 +70,66 @@ func Select(h http.Header) (*Signature, *Key, error) {
 	return nil, nil, fault.SignatureInvalid.Errorf("Signature-Key names no scheme under the label of a signature")
 }
 
-func selectJKTJWT(s *Signature, params *httpsfv.Params) (*Signature, *Key, error) {
+type memberReader func(*Key, *httpsfv.Params) error
+
+var schemes = map[httpsfv.Token]memberReader{
+	SchemeHWK: readHWK, SchemeJKTJWT: readJWT, SchemeJWT: readJWT, SchemeJWKSURI: readJWKSURI, SchemeX509: readX509,
+}
+
+func selectMember(s *Signature, key *Key, params *httpsfv.Params, read memberReader) (*Signature, *Key, error) {
 	if err := s.Require("signature-key"); err != nil {
 		return nil, nil, err
 	}
-	jwt, ok := paramOf[string](params, "jwt")
-	if !ok {
-		return nil, nil, fault.InvalidKey.Errorf("the jkt-jwt member of Signature-Key has no jwt string")
+	if err := read(key, params); err != nil {
+		return nil, nil, err
 	}
-	s.inlineKey = true
-	return s, &Key{Scheme: SchemeJKTJWT, JWT: jwt}, nil
+	s.keyIDIsThumbprint = s.KeyID != key.ID && key.Scheme != SchemeX509
+	return s, key, nil
+}
+
+func (k *Key) readStrings(params *httpsfv.Params, into map[string]*string) error {
+	for name, value := range into {
+		if *value, _ = paramOf[string](params, name); *value == "" {
+			return fault.InvalidKey.Errorf("the %s member of Signature-Key has no %s string", k.Scheme, name)
+		}
+	}
+	return nil
+}
+
+func readJWT(k *Key, params *httpsfv.Params) error {
+	if k.JWT, _ = paramOf[string](params, "jwt"); k.JWT == "" {
+		return fault.InvalidKey.Errorf("the %s member of Signature-Key has no jwt string", k.Scheme)
+	}
+	return nil
+}
+
+func readJWKSURI(k *Key, params *httpsfv.Params) error {
+	return k.readStrings(params, map[string]*string{"id": &k.URL, "dwk": &k.Document, "kid": &k.ID})
+}
+
+func readX509(k *Key, params *httpsfv.Params) error {
+	if k.X5T, _ = paramOf[[]byte](params, "x5t"); len(k.X5T) != 32 {
+		return fault.InvalidKey.Errorf("x5t is not a sequence of 32 bytes")
+	}
+	return k.readStrings(params, map[string]*string{"x5u": &k.URL})
+}
+
+func readHWK(k *Key, params *httpsfv.Params) error {
+	members := map[string]string{}
+	for _, name := range params.Names() {
+		members[name], _ = paramOf[string](params, name)
+	}
+	if _, ok := members["kid"]; ok {
+		return fault.InvalidKey.Errorf("an hwk key has no kid")
+	}
+	jwk, err := strictjson.Marshal(members)
+	if err == nil {
+		k.Public, err = keys.ParseJWK(jwk)
+	}
+	if err != nil {
+		return keyFault("the hwk key", err)
+	}
+	return nil
 }
 
 // JKTJWTField returns the value of Signature-Key for a token from [IssueJKTJWT].

@@ -21,10 +21,10 @@ type Signature struct {
 	Nonce, KeyID     string
 	Alg, Tag         string
 
-	components []component
-	params     string // the value of @signature-params
-	value      []byte
-	inlineKey  bool // Signature-Key holds the key, so KeyID can only be its thumbprint
+	components        []component
+	params            string // the value of @signature-params
+	value             []byte
+	keyIDIsThumbprint bool // if it is sent
 }
 
 // Parse returns the signatures of a message, in the order of Signature-Input.

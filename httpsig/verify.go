@@ -1,6 +1,7 @@
 package httpsig
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"strings"
 
@@ -58,8 +59,21 @@ func (s *Signature) queryForms(r *Request) []queryForm {
 	return queryForms[:1]
 }
 
+// Bind returns key ready for s. An RSA key that names no algorithm takes the
+// one in the alg parameter; every other key keeps its own.
+func (s *Signature) Bind(key keys.PublicKey) (keys.PublicKey, error) {
+	if bound, err := key.As(string(key.Algorithm())); err == nil {
+		return bound, nil
+	}
+	bound, err := key.As(cmp.Or(joseNames[s.Alg], s.Alg))
+	if err != nil {
+		return bound, fault.UnsupportedAlgorithm.Errorf("the RSA key names no algorithm, and alg is %.32q", s.Alg)
+	}
+	return bound, nil
+}
+
 func (s *Signature) checkKey(key keys.PublicKey) error {
-	if s.inlineKey && s.KeyID != "" && s.KeyID != key.Thumbprint() {
+	if s.keyIDIsThumbprint && s.KeyID != "" && s.KeyID != key.Thumbprint() {
 		return fault.InvalidKey.Errorf("keyid %.64q is not the thumbprint of the signing key", s.KeyID)
 	}
 	return checkAlg(s.Alg, key)

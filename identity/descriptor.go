@@ -39,7 +39,7 @@ func (h Hint) Check() error {
 		return errors.New("a pinned_key identity has a public_key of 43 or 44 characters and no issuer")
 	case h.Type == OIDC:
 		if issuer, err := url.Parse(h.Issuer); err != nil || !issuer.IsAbs() || h.PublicKey != "" {
-			return errors.New("an oidc identity has an issuer URI and no public_key")
+			return fmt.Errorf("an oidc identity has an issuer URI and no public_key, not %.128q and %.64q", h.Issuer, h.PublicKey)
 		}
 	}
 	return nil

@@ -333,6 +333,8 @@ components:
         no_follow: {type: boolean, description: The pin stays when it rotates its root key}
         issuer: {type: string, description: "With subject, an OIDC identity in place of aid"}
         subject: {type: string, description: "Exact, or a prefix that ends in *"}
+        jkt: {type: string, description: The thumbprint of a signer that shakes no hands}
+        key_url: {type: string, description: "Its jwks_uri id, or its Signature-Agent"}
         other_subjects: {type: array, items: {type: string}}
         mutual_auth: {type: boolean, description: Nothing is sent until its aip:web identity is proved}
         in_config: {type: boolean, readOnly: true}
@@ -381,6 +383,12 @@ components:
         caller: {type: string}
         issuer: {type: string}
         subject: {type: string}
+        signature_present: {type: boolean}
+        signature_verified: {type: boolean}
+        signature_error_code: {type: string}
+        attestation_outcome: {type: string}
+        revocation_outcome: {type: string}
+        resolved_tier: {type: string}
         on_behalf_of: {type: string, description: The issuer of the call's AIP token}
         hop: {type: string, description: The id of that token's last hop}
         operation: {type: string, description: What an MCP or A2A message asked for}

@@ -48,6 +48,9 @@ type Peer struct {
 	Name string `json:"name"`
 	AID  string `json:"aid,omitempty"`
 	AIP  string `json:"aip,omitempty"`
+	// JKT, a thumbprint, or KeyURL trusts a signer that shakes no hands.
+	JKT    string `json:"jkt,omitempty"`
+	KeyURL string `json:"key_url,omitempty"`
 	// Issuer and Subject, which may end in *, trust an OIDC identity in place of an AID.
 	Issuer        string   `json:"issuer,omitempty"`
 	Subject       string   `json:"subject,omitempty"`
@@ -133,6 +136,18 @@ type Decision struct {
 	Revocation  string `json:"revocation_outcome,omitempty"`
 	// Reason may quote a stranger. Escape it before showing it.
 	Reason string `json:"reason,omitempty"`
+	// Attribution is set for the event "attribution_decision".
+	*Attribution
+}
+
+// An Attribution says how a caller without a TCT came by its tier, in AAuth's words.
+type Attribution struct {
+	SignaturePresent   bool   `json:"signature_present"`
+	SignatureVerified  bool   `json:"signature_verified"`
+	SignatureErrorCode string `json:"signature_error_code,omitempty"`
+	AttestationOutcome string `json:"attestation_outcome,omitempty"`
+	RevocationOutcome  string `json:"revocation_outcome,omitempty"`
+	ResolvedTier       string `json:"resolved_tier"`
 }
 
 // A Request is an HTTP request to sign or to verify.

@@ -11,13 +11,15 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/a2a"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/localapi"
 )
 
 func (c *cli) keyCommand() *cobra.Command {
 	return group("key", "Rotate, certify and publish the agent's keys",
-		c.keyListCommand(), c.keyRotateCommand(), c.keyRemoveCommand(), c.keyExportCommand(), c.keyAttestCommand(), c.keyCACommand())
+		c.keyListCommand(), c.keyRotateCommand(), c.keyRemoveCommand(), c.keyExportCommand(), c.keyJWKSCommand(), c.keyAttestCommand(), c.keyCACommand())
 }
 
 // keys shows the list that an operation returns.
@@ -74,6 +76,31 @@ The newest key cannot be removed; rotate first.`,
 			return c.keys(func(client *localapi.Client) (*localapi.KeyList, error) {
 				return client.RemoveAIPKey(cmd.Context(), args[0])
 			})
+		},
+	}
+}
+
+func (c *cli) keyJWKSCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "jwks",
+		Short:   "Print the public root key as a JWK set",
+		Long:    "Print the public root key as a JWK set, to register this agent as a client of an\nidentity provider. Register it again after `parley key rotate`.",
+		Example: "  parley key jwks > jwks.json",
+		Args:    arguments(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			k, err := c.keeper(cmd.Context())
+			if err != nil {
+				return err
+			}
+			id, err := k.Identity(cmd.Context())
+			if err != nil {
+				return err
+			}
+			aid, err := identity.ParseAID(id.AID)
+			if err == nil {
+				c.linef("%s", a2a.KeySet(aid.Key()))
+			}
+			return err
 		},
 	}
 }

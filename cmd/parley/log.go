@@ -65,6 +65,9 @@ func (c *cli) showDecision(d localapi.Decision) error {
 		direction = "to"
 	}
 	line := fmt.Sprintf("%s %-6s %-4s %s  %s", d.Time.Local().Format(time.DateTime), d.Decision, direction, cmp.Or(d.Peer, d.Caller, d.Remote), what)
+	if d.Issuer != "" {
+		line += "  as " + d.Subject
+	}
 	if d.OnBehalfOf != "" {
 		line += "  for " + d.OnBehalfOf
 	}

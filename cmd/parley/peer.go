@@ -55,8 +55,12 @@ with --aip.`,
 				return err
 			}
 			return c.print(stored, func() {
-				c.linef("Pinned %s. It is reached at: %s. It is allowed: %s.",
-					stored.Name, listOr(stored.Endpoints, "no endpoint"), listOr(stored.Allow, "nothing"))
+				verb := "Pinned"
+				if stored.Issuer != "" {
+					verb = "Added"
+				}
+				c.linef("%s %s. It is reached at: %s. It is allowed: %s.",
+					verb, stored.Name, listOr(stored.Endpoints, "no endpoint"), listOr(stored.Allow, "nothing"))
 				if stored.Bearer {
 					c.notef("parley: warning: whoever copies one of %s's tokens can use it here", stored.Name)
 				}
@@ -69,6 +73,8 @@ with --aip.`,
 	cmd.Flags().StringSliceVar(&peer.Allow, "allow", nil, "the `CAPABILITIES` that it may use here, such as call; a final * covers a prefix")
 	cmd.Flags().StringVar(&peer.Issuer, "issuer", "", "trust an identity at the OIDC provider `URL`, in place of an AID")
 	cmd.Flags().StringArrayVar(&peer.OtherSubjects, "subject", nil, "its `SUBJECT` there, or a prefix that ends in *; may be repeated")
+	cmd.Flags().StringVar(&peer.JKT, "jkt", "", "trust whoever signs calls with the key of this `THUMBPRINT`, in place of an AID")
+	cmd.Flags().StringVar(&peer.KeyURL, "key-url", "", "trust whoever signs calls with a key published at `URL`, in place of an AID")
 	cmd.Flags().BoolVar(&peer.MayDelegate, "may-delegate", false, "let it pass on to others what it is allowed")
 	cmd.Flags().StringVar(&peer.AIP, "aip", "", "its AIP `ID`, if that is not the key of its AID")
 	cmd.Flags().BoolVar(&peer.Bearer, "bearer", false, "weaker: accept its tokens from whoever has them, unsigned")
@@ -92,7 +98,7 @@ func readPeer(cmd *cobra.Command, peer *localapi.Peer, args []string) error {
 		return usage(cmd, "--issuer and --subject go together")
 	case peer.Issuer != "" && len(args) > 1 && strings.HasPrefix(args[1], "aid:"):
 		return usage(cmd, "--issuer and --subject stand in place of the AID")
-	case peer.Issuer != "":
+	case peer.Issuer+peer.JKT+peer.KeyURL != "":
 	case peer.AIP != "" && (len(args) == 1 || strings.Contains(args[1], "://")):
 	case len(args) == 1:
 		return usage(cmd, "expected: %s", cmd.UseLine())
@@ -223,5 +229,5 @@ func identityOf(p localapi.Peer) string {
 	if p.Issuer != "" {
 		return strings.Join(append([]string{p.Subject}, p.OtherSubjects...), ", ") + " at " + p.Issuer
 	}
-	return cmp.Or(p.AID, p.AIP)
+	return cmp.Or(p.AID, p.JKT, p.KeyURL, p.AIP)
 }

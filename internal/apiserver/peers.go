@@ -18,7 +18,7 @@ func PeerEntry(p localapi.Peer) config.Peer {
 	return config.Peer{
 		Name: p.Name, AID: p.AID, AIP: p.AIP, Endpoints: p.Endpoints, Allow: p.Allow,
 		MayDelegate: p.MayDelegate, UnsafeBarePoP: p.UnsafeBarePoP, AITP: p.AITP,
-		Issuer: p.Issuer, Subject: p.Subject, OtherSubjects: p.OtherSubjects,
+		JKT: p.JKT, KeyURL: p.KeyURL, Issuer: p.Issuer, Subject: p.Subject, OtherSubjects: p.OtherSubjects,
 		Bearer: p.Bearer, UnsignedHops: p.UnsignedHops, MutualAuth: p.MutualAuth, Delegate: p.Delegate, NoFollow: p.NoFollow,
 	}
 }
@@ -29,7 +29,7 @@ func DescribePeer(peer *trust.Peer) *localapi.Peer {
 	return &localapi.Peer{
 		Name: p.Name, AID: p.AID, AIP: p.AIP, Endpoints: append([]string{}, p.Endpoints...), Allow: append([]string{}, p.Allow...),
 		MayDelegate: p.MayDelegate, UnsafeBarePoP: p.UnsafeBarePoP, AITP: p.AITP, InConfig: peer.InConfig,
-		Issuer: p.Issuer, Subject: p.Subject, OtherSubjects: p.OtherSubjects,
+		JKT: p.JKT, KeyURL: p.KeyURL, Issuer: p.Issuer, Subject: p.Subject, OtherSubjects: p.OtherSubjects,
 		Bearer: p.Bearer, UnsignedHops: p.UnsignedHops, MutualAuth: p.MutualAuth, Delegate: p.Delegate, NoFollow: p.NoFollow,
 	}
 }

@@ -46,6 +46,8 @@ type Config struct {
 	OIDC         *OIDC       `yaml:"oidc"`
 	TrustAnchors []Anchor    `yaml:"trust_anchors"`
 	PinnedKeys   []PinnedKey `yaml:"pinned_keys"`
+	Attribution  Attribution `yaml:"attribution"`
+	Signatures   Signatures  `yaml:"signatures"`
 	// Offline fetches no issuer's keys.
 	Offline bool `yaml:"offline"`
 
@@ -99,7 +101,7 @@ type Flags struct{ Name, Listen, URL, Upstream string }
 // Load reads the file at path, or starts from the defaults if path is "".
 // Files that it names are found relative to it.
 func Load(path string, flags Flags) (*Config, error) {
-	c := &Config{ClockSkew: Duration(time.Minute), Limits: Limits{Body: 64 << 20}, AllowEphemeralGrants: true}
+	c := &Config{ClockSkew: Duration(time.Minute), Limits: Limits{Body: 64 << 20}, AllowEphemeralGrants: true, Signatures: defaultSignatures}
 	c.Attestation.RevocationCache = Duration(attest.DefaultCacheTime)
 	if path != "" {
 		text, err := textfile.Read(path)

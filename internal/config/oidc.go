@@ -14,7 +14,8 @@ import (
 	"github.com/parley-agents/parley/keys"
 )
 
-const maxAnchors = 64
+// maxAnchorKeys is as many as are tried on one token.
+const maxAnchors, maxAnchorKeys = 64, 8
 
 // OIDC is our own identity at a provider, and how to get a token for it: from
 // TokenCommand, from UnsafeTokenFile, or else from its OAuth token endpoint.
@@ -88,6 +89,9 @@ type Anchor struct {
 
 // Check implements [yamlfile.Checker].
 func (a *Anchor) Check() error {
+	if a.Keys != nil && (len(a.Keys) == 0 || len(a.Keys) > maxAnchorKeys) {
+		return yamlfile.At("keys", fmt.Errorf("list 1 to %d keys, or leave this out to have them fetched", maxAnchorKeys))
+	}
 	if a.Keys != nil && a.DiscoveryURL+a.JWKSURI != "" {
 		return errors.New("with keys, nothing is fetched; leave out discovery_url and jwks_uri")
 	}

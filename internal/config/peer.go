@@ -23,6 +23,9 @@ type Peer struct {
 	Name string `yaml:"name"`
 	AID  string `yaml:"aid,omitempty"`
 	AIP  string `yaml:"aip,omitempty"`
+	// JKT or KeyURL stands in place of AID, for a signer that shakes no hands.
+	JKT    string `yaml:"jkt,omitempty"`
+	KeyURL string `yaml:"key_url,omitempty"`
 	// Issuer and Subject stand in place of AID. A Subject beside an AID is only told to the agent.
 	Issuer        string   `yaml:"issuer,omitempty"`
 	Subject       string   `yaml:"subject,omitempty"`
@@ -62,7 +65,7 @@ func CheckName(name string) error {
 
 // Check implements [yamlfile.Checker]. It also puts each value in its one spelling.
 func (p *Peer) Check() error {
-	if p.AID == "" && p.AIP == "" && p.Issuer == "" && p.Subject == "" {
+	if p.AID+p.AIP+p.Issuer+p.Subject+p.JKT+p.KeyURL == "" {
 		return errors.New("a peer needs an aid or an aip, which its `parley id` prints, or an issuer and a subject")
 	}
 	if len(p.Endpoints) > maxEndpoints || len(p.Allow) > maxAllow || len(p.Delegate) > maxAllow {
@@ -77,6 +80,7 @@ func (p *Peer) Check() error {
 		yamlfile.At("aip", respell(&p.AIP, identity.ParseAIP)),
 		yamlfile.At("aitp", p.checkAITP()),
 		p.checkOIDC(),
+		p.checkSigner(),
 		yamlfile.At("endpoints", p.checkEndpoints()),
 		yamlfile.At("allow", checkCapabilities(p.Allow)),
 		yamlfile.At("delegate", checkCapabilities(p.Delegate)),

@@ -48,6 +48,13 @@ type Route struct {
 	// EncodedSlashes lets %2F through, for an agent that has it in identifiers.
 	EncodedSlashes bool `yaml:"encoded_slashes"`
 
+	// AnonymousWrites overrides that of the attribution policy.
+	AnonymousWrites string `yaml:"anonymous_writes"`
+	// Covers is what a signature must cover beyond what its profile asks.
+	Covers []string `yaml:"covers"`
+	// UnsafeUnsignedBody accepts a signature that leaves the body out.
+	UnsafeUnsignedBody bool `yaml:"unsafe_unsigned_body"`
+
 	// Cost and Domain are held against an AIP token's budget and domains. The
 	// default Domain is our own host.
 	Cost       Cost   `yaml:"cost"`
@@ -74,6 +81,9 @@ func (r *Route) Check() error {
 	}
 	if err := oneOf(r.Access, AccessGranted, AccessOpen); err != nil {
 		return yamlfile.At("access", err)
+	}
+	if err := r.checkDemands(); err != nil {
+		return err
 	}
 	if err := oneOf(r.Protocol, ProtocolMCP, ProtocolA2A); err != nil {
 		return yamlfile.At("protocol", err)

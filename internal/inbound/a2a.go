@@ -2,6 +2,7 @@ package inbound
 
 import (
 	"context"
+	"errors"
 	"net/http"
 	"strings"
 
@@ -28,6 +29,21 @@ func tokenMayBeInBody(req *Request, call *Admission) bool {
 // below returns the part of a target that follows its route's path.
 func below(route *config.Route, target string) string {
 	return strings.TrimPrefix(target, strings.TrimSuffix(route.Path, "/"))
+}
+
+// checkNoTenant keeps a call on another route from reaching an A2A agent's REST
+// binding, which its SDK also serves under any first segment, as a tenant.
+func checkNoTenant(s *trust.Snapshot, req *Request, route *config.Route) error {
+	path, _, _ := strings.Cut(req.Target, "?")
+	second := strings.IndexByte(path[min(1, len(path)):], '/') + 1
+	if route == nil || route.Protocol == config.ProtocolA2A || second == 0 || !s.Routes.HasA2A() {
+		return nil
+	}
+	other, err := s.Routes.Match(req.Method, path[second:])
+	if errors.Is(err, fault.PathAmbiguous) || err == nil && other.Protocol == config.ProtocolA2A && a2a.IsREST(below(other, path[second:])) {
+		return fault.PathAmbiguous.Errorf("an A2A agent would read the path as a tenant's")
+	}
+	return nil
 }
 
 // admitA2A takes the token from a message, and keeps each caller to its own

@@ -28,6 +28,7 @@ type Caller struct {
 	// Client is what the caller says that it is, and proves nothing.
 	Client string
 
+	decision
 	peer  *trust.Peer
 	tct   *handshake.TCT
 	token *heldToken
@@ -55,6 +56,8 @@ func (c *Caller) owner() (o owners.Owner) {
 		o.ID = c.Issuer + " " + c.Subject
 	case c.peer != nil:
 		o.ID = c.peer.Pin.Thumbprint() // which outlasts its rotations
+	case c.signer != nil && strings.HasPrefix(c.ID, "https:"):
+		o.ID = c.ID
 	case c.ID != "":
 		o.ID = c.Key.Thumbprint()
 	}

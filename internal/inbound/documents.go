@@ -130,10 +130,10 @@ func (g *Gate) admitNotice(s *trust.Snapshot, req *Request) (*trust.Peer, []byte
 	}
 	caller.Peer = peer.Entry.Name
 	body, err := g.readBody(s, req, caller, signed)
+	defer body.Close()
 	if err != nil {
 		return nil, nil, err
 	}
-	defer body.Close()
 	notice, err := io.ReadAll(body.Reader())
 	return peer, notice, err
 }

@@ -58,6 +58,8 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		h.refuseRenewal(w, r, target)
 	case path == revocation.Path && r.Method == http.MethodPost:
 		h.serveNotice(w, r, target)
+	case isSessionPath(h.self.Trust.Load().Config, path):
+		h.serveSession(w, r, target)
 	case get != nil:
 		serveDocument(w, r, get)
 	default:
@@ -69,7 +71,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 func arrived(w http.ResponseWriter, r *http.Request, target string) (*Request, audit.Entry) {
 	path, _, _ := strings.Cut(target, "?")
 	return &Request{
-		Method: r.Method, Target: target, Header: r.Header, Source: sourceOf(r.RemoteAddr),
+		Method: r.Method, Target: target, Header: r.Header, Host: r.Host, Source: sourceOf(r.RemoteAddr),
 		Body: &moving{r.Body, http.NewResponseController(w)}, Length: r.ContentLength,
 	}, audit.Entry{Event: audit.EventCall, Direction: audit.In, Remote: r.RemoteAddr, Method: r.Method, Path: path}
 }
@@ -80,6 +82,7 @@ func (h *Handler) serveCall(w http.ResponseWriter, r *http.Request, target strin
 	call, err := h.gate.Admit(r.Context(), snapshot, req)
 	defer call.Close()
 	call.Describe(&entry)
+	h.log.RecordAttribution(entry, h.gate.Attribution(req, call, err))
 	if err != nil {
 		h.refuse(w, req, call, entry, err)
 		return
@@ -94,7 +97,9 @@ func (h *Handler) serveCall(w http.ResponseWriter, r *http.Request, target strin
 		h.refuse(w, req, call, entry, err)
 		return
 	}
-	entry.Status = resp.StatusCode
+	if entry.Status = resp.StatusCode; call.Warning != "" {
+		resp.Header.Set(WarningField, call.Warning)
+	}
 	h.log.Record(entry, nil)
 	defer h.log.RecordEnd(ctx, entry)
 	proxy.Relay(ctx, w, r, resp)

@@ -128,11 +128,9 @@ func (g *Gate) checkRedemptionSignature(s *trust.Snapshot, req *Request, claim *
 		return err
 	}
 	if sig.key.Identity != claim.Subject.Key() {
-		return fault.SignerMismatch.Errorf("the delegation to %s came signed by %s", claim.Subject, sig.key.Issuer)
+		return fault.SignerMismatch.Errorf("the delegation to %s came signed by %s", claim.Subject, sig.key.ID)
 	}
 	body, err := g.readBody(s, req, &Caller{tct: claim}, sig)
-	if err == nil {
-		body.Close()
-	}
+	body.Close()
 	return err
 }

@@ -29,7 +29,7 @@ func (h *Handler) refuse(w http.ResponseWriter, req *Request, call Admission, en
 		w.Header().Set("Signature-Error", value)
 	}
 	if details.Status == http.StatusUnauthorized {
-		w.Header().Set("WWW-Authenticate", "AIP")
+		invite(w.Header(), req)
 	}
 	var body any
 	switch protocol := call.protocol(); {
@@ -54,4 +54,16 @@ func peek(req *Request, call Admission) (body []byte) {
 		body, _ = io.ReadAll(io.LimitReader(req.Body, maxPeek))
 	}
 	return body
+}
+
+// invite tells a caller that is not a parley how it could prove itself.
+func invite(h http.Header, req *Request) {
+	h.Set("WWW-Authenticate", "AIP")
+	if req.Header[field.Receiver] != nil {
+		return
+	}
+	h.Set("Accept-Signature", `sig=("@method" "@authority" "@path" "signature-key");created`)
+	h.Set("Accept-Signature-Scheme", "jkt-jwt, hwk, jwt, jwks_uri, x509")
+	h.Set("Accept-Signature-Alg", "Ed25519, ES256, ES384, PS512, RS256")
+	h.Set("AAuth-Requirement", "requirement=agent-token")
 }

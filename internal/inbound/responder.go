@@ -17,7 +17,6 @@ import (
 	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/replay"
 	"github.com/parley-agents/parley/internal/self"
-	"github.com/parley-agents/parley/keys"
 )
 
 // Failures are counted by source and successes by peer. So nothing that a
@@ -39,8 +38,12 @@ type responder struct {
 
 	open                *pending[*openHandshake]
 	failures, successes *limiter
+	// identities counts successes by OIDC identity, which can have any number of keys.
+	identities *limiter
 	// turns has a mutex for each key that was pinned when it said hello.
 	turns sync.Map
+	// answering has a channel for each other hello that is being answered.
+	answering sync.Map
 }
 
 type openHandshake struct {
@@ -53,9 +56,10 @@ type openHandshake struct {
 func newResponder(me *self.Self, seen *replay.Store, log *audit.Log) *responder {
 	return &responder{
 		self: me, seen: seen, log: log,
-		open:      newPending[*openHandshake](maxPendingHandshakes, me.Now),
-		failures:  newLimiter(failuresPerSecond, failuresBurst, me.Now),
-		successes: newLimiter(handshakesPerSecond, handshakesBurst, me.Now),
+		open:       newPending[*openHandshake](maxPendingHandshakes, me.Now),
+		failures:   newLimiter(failuresPerSecond, failuresBurst, me.Now),
+		successes:  newLimiter(handshakesPerSecond, handshakesBurst, me.Now),
+		identities: newLimiter(replicas*handshakesPerSecond, replicas*handshakesBurst, me.Now),
 	}
 }
 
@@ -95,7 +99,7 @@ func (h *responder) answer(w http.ResponseWriter, r *http.Request, entry *audit.
 	if h.seen.Seen(message.Sender.Key().Thumbprint(), message.MessageID) {
 		return nil, fault.ReplayDetected.Errorf("message %s of %s came before", message.MessageID, message.Sender)
 	}
-	if h.self.Trust.Load().Pinned(message.Sender.Key()) == nil && h.failures.exhausted(sourceOf(r.RemoteAddr)) {
+	if s := h.self.Trust.Load(); s.Pinned(message.Sender.Key()) == nil && !s.HasOIDCPeers() && h.failures.exhausted(sourceOf(r.RemoteAddr)) {
 		return nil, fault.RateLimited.Errorf("too many failed handshakes from this address")
 	}
 	switch message.Type {
@@ -121,9 +125,9 @@ func (h *responder) read(w http.ResponseWriter, r *http.Request) (*handshake.Env
 
 func (h *responder) hello(ctx context.Context, reply http.Header, hello *handshake.Envelope) ([]byte, error) {
 	sender := hello.Sender.Key().Thumbprint()
-	// A TPM signs for so long that copies of a hello would all be answered
+	// A TPM signs, and a provider mints, for so long that copies of a hello would all be answered
 	// before the first is recorded.
-	defer h.takeTurn(hello.Sender.Key())()
+	defer h.takeTurn(hello)()
 	if h.seen.Seen(sender, hello.MessageID) {
 		return nil, fault.ReplayDetected.Errorf("message %s of %s came before", hello.MessageID, hello.Sender)
 	}
@@ -134,7 +138,7 @@ func (h *responder) hello(ctx context.Context, reply http.Header, hello *handsha
 	if err != nil {
 		return nil, err
 	}
-	machine, ack, err := handshake.Respond(cfg, hello)
+	machine, ack, err := h.respond(cfg, hello)
 	if err != nil {
 		return nil, err
 	}
@@ -149,9 +153,10 @@ func (h *responder) hello(ctx context.Context, reply http.Header, hello *handsha
 }
 
 // takeTurn has a peer's hellos answered one at a time.
-func (h *responder) takeTurn(sender keys.PublicKey) (done func()) {
+func (h *responder) takeTurn(hello *handshake.Envelope) (done func()) {
+	sender := hello.Sender.Key()
 	if h.self.Trust.Load().Pinned(sender) == nil {
-		return func() {}
+		return h.awaitCopies(hello)
 	}
 	turn, _ := h.turns.LoadOrStore(sender, new(sync.Mutex))
 	turn.(*sync.Mutex).Lock()

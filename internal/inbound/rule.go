@@ -8,6 +8,7 @@ import (
 	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/fresh"
 	"github.com/parley-agents/parley/internal/mcp"
 	"github.com/parley-agents/parley/internal/tier"
 	"github.com/parley-agents/parley/internal/trust"
@@ -74,6 +75,12 @@ func (g *Gate) stillHolds(s *trust.Snapshot, req *Request, call Admission) error
 		return err
 	}
 	caller := admitted
+	if admitted.signer != nil && admitted.token == nil {
+		caller = g.signerCaller(fresh.NoWaiting, s, admitted.signer)
+		if caller.attestation == nil && admitted.attestation != nil {
+			caller.Tier = admitted.Tier // a check is under way
+		}
+	}
 	if admitted.tct != nil {
 		if caller, err = g.peerCaller(s, admitted.tct); err != nil {
 			return err

@@ -1,7 +1,7 @@
 package inbound
 
 import (
-	"io"
+	"context"
 	"net/http"
 	"strings"
 	"time"
@@ -14,25 +14,41 @@ import (
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/replay"
-	"github.com/parley-agents/parley/internal/spool"
+	"github.com/parley-agents/parley/internal/sigkey"
 	"github.com/parley-agents/parley/internal/trust"
-	"github.com/parley-agents/parley/keys"
 )
 
-// A requestKey is a verified jkt-jwt, with its key ready for use.
-type requestKey struct {
-	*httpsig.JKTJWT
-	verifier *keys.Verifier
+// For each source: the key sets that it can make us fetch.
+const discoveriesPerSecond, discoveriesBurst = 2, 40
+
+// A profile is what a kind of signature must cover, and how long it is good.
+type profile struct {
+	covers []string
+	// life is how long after its creation a signature that states its own expiry
+	// is accepted. Zero means clock_skew.
+	life time.Duration
 }
+
+var (
+	// Between parleys, Parley-Receiver stands for the authority.
+	parleyProfile       = profile{covers: []string{"@method", "@path"}}
+	signatureKeyProfile = profile{covers: []string{"@method", "@authority", "@path"}}
+	// Web Bot Auth allows a day, for which no record against replay could be kept.
+	webBotAuthProfile = profile{covers: []string{"@authority"}, life: 10 * time.Minute}
+)
 
 // signed is a verified signature, whose body and uniqueness remain to be checked.
 type signed struct {
 	*httpsig.Signature
-	key *requestKey
-	// base is the hash of what was signed. The signature's own bytes would not
-	// do against replay, since anyone can respell an ECDSA signature.
-	base       [32]byte
+	key *sigkey.Key
+	// once is its record against replay.
+	once       replay.Entry
 	fromParley bool
+}
+
+// isSigned reports whether a request names a key that signed it.
+func isSigned(h http.Header) bool {
+	return h["Signature-Key"] != nil || h["Signature-Agent"] != nil && h["Signature"] != nil
 }
 
 func (g *Gate) checkReceiver(h http.Header) error {
@@ -46,61 +62,81 @@ func (g *Gate) checkReceiver(h http.Header) error {
 	return nil
 }
 
-// verifySignature costs one signature check when the jkt-jwt is known.
+// verifySignature costs one signature check when the signer's token is known.
 func (g *Gate) verifySignature(s *trust.Snapshot, req *Request, tct *handshake.TCT) (*signed, error) {
 	sig, member, err := httpsig.Select(req.Header)
 	if err != nil {
 		return nil, err
 	}
-	result := &signed{Signature: sig, fromParley: sig.Covers("parley-receiver")}
-	if err := result.checkCoverage(req, tct != nil); err != nil {
+	result, p := &signed{Signature: sig, fromParley: sig.Covers("parley-receiver")}, signatureKeyProfile
+	if result.fromParley {
+		p = parleyProfile
+	} else if member.Scheme == httpsig.SchemeWebBotAuth && tct == nil {
+		p = webBotAuthProfile
+	}
+	if err := result.checkCoverage(req, p, tct != nil); err != nil {
 		return nil, err
 	}
-	now, leeway := g.self.Now(), time.Duration(s.Config.ClockSkew)
-	if err := sig.CheckTime(now, leeway); err != nil {
+	if err := result.checkTime(p, g.self.Now(), time.Duration(s.Config.ClockSkew)); err != nil {
 		return nil, err
 	}
-	if result.key, err = g.requestKey(s, member.JWT, tct); err != nil {
-		return nil, err
+	query := sigkey.Query{Trust: s, Signature: sig, Member: member, MayFetch: func() bool { return g.discoveryRate.allow(req.Source) }}
+	if tct != nil {
+		query.Expected = tct.Subject.Key()
 	}
-	if err := result.key.CheckTime(now, leeway); err != nil {
+	// Each fetch bounds its own time.
+	if result.key, err = g.signers.Resolve(context.Background(), query); err != nil {
 		return nil, err
 	}
 	if tct != nil && result.key.Identity != tct.Subject.Key() {
-		return nil, fault.SignerMismatch.Errorf("the TCT of %s came signed by %s", tct.Subject, result.key.Issuer)
+		return nil, fault.SignerMismatch.Errorf("the TCT of %s came signed by %s", tct.Subject, result.key.ID)
 	}
-	// The origin is ours, whatever Host says: a signature for another server
-	// must not verify here.
-	result.base, err = sig.Verify(&httpsig.Request{
-		Method: req.Method, Scheme: g.self.Origin.Scheme, Authority: g.self.Origin.Authority,
-		Target: req.Target, Header: req.Header,
-	}, result.key.verifier)
+	base, err := sig.Verify(g.asSigned(req), result.key.Verifier)
 	if err != nil && !result.fromParley {
 		refusal := fault.From(err)
 		return nil, refusal.Code.Errorf("%s; our origin is %s", refusal.Reason(), g.self.Origin)
 	}
+	// The signature's own bytes would not do, since anyone can respell an ECDSA signature.
+	result.once.Owner, result.once.Value = result.key.ID, string(base[:])
 	return result, err
 }
 
-// checkCoverage demands a signature over all that the decision rests on.
-func (s *signed) checkCoverage(req *Request, hasTCT bool) error {
-	required := append(make([]string, 0, 6), "@method", "@path")
-	if !s.fromParley {
-		required = append(required, "@authority")
+// asSigned has our origin, whatever Host says: a signature for another server
+// must not verify here.
+func (g *Gate) asSigned(req *Request) *httpsig.Request {
+	return &httpsig.Request{Method: req.Method, Scheme: g.self.Origin.Scheme, Authority: g.self.Origin.Authority, Target: req.Target, Header: req.Header}
+}
+
+func (s *signed) checkTime(p profile, now time.Time, leeway time.Duration) error {
+	s.once = replay.Entry{Made: s.Created, Until: s.Created.Add(max(leeway, p.life) + time.Second), Elastic: p.life == 0}
+	if age := now.Sub(s.Created); age > leeway && age <= p.life {
+		leeway = p.life
 	}
+	return s.CheckTime(now, leeway)
+}
+
+// checkCoverage demands a signature over all that the decision rests on.
+func (s *signed) checkCoverage(req *Request, p profile, hasTCT bool) error {
+	required := append(make([]string, 0, 8), p.covers...)
 	if hasTCT {
 		required = append(required, "x-aitp-tct")
 	}
-	if req.Length != 0 {
+	whole := hasTCT || s.fromParley
+	if whole && req.hasQuery() {
+		required = append(required, "@query")
+	}
+	if req.Length != 0 && (whole || req.route == nil || !req.route.UnsafeUnsignedBody) {
 		required = append(required, "content-digest")
+	}
+	if req.route != nil && !s.fromParley {
+		for _, component := range req.route.Covers {
+			if (component != "@query" || req.hasQuery()) && (component != "content-digest" || req.Length != 0) {
+				required = append(required, component)
+			}
+		}
 	}
 	if err := s.Require(required...); err != nil {
 		return err
-	}
-	if hasTCT || s.fromParley {
-		if err := s.requireQuery(req); err != nil {
-			return err
-		}
 	}
 	if connection := req.Header["Connection"]; connection != nil {
 		for _, name := range s.Fields() {
@@ -112,74 +148,16 @@ func (s *signed) checkCoverage(req *Request, hasTCT bool) error {
 	return nil
 }
 
-func (s *signed) requireQuery(req *Request) error {
-	if !strings.Contains(req.Target, "?") {
-		return nil
-	}
-	return s.Require("@query")
-}
+func (r *Request) hasQuery() bool { return strings.Contains(r.Target, "?") }
 
-func (g *Gate) requestKey(s *trust.Snapshot, jwt string, tct *handshake.TCT) (*requestKey, error) {
-	if key, ok := g.peerKeys.Get(jwt); ok {
-		return key, nil
+// requireWhole demands what a profile or a route may have let go unsigned.
+func (s *signed) requireWhole(req *Request) error {
+	required := append(make([]string, 0, 4), "@method", "@path")
+	if req.hasQuery() {
+		required = append(required, "@query")
 	}
-	if key, ok := g.strangerKeys.Get(jwt); ok {
-		return key, nil
+	if req.Length != 0 {
+		required = append(required, "content-digest")
 	}
-	token, err := httpsig.ParseJKTJWT(jwt)
-	if err != nil {
-		return nil, err
-	}
-	if err := token.Verify(); err != nil {
-		return nil, err
-	}
-	key, into := &requestKey{token, token.Key.Verifier()}, g.strangerKeys
-	if s.Pinned(token.Identity) != nil || tct != nil && tct.Subject.Key() == token.Identity {
-		into = g.peerKeys
-	}
-	into.Put(strings.Clone(jwt), key)
-	return key, nil
-}
-
-// readBody takes a request's body, and for a signed request makes sure that it
-// is the signed body and that the request is new.
-func (g *Gate) readBody(s *trust.Snapshot, req *Request, caller *Caller, sig *signed) (*spool.Body, error) {
-	limit := int64(s.Config.Limits.Body)
-	if sig == nil {
-		return spool.Read(req.Body, req.Length, limit, io.Discard, g.spoolDir)
-	}
-	// The claim comes before the body, or a slow copy could outlast the record
-	// of the original. It is given back if the body fails, so that an altered
-	// copy does not spend the original's turn.
-	once := replay.Entry{
-		Owner: sig.key.Issuer, Value: string(sig.base[:]), Trusted: caller.trusted(),
-		Made: sig.Created, Until: sig.Created.Add(time.Duration(s.Config.ClockSkew) + time.Second), Elastic: true,
-	}
-	if err := g.seen.Claim(once); err != nil {
-		return nil, err
-	}
-	body, err := g.readSignedBody(req, sig, limit)
-	if err != nil {
-		g.seen.Release(once)
-	}
-	return body, err
-}
-
-func (g *Gate) readSignedBody(req *Request, sig *signed, limit int64) (*spool.Body, error) {
-	if !sig.Covers("content-digest") {
-		return &spool.Body{}, nil // checkCoverage has seen that there is none
-	}
-	digest, err := httpsig.NewDigestVerifier(req.Header)
-	if err != nil {
-		return nil, err
-	}
-	body, err := spool.Read(req.Body, req.Length, limit, digest, g.spoolDir)
-	if err != nil {
-		return nil, err
-	}
-	if err := digest.Verify(); err != nil {
-		body.Close()
-		return nil, err
-	}
-	return body, nil
+	return s.Require(required...)
 }

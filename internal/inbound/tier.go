@@ -14,14 +14,14 @@ import (
 
 // rank gives a peer, once it has proved its key, the tier of its attestation.
 func (g *Gate) rank(ctx context.Context, c *Caller) {
-	if c.Peer != "" {
+	if c.peer != nil {
 		c.Tier, _ = g.self.TierOf(ctx, c.Key)
 	}
 }
 
 // rerank is rank for an open call, which keeps its tier while a check is under way.
 func (g *Gate) rerank(c, admitted *Caller) {
-	if c.Peer == "" {
+	if c.peer == nil {
 		return
 	}
 	var decided bool

@@ -72,8 +72,8 @@ func (g *Gate) proveHolder(ctx context.Context, req *Request, held *heldToken, c
 	if sig == nil {
 		return fault.AIPSignatureInvalid.Errorf("the call is not signed by %s, and the token's issuer is not marked bearer", rightful)
 	}
-	if err := errors.Join(sig.Require(carried.Component), sig.requireQuery(req)); err != nil {
-		return fault.AIPSignatureInvalid.Errorf("the call's signature does not cover its token and query")
+	if err := errors.Join(sig.Require(carried.Component), sig.requireWhole(req)); err != nil {
+		return fault.AIPSignatureInvalid.Errorf("the call's signature does not cover its token, method, target and body")
 	}
 	proof := ""
 	if values := req.Header[field.Identity]; len(values) == 1 && sig.Covers("parley-identity") {
@@ -89,7 +89,7 @@ func (g *Gate) proveHolder(ctx context.Context, req *Request, held *heldToken, c
 func (g *Gate) withToken(s *trust.Snapshot, signer *Caller, held *heldToken) *Caller {
 	caller := *signer
 	caller.token, caller.Grants = held, held.Grants(g.self.Now())
-	if peer := s.Pinned(caller.Key); peer != nil {
+	if peer := s.Pinned(caller.Key); peer != nil && caller.Issuer == "" {
 		caller.isPeer(peer)
 		caller.Tier = tier.OperatorAttested
 	}
@@ -103,7 +103,7 @@ func (g *Gate) recheckToken(s *trust.Snapshot, admitted *Caller) (_ *Caller, err
 		return nil, err
 	}
 	switch {
-	case admitted.Peer != "" && admitted.Issuer == "" && s.Continues(admitted.Key) == nil:
+	case admitted.peer != nil && admitted.Issuer == "" && s.Continues(admitted.Key) == nil:
 		return nil, fault.PeerUnknown.Errorf("%s is no longer a peer", admitted.Peer)
 	case !held.caller.IsZero():
 		err = g.tokens.SpeaksFor(fresh.NoWaiting, held.key, held.caller)

@@ -25,6 +25,8 @@ const (
 	retryEvery = 5 * time.Second
 	// refetchEvery spaces the fetches that a token can cause.
 	refetchEvery = time.Minute
+	// keyWait, with mintTimeout, is within the ten seconds that a peer waits.
+	keyWait = 3 * time.Second
 )
 
 // Issuers keeps the keys of the trust anchors. It is safe for concurrent use.
@@ -41,6 +43,7 @@ type Issuers struct {
 type issuer struct {
 	anchor *config.Anchor
 	keys   jws.KeySet
+	life   time.Duration // of the keys, from when they were fetched
 	// err is that of the last fetch.
 	err error
 	// fetching is closed, and then nil, when the fetch under way has ended.
@@ -79,6 +82,7 @@ func (r *Issuers) checkSignature(ctx context.Context, s *trust.Snapshot, anchor 
 	if _, fetching := r.keys(s, anchor, true); fetching != nil {
 		select {
 		case <-fetching:
+		case <-time.After(keyWait):
 		case <-ctx.Done():
 		}
 	}
@@ -101,7 +105,11 @@ func (r *Issuers) keys(s *trust.Snapshot, anchor *config.Anchor, missed bool) (j
 		return i.keys, nil
 	}
 	since := func(t time.Time) time.Duration { return now.Sub(t).Abs() }
-	due := since(i.tried) >= refreshEvery || i.err != nil && since(i.tried) >= retryEvery && !missed
+	interval := min(max(i.life/2, retryEvery), refreshEvery)
+	if i.err != nil {
+		interval = retryEvery
+	}
+	due := since(i.tried) >= interval
 	if missed && i.fetching == nil && since(i.refetched) >= refetchEvery {
 		due, i.refetched = true, now
 	}
@@ -109,7 +117,7 @@ func (r *Issuers) keys(s *trust.Snapshot, anchor *config.Anchor, missed bool) (j
 		i.fetching, i.tried = make(chan struct{}), now
 		go r.fetch(s.Config, i, anchor)
 	}
-	if since(i.fetched) > maxOutage {
+	if since(i.fetched) >= i.life {
 		i.keys = nil
 	}
 	return i.keys, i.fetching
@@ -134,11 +142,12 @@ func sameSource(a, b *config.Anchor) bool {
 }
 
 func (r *Issuers) fetch(cfg *config.Config, i *issuer, anchor *config.Anchor) {
-	keys, err := provider{r.network, cfg, anchor}.keys(r.life, r.now())
+	keys, life, err := provider{r.network, cfg, anchor}.keys(r.life, r.now())
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if i.err = err; err == nil {
-		i.keys, i.fetched = keys, r.now()
+	// A set with no keys is the provider's word that it has withdrawn them all.
+	if i.err = err; err == nil || errors.Is(err, jws.ErrNoKeys) {
+		i.keys, i.life, i.fetched = keys, life, r.now()
 	}
 	close(i.fetching)
 	i.fetching = nil

@@ -89,7 +89,7 @@ func (m *Minter) mint(ctx context.Context, cfg *config.Config, root keys.Signer,
 		// The platform replaces the file, so it is read each time.
 		text, err := textfile.Read(o.UnsafeTokenFile)
 		return strings.TrimSpace(string(text)), err
-	case o.TokenCommand != nil:
+	case len(o.TokenCommand) > 0:
 		return runCommand(ctx, o, want)
 	}
 	return m.requestToken(ctx, cfg, root, want)
@@ -101,6 +101,9 @@ func checkOwn(o *config.OIDC, token string, want bindings, now time.Time) error 
 	_, c, err := parse(token)
 	if err != nil {
 		return err
+	}
+	if o.UnsafeTokenFile == "" && c.Cnf.JKT == "" && len(c.Audience) > 1 {
+		return differs("aud", c.shownAudience(), "one audience, since any other would take it as a bearer token")
 	}
 	// Only the receiver knows which aliases and audience it accepts.
 	anchor := &config.Anchor{Issuer: c.Issuer, AudienceBinding: o.AudienceBinding}

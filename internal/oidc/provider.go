@@ -26,7 +26,7 @@ type provider struct {
 // get lets a host be private if the operator wrote it, but not on the provider's word.
 func (p provider) get(ctx context.Context, url string) ([]byte, error) {
 	if p.cfg.Offline {
-		return nil, errors.New("offline is set, and the issuer has no keys under trust_anchors")
+		return nil, errors.New("offline is set, so nothing is fetched; write the issuer's keys, or its token_endpoint")
 	}
 	policy := fetch.Policy{Roots: p.cfg.Roots, PrivateHosts: slices.Clone(p.cfg.PrivateHosts)}
 	for _, written := range []string{p.anchor.Issuer, p.anchor.DiscoveryURL, p.anchor.JWKSURI} {
@@ -77,38 +77,42 @@ func (p provider) discover(ctx context.Context) (*document, error) {
 	return p.document(ctx, cmp.Or(p.anchor.DiscoveryURL, p.wellKnown("openid-configuration")))
 }
 
-// keys tries aitp-keys only where there is no valid discovery document.
-func (p provider) keys(ctx context.Context, now time.Time) (jws.KeySet, error) {
+// keys tries aitp-keys only where there is no valid discovery document. It also
+// returns how long the keys may serve if no later fetch succeeds.
+func (p provider) keys(ctx context.Context, now time.Time) (jws.KeySet, time.Duration, error) {
 	url := p.anchor.JWKSURI
 	if url == "" {
 		d, err := p.discover(ctx)
+		if err == nil && d.JWKSURI == "" {
+			err = errors.New("its discovery document has no jwks_uri")
+		}
 		if err != nil {
-			if set, errOther := p.aitpKeys(ctx, now); errOther == nil {
-				return set, nil
+			if set, life, errOther := p.aitpKeys(ctx, now); errOther == nil || errors.Is(errOther, jws.ErrNoKeys) {
+				return set, life, errOther
 			}
-			return nil, err
+			return nil, 0, err
 		}
 		url = d.JWKSURI
 	}
 	raw, err := p.get(ctx, url)
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	set, err := jws.ParseKeySet(raw)
 	if err != nil {
-		return nil, fmt.Errorf("%.200s: %w", url, err)
+		return nil, 0, fmt.Errorf("%.200s: %w", url, err)
 	}
-	return set, nil
+	return set, maxOutage, nil
 }
 
 // aitpKeys reads keys that are JWKs, or are written as in a trust anchor.
-func (p provider) aitpKeys(ctx context.Context, now time.Time) (jws.KeySet, error) {
+func (p provider) aitpKeys(ctx context.Context, now time.Time) (jws.KeySet, time.Duration, error) {
 	d, err := p.document(ctx, p.wellKnown("aitp-keys"))
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	if d.ExpiresAt <= now.Unix() {
-		return nil, errors.New("aitp-keys has expired")
+		return nil, 0, errors.New("aitp-keys has expired")
 	}
 	set, err := jws.ParseKeySet(d.raw)
 	for _, raw := range d.Keys[:min(len(d.Keys), 16)] {
@@ -117,5 +121,5 @@ func (p provider) aitpKeys(ctx context.Context, now time.Time) (jws.KeySet, erro
 			set, err = append(set, jws.Key{Key: key.Key}), nil
 		}
 	}
-	return set, err
+	return set, time.Duration(min(d.ExpiresAt-now.Unix(), int64(maxOutage.Seconds()))) * time.Second, err
 }

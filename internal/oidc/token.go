@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/parley-agents/parley/handshake"
@@ -58,6 +59,9 @@ func (a *audience) UnmarshalJSON(data []byte) error {
 }
 
 func parse(proof string) (*jws.Token, *claims, error) {
+	if strings.HasSuffix(proof, ".") {
+		proof += "AA" // which verifies under no key, and lets an unsigned token be refused for its alg
+	}
 	token, err := jws.Parse(proof)
 	if err != nil {
 		return nil, nil, fmt.Errorf("the token is not a signed JWT: %w", err)

@@ -80,7 +80,7 @@ func (f *cardFetch) edit(data jsonbody.Raw) (jsonbody.Raw, error) {
 	moveInterface := f.outside
 	if l, ok := f.to.(*link); ok {
 		moveInterface = f.atPeer
-		if err := card.Verify(l.peer.AID.Key()); err != nil {
+		if err := card.Verify(l.current().peer.AID.Key()); err != nil {
 			return nil, err
 		}
 	}

@@ -2,6 +2,7 @@ package outbound
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -74,6 +75,8 @@ type initiator struct {
 	// noToken is why our hello had no OIDC token, where one was wanted.
 	noToken   error
 	sentToken bool
+	// misfit says how the identity in the ack differs from the peer's.
+	misfit error
 }
 
 func (l *link) shakeHands(time.Time) (*Session, time.Time, error) {
@@ -102,7 +105,9 @@ func (l *link) shakeHands(time.Time) (*Session, time.Time, error) {
 		l.client.log.Record(entry, err)
 		return nil, time.Time{}, err
 	}
-	entry.Grants = h.Held.Grants
+	if entry.Grants = h.Held.Grants; h.Peer.Issuer != "" {
+		entry.Issuer, entry.Subject = h.Peer.Issuer, h.Peer.Subject
+	}
 	l.client.log.Record(entry, nil)
 	return &h.Session, h.Held.ExpiresAt, nil
 }
@@ -124,7 +129,7 @@ func (h *initiator) run(ctx context.Context, root *self.Generation) (step string
 	}
 	commit, err := machine.ConsumeAck(ack)
 	if err != nil {
-		return "ack", err
+		return "ack", cmp.Or(h.misfit, err)
 	}
 	commitAck, err := h.post(ctx, peer, "commit", commit)
 	if err != nil {

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"reflect"
 	"slices"
 	"sync/atomic"
 
@@ -81,7 +82,7 @@ func (c *Client) newLink(peer *trust.Peer, roots *x509.CertPool) *link {
 func (l *link) fits(s *trust.Snapshot) bool {
 	peer := s.Named(l.peer.Entry.Name)
 	return peer != nil && peer.AID == l.peer.AID && peer.AIP == l.peer.AIP && peer.Entry.NoFollow == l.peer.Entry.NoFollow &&
-		peer.Entry.Issuer == l.peer.Entry.Issuer && slices.Equal(peer.Entry.Subjects(), l.peer.Entry.Subjects()) &&
+		reflect.DeepEqual(peer.Anchor, l.peer.Anchor) && slices.Equal(peer.Entry.Subjects(), l.peer.Entry.Subjects()) &&
 		s.Config.Roots == l.roots && l.attestation == l.client.self.Current().Presented() && peer.Version() == l.peer.Version() &&
 		slices.Equal(peer.Endpoints, l.peer.Endpoints) &&
 		peer.Entry.UnsafeBarePoP == l.peer.Entry.UnsafeBarePoP && peer.Entry.MutualAuth == l.peer.Entry.MutualAuth
@@ -100,7 +101,7 @@ func (c *Client) TrustChanged() {
 }
 
 func (l *link) holds(s *trust.Snapshot) error {
-	if s.Continues(l.peer.AID.Key()) == nil && s.Known(l.peer.AIP) == nil && !l.fits(s) {
+	if s.Continues(l.peer.AID.Key()) == nil && s.Known(l.peer.AIP) == nil && !l.stillVouched(s) && !l.fits(s) {
 		return fault.NoSuchPeer.Errorf("%s is no longer a peer", l.peer.Entry.Name)
 	}
 	return nil
@@ -249,7 +250,7 @@ func (l *link) roundTrip(build func(origin.Origin) (*http.Request, error)) (*htt
 			l.working.Store(int32(index)) //nolint:gosec // a peer has few endpoints
 			return resp, endpoint, err
 		}
-		if first == nil {
+		if first == nil || l.peer.Anchor != nil && hasVoucher(err) && !hasVoucher(first) {
 			first = err
 		}
 	}

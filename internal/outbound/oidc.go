@@ -4,12 +4,14 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/fetch"
+	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/manifest"
 	"github.com/parley-agents/parley/transport"
 )
@@ -35,6 +37,21 @@ func (l *link) bind(now time.Time) (*link, time.Time, error) {
 	bound := l.client.newLink(&peer, l.roots)
 	bound.unproved = selfVouched
 	return bound, now.Add(boundLife), nil
+}
+
+// hasVoucher reports whether a server answered with another key, which for an
+// OIDC peer is worth more than the news that some endpoint is down.
+func hasVoucher(err error) bool {
+	_, ok := errors.AsType[*transport.VoucherError](err)
+	return ok
+}
+
+// stillVouched reports whether an OIDC peer is trusted for all that it was when l was made.
+func (l *link) stillVouched(s *trust.Snapshot) bool {
+	was, is := l.peer, s.Named(l.peer.Entry.Name)
+	return was.Anchor != nil && is != nil && is.Entry.Issuer == was.Entry.Issuer &&
+		(was.Anchor.UnsafeReplayableAudience == "" || was.Anchor.UnsafeReplayableAudience == is.Anchor.UnsafeReplayableAudience) &&
+		!slices.ContainsFunc(was.Entry.Subjects(), func(subject string) bool { return !slices.Contains(is.Entry.Subjects(), subject) })
 }
 
 func (l *link) publishedAID(ctx context.Context) (aid identity.AID, err error) {
@@ -66,12 +83,15 @@ func (l *link) viaBound(ctx context.Context, send func(*link) (*http.Response, e
 		}
 		if _, err = bound.session.Get(ctx); err == nil {
 			resp, err = send(bound)
+		} else if ctx.Err() == nil {
+			// A key that has proved nothing must not stand in the way of the other endpoints.
+			l.working.Store((bound.working.Load() + 1) % int32(len(l.peer.Endpoints))) //nolint:gosec // a peer has few endpoints
+			l.unbind(bound)
 		}
 		moved := errors.Is(err, fault.ServerUnverified) || errors.Is(err, fault.PeerMismatch) ||
 			err == nil && refusalCode(resp) == fault.ReceiverMismatch
 		if moved {
-			l.bound.Discard(func(b *link) bool { return b == bound })
-			bound.closeIdle()
+			l.unbind(bound)
 		}
 		if !moved || attempt > 0 {
 			return resp, err
@@ -79,6 +99,11 @@ func (l *link) viaBound(ctx context.Context, send func(*link) (*http.Response, e
 			resp.Body.Close()
 		}
 	}
+}
+
+func (l *link) unbind(bound *link) {
+	l.bound.Discard(func(b *link) bool { return b == bound })
+	bound.closeIdle()
 }
 
 // current returns the link that carries l's calls.
@@ -113,7 +138,10 @@ func (h *initiator) restrict(cfg *handshake.Config) {
 	cfg.Policy = func(p handshake.Peer) ([]string, bool) {
 		allow, trusted := policy(p)
 		peer := me.Trust.Load().Identified(p)
-		return allow, trusted && peer != nil && peer.Entry.Name == h.peer.Entry.Name
+		if trusted = trusted && peer != nil && peer.Entry.Name == h.peer.Entry.Name; !trusted && h.peer.Anchor != nil {
+			h.misfit = misfit(p, h.peer)
+		}
+		return allow, trusted
 	}
 	if cfg.OIDC == nil {
 		return
@@ -131,16 +159,30 @@ func (h *initiator) restrict(cfg *handshake.Config) {
 	}
 }
 
+func misfit(presented handshake.Peer, expected *trust.Peer) error {
+	e := expected.Entry
+	if presented.Issuer == "" {
+		return fault.IdentityFailed.Errorf("it presented only its key, %s; expected a token of %s", presented.AID, e.Issuer).
+			WithRemedy("It needs `oidc` settings for that issuer, and a provider that answers. Its `parley status` shows both.")
+	}
+	return fault.IdentityFailed.Errorf("it presented %.255q of %s; expected %q of %s", presented.Subject, presented.Issuer, e.Subjects(), e.Issuer).
+		WithRemedy("Check the endpoint, or add the subject with `parley peer add --issuer --subject`.")
+}
+
+// tokenRefused are the answers to a token after which our key may still do. A
+// refusal comes as a rate limit from an address that has had too many.
+var tokenRefused = []fault.Code{fault.IdentityFailed, fault.KeyResolutionFailed, fault.IncompatibleTrustAnchors, fault.RateLimited}
+
 // greet sends our hello. If the peer refuses our token it may yet have pinned our
 // key, so a provider's fault stops no pinned peer.
 func (h *initiator) greet(ctx context.Context, cfg handshake.Config, peer *manifest.Manifest) (*handshake.Initiator, *handshake.Envelope, error) {
-	h.noToken, h.sentToken = nil, false
+	h.noToken, h.sentToken, h.misfit = nil, false, nil
 	h.restrict(&cfg)
 	machine, ack, err := h.hello(ctx, cfg, peer)
 	switch code := fault.CodeOf(err); {
 	case code == fault.IdentityFailed && h.noToken != nil:
 		err = h.noToken
-	case h.sentToken && (code == fault.IdentityFailed || code == fault.KeyResolutionFailed || code == fault.IncompatibleTrustAnchors):
+	case h.sentToken && slices.Contains(tokenRefused, code):
 		cfg.OIDC = nil
 		if machine, ack, errKey := h.hello(ctx, cfg, peer); errKey == nil {
 			return machine, ack, nil

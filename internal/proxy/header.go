@@ -87,5 +87,5 @@ func IsReserved(name string) bool { return HasPrefix(name, "parley-") || HasPref
 // IsOurs reports whether a request's field is reserved, or is a signature,
 // which is made for one hop.
 func IsOurs(name string) bool {
-	return IsReserved(name) || name == "Signature" || name == "Signature-Input" || name == "Signature-Key"
+	return IsReserved(name) || name == "Signature" || name == "Signature-Input" || name == "Signature-Key" || name == "Signature-Agent"
 }

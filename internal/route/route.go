@@ -18,6 +18,7 @@ type Table struct {
 	// byPath is keyed in lower case, and by "" for the root.
 	byPath  map[string][]*config.Route
 	longest int
+	hasA2A  bool
 }
 
 // NewTable indexes checked routes. With none, every path needs `call`.
@@ -29,10 +30,14 @@ func NewTable(routes []config.Route) *Table {
 	for i := range routes {
 		key := config.FoldPath(strings.TrimSuffix(routes[i].Path, "/"))
 		t.byPath[key] = append(t.byPath[key], &routes[i])
+		t.hasA2A = t.hasA2A || routes[i].Protocol == config.ProtocolA2A
 		t.longest = max(t.longest, len(key))
 	}
 	return t
 }
+
+// HasA2A reports whether any route is an A2A agent's.
+func (t *Table) HasA2A() bool { return t.hasA2A }
 
 // Match returns the route with the longest path that covers target, a path and
 // query as they were sent. If that path has no route for the method, a shorter

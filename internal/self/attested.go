@@ -30,6 +30,8 @@ type attested struct {
 	recording sync.Mutex
 	config    *config.Config
 	verifier  *attest.Verifier
+	// current is verifier, for those who hold no lock.
+	current atomic.Pointer[attest.Verifier]
 
 	mu    sync.RWMutex
 	byKey map[keys.PublicKey]standing
@@ -113,6 +115,7 @@ func (s *Self) rejudge() {
 		a.config, a.verifier = cfg, attest.NewVerifier(cfg.Attestation.Policy(), s.Now, func(url string, ocspRequest []byte) ([]byte, error) {
 			return s.FetchRevocation(cfg, url, ocspRequest)
 		})
+		a.current.Store(a.verifier)
 	}
 	for _, st := range a.all() {
 		if s.Holder(snapshot, st.record.ID, st.record.Subject) == nil {

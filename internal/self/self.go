@@ -14,8 +14,10 @@ import (
 
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/attest"
+	"github.com/parley-agents/parley/internal/cache"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/fresh"
 	"github.com/parley-agents/parley/internal/home"
 	"github.com/parley-agents/parley/internal/oidc"
 	"github.com/parley-agents/parley/internal/origin"
@@ -52,6 +54,7 @@ type Self struct {
 	challenges      *challengeLine
 	issued, revoked *store.Table[TCTRecord]
 	attested        attested
+	verdicts        *cache.Cache[verdictKey, *fresh.Value[*attest.Result]]
 	// interfaces is the JSON list of our A2A interfaces, if there are any.
 	interfaces atomic.Value
 }
@@ -66,6 +69,7 @@ func New(id *home.Identity, public origin.Origin, current *trust.Current, db *st
 	if s.revoked, err = store.OpenTable[TCTRecord](db, "revoked_tcts"); err != nil {
 		return nil, err
 	}
+	s.verdicts = cache.New[verdictKey, *fresh.Value[*attest.Result]](maxVerdicts)
 	s.loadAttested()
 	s.rejudge()
 	s.Become(s.NewGeneration(id))

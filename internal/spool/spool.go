@@ -103,7 +103,7 @@ func (b *Body) Attach(req *http.Request) {
 
 // Close frees the body's file, if it has one.
 func (b *Body) Close() {
-	if b.file != nil {
+	if b != nil && b.file != nil {
 		b.file.Close()
 		os.Remove(b.file.Name())
 	}

@@ -95,6 +95,9 @@ func (s *Service) Sweep() error {
 	return errors.Join(s.Revocations.Sweep(), s.subAgents.Sweep(), s.published.Sweep(), s.archiveOwnKeys())
 }
 
+// Network returns what serves the fetches that a caller can cause.
+func (s *Service) Network() fetch.Network { return s.network }
+
 func (s *Service) fetch(ctx context.Context, url string) ([]byte, error) {
 	cfg := s.self.Trust.Load().Config
 	return s.network.Get(ctx, fetch.Policy{Roots: cfg.Roots, PrivateHosts: cfg.PrivateHosts}, url)

@@ -21,11 +21,14 @@ func (s *Snapshot) addSubjects(peer *Peer) error {
 	if issuer == "" {
 		return nil
 	}
-	if s.anchors[issuer] == nil {
+	if strings.HasPrefix(peer.Entry.Subject, "aauth:") {
+		s.agentIssuers[issuer] = true // which has no OIDC keys to keep
+	} else if s.anchors[issuer] == nil {
 		if s.anchors[issuer] = (&config.Anchor{Issuer: issuer}); len(s.anchors) > maxIssuers {
 			return fault.ConfigInvalid.Errorf("the peers have more than %d issuers", maxIssuers)
 		}
 	}
+	peer.Anchor, s.subjects[issuer] = s.anchors[issuer], append(s.subjects[issuer], peer.Entry.Subjects()...)
 	for _, pattern := range peer.Entry.Subjects() {
 		if other := s.bySubject[subject{issuer, pattern}]; other != nil && other != peer {
 			return fault.PeerConflict.Errorf("%s and %s have the same issuer and subject", peer.Entry.Name, other.Entry.Name)
@@ -57,6 +60,12 @@ func (s *Snapshot) Identified(p handshake.Peer) *Peer {
 	}
 	return s.Pinned(p.AID.Key())
 }
+
+// Subjects returns the subjects and prefixes that an issuer is trusted for.
+func (s *Snapshot) Subjects(issuer string) []string { return s.subjects[issuer] }
+
+// HasOIDCPeers reports whether a key that is not pinned may yet be a peer's.
+func (s *Snapshot) HasOIDCPeers() bool { return len(s.bySubject) > 0 }
 
 // Anchor returns the trust anchor with exactly that issuer, or nil.
 func (s *Snapshot) Anchor(issuer string) *config.Anchor { return s.anchors[issuer] }

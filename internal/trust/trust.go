@@ -2,6 +2,7 @@
 package trust
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"strings"
@@ -35,7 +36,9 @@ type Peer struct {
 	// InConfig marks a peer of parley.yaml, which `parley peer` cannot change.
 	InConfig bool
 	// Pin is the key that the operator wrote. AID differs from it once the peer has rotated.
-	Pin    keys.PublicKey
+	Pin keys.PublicKey
+	// Anchor is that of an OIDC peer's issuer.
+	Anchor *config.Anchor
 	former []keys.PublicKey
 }
 
@@ -60,8 +63,13 @@ type Snapshot struct {
 	byKey       map[keys.PublicKey]*Peer
 	byAIP       map[identity.AIP]*Peer
 	byOrigin    map[origin.Origin]*Peer
-	bySubject   map[subject]*Peer
-	anchors     map[string]*config.Anchor
+	bySigner    map[string]*Peer
+	// agentIssuers are those of peers whose subjects are AAuth's.
+	agentIssuers map[string]bool
+	bySubject    map[subject]*Peer
+	anchors      map[string]*config.Anchor
+	// subjects has the patterns that each issuer is trusted for.
+	subjects map[string][]string
 }
 
 // Build joins the configured peers and the added ones, for the agent self.
@@ -74,7 +82,8 @@ func build(cfg *config.Config, added []config.Peer, successors home.Successors, 
 		Config: cfg, Routes: route.NewTable(cfg.Routes),
 		byName: map[string]*Peer{}, byKey: map[keys.PublicKey]*Peer{},
 		byAIP: map[identity.AIP]*Peer{}, byOrigin: map[origin.Origin]*Peer{}, byFormerKey: map[keys.PublicKey]*Peer{},
-		bySubject: map[subject]*Peer{}, anchors: map[string]*config.Anchor{},
+		bySigner: map[string]*Peer{}, agentIssuers: map[string]bool{},
+		bySubject: map[subject]*Peer{}, anchors: map[string]*config.Anchor{}, subjects: map[string][]string{},
 	}
 	for i, anchor := range cfg.TrustAnchors {
 		s.anchors[anchor.Issuer] = &cfg.TrustAnchors[i]
@@ -146,7 +155,7 @@ func (s *Snapshot) add(peer *Peer, self identity.AID) error {
 		return fault.PeerConflict.Errorf("%s and %s have the same AIP identifier", name, s.byAIP[peer.AIP].Entry.Name)
 	}
 	s.index(peer)
-	return s.addSubjects(peer)
+	return cmp.Or(s.addSubjects(peer), s.addSigner(peer))
 }
 
 func (s *Snapshot) index(peer *Peer) {

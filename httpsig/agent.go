@@ -1,0 +1,66 @@
+package httpsig
+
+import (
+	"cmp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/dunglas/httpsfv"
+
+	"github.com/parley-agents/parley/internal/fault"
+)
+
+// selectAgent chooses by tag, since a CDN may have added a signature of its own.
+func selectAgent(signatures []*Signature, lines []string) (*Signature, *Key, error) {
+	i := slices.IndexFunc(signatures, func(s *Signature) bool { return s.Tag == SchemeWebBotAuth })
+	if i < 0 {
+		return nil, nil, fault.SignatureInvalid.Errorf("no signature has the tag %s", SchemeWebBotAuth)
+	}
+	s := signatures[i]
+	if s.KeyID == "" || s.Expires.IsZero() {
+		return nil, nil, fault.SignatureInvalid.Errorf("a Web Bot Auth signature has keyid and expires")
+	}
+	url, params, err := s.coveredAgent(lines)
+	if err != nil {
+		return nil, nil, err
+	}
+	kind, _ := paramOf[httpsfv.Token](params, "type")
+	s.keyIDIsThumbprint = true
+	return s, &Key{Scheme: SchemeWebBotAuth, URL: url, Document: cmp.Or(string(kind), "directory"), ID: s.KeyID}, nil
+}
+
+// coveredAgent returns the part of Signature-Agent that s signs: the bare string
+// of the older form, the member that it picks, or else the member under its label.
+func (s *Signature) coveredAgent(lines []string) (string, *httpsfv.Params, error) {
+	name, whole := s.pickedAgent(), s.Covers("signature-agent")
+	bare := strings.HasPrefix(strings.TrimSpace(lines[0]), `"`)
+	if !whole && (name == "" || bare) {
+		return "", nil, s.Require("signature-agent")
+	}
+	if bare {
+		name, lines = "agent", []string{"agent=" + strings.TrimSpace(strings.Join(lines, ""))}
+	}
+	members, err := parseDictionary(lines)
+	if err != nil {
+		return "", nil, fault.SignatureInvalid.Errorf("Signature-Agent: %w", err)
+	}
+	if name == "" && len(members.Names()) == 1 {
+		name = members.Names()[0]
+	}
+	url, params, ok := itemOf[string](members, cmp.Or(name, s.Label))
+	if !ok {
+		return "", nil, fault.InvalidKey.Errorf("Signature-Agent has no string for the signature %.64q", s.Label)
+	}
+	return url, params, nil
+}
+
+func (s *Signature) pickedAgent() string {
+	for _, c := range s.components {
+		if quoted, ok := strings.CutPrefix(c.params, ";key="); ok && c.name == "signature-agent" {
+			name, _ := strconv.Unquote(quoted)
+			return name
+		}
+	}
+	return ""
+}

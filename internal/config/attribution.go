@@ -1,0 +1,86 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/tier"
+	"github.com/parley-agents/parley/internal/yamlfile"
+)
+
+// What becomes of a write by an anonymous caller, on an open route.
+const (
+	WritesAllow  = "allow"
+	WritesWarn   = "warn"
+	WritesReject = "reject"
+)
+
+// Attribution is the policy on how well a caller must be known.
+type Attribution struct {
+	AnonymousWrites string `yaml:"anonymous_writes"`
+	// MinTier is for every write.
+	MinTier string `yaml:"min_tier"`
+	// OperatorAttested lists issuers, "issuer:subject" pairs, key URLs and thumbprints.
+	OperatorAttested []string `yaml:"operator_attested"`
+	// Session also serves the session report at /session, in the agent's place.
+	Session bool `yaml:"session"`
+}
+
+// Check implements [yamlfile.Checker].
+func (a *Attribution) Check() error {
+	for _, entry := range a.OperatorAttested {
+		if checkOptionalURL(entry) != nil && !thumbprintForm.MatchString(entry) && !isIssuerAndSubject(entry) {
+			return yamlfile.At("operator_attested", fmt.Errorf("%.64q is not an https:// issuer, with or without :SUBJECT, or a thumbprint", entry))
+		}
+	}
+	return firstOf(
+		yamlfile.At("anonymous_writes", oneOf(a.AnonymousWrites, WritesAllow, WritesWarn, WritesReject)),
+		yamlfile.At("min_tier", oneOf(a.MinTier, tier.Rising...)),
+	)
+}
+
+func isIssuerAndSubject(entry string) bool {
+	for i, c := range entry {
+		if c == ':' && checkIssuer(entry[:i]) == nil && CheckSubject(entry[i+1:]) == nil {
+			return true
+		}
+	}
+	return false
+}
+
+// Signatures says how the signatures of callers that are not parley are verified.
+type Signatures struct {
+	// Strict refuses a bad signature even where an unsigned call would pass.
+	Strict bool `yaml:"strict"`
+	// AgentTokenMaxAge is for a token that its agent signed itself.
+	AgentTokenMaxAge Duration `yaml:"agent_token_max_age"`
+	// KeyHosts may serve the key set of a signer on another host.
+	KeyHosts []string `yaml:"key_hosts"`
+}
+
+var defaultSignatures = Signatures{AgentTokenMaxAge: Duration(5 * time.Minute)}
+
+// Check implements [yamlfile.Checker].
+func (s *Signatures) Check() error {
+	if s.AgentTokenMaxAge < Duration(time.Second) || s.AgentTokenMaxAge > Duration(24*time.Hour) {
+		return yamlfile.At("agent_token_max_age", errors.New("choose between 1s and 24h"))
+	}
+	return yamlfile.At("key_hosts", respellHosts(s.KeyHosts, origin.Origin.Hostname))
+}
+
+var derivedComponents = []string{"@method", "@scheme", "@authority", "@path", "@query", "@target-uri", "@request-target"}
+
+func (r *Route) checkDemands() error {
+	for _, component := range r.Covers {
+		if !httpguts.ValidHeaderFieldName(component) || component != FoldPath(component) {
+			if err := oneOf(component, derivedComponents...); err != nil || component == "" {
+				return yamlfile.At("covers", fmt.Errorf("%.32q is not a header's name in lower case, or a component such as @query", component))
+			}
+		}
+	}
+	return yamlfile.At("anonymous_writes", oneOf(r.AnonymousWrites, WritesAllow, WritesWarn, WritesReject))
+}

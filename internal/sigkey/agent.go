@@ -1,0 +1,164 @@
+package sigkey
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/parley-agents/parley/httpsig"
+	"github.com/parley-agents/parley/internal/attest"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/jws"
+	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/keys"
+)
+
+// From AAuth.
+const (
+	AgentTokenType = "aa-agent+jwt"
+	AgentDocument  = "aauth-agent.json"
+
+	maxTokenLife = 24 * time.Hour
+)
+
+// An AgentToken is what an aa-agent+jwt claims. Unless its Key has an Issuer,
+// it is signed by the agent itself, and could claim anything.
+type AgentToken struct {
+	// Binding has its iss, sub and iat.
+	Binding attest.Binding
+	// Attestation is cnf.attestation, not yet verified.
+	Attestation []byte
+
+	issuedAt, expiresAt time.Time
+	// issuerKey is the key of the issuer's that signed it, if one did.
+	issuerKey keys.PublicKey
+	jws       *jws.Token
+	document  string
+}
+
+type agentClaims struct {
+	Issuer   string  `json:"iss"`
+	Subject  string  `json:"sub"`
+	Document string  `json:"dwk"`
+	IssuedAt float64 `json:"iat"`
+	Expires  float64 `json:"exp"`
+	Cnf      struct {
+		JWK         strictjson.Raw `json:"jwk"`
+		Attestation strictjson.Raw `json:"attestation"`
+	} `json:"cnf"`
+}
+
+func parseAgentToken(text string) (*AgentToken, error) {
+	token, err := jws.Parse(text)
+	if err != nil {
+		return nil, fault.InvalidJWT.Errorf("%w", err)
+	}
+	if token.Header.Typ != AgentTokenType {
+		return nil, fault.InvalidJWT.Errorf("the token's typ is %.32q, not %s", token.Header.Typ, AgentTokenType)
+	}
+	var c agentClaims
+	const endOfTime = 1 << 37
+	if strictjson.Unmarshal(token.Claims, &c) != nil || c.IssuedAt <= 0 || c.Expires < 0 || max(c.IssuedAt, c.Expires) > endOfTime {
+		return nil, fault.InvalidJWT.Errorf("the token's claims are malformed, or lack iat")
+	}
+	if config.CheckSubject(c.Issuer) != nil || config.CheckSubject(c.Subject) != nil {
+		return nil, fault.InvalidJWT.Errorf("the token's iss and sub are each 1 to 255 characters of plain ASCII")
+	}
+	key, err := keys.ParseJWK(c.Cnf.JWK)
+	if err != nil {
+		return nil, fault.InvalidKey.Errorf("the token's cnf.jwk: %.128q", err)
+	}
+	t := &AgentToken{
+		Binding:  attest.Binding{Key: key, Issuer: c.Issuer, Subject: c.Subject, IssuedAt: int64(c.IssuedAt)},
+		issuedAt: time.Unix(int64(c.IssuedAt), 0), jws: token, document: c.Document, Attestation: c.Cnf.Attestation,
+	}
+	if c.Expires > 0 {
+		t.expiresAt = time.Unix(int64(c.Expires), 0)
+	}
+	return t, nil
+}
+
+// checkTime holds an issuer's token to its exp, and the agent's own to its age as well.
+func (t *AgentToken) checkTime(cfg *config.Config, now time.Time, byIssuer bool) error {
+	age, maxAge := now.Sub(t.issuedAt).Round(time.Second), time.Duration(cfg.Signatures.AgentTokenMaxAge)
+	switch {
+	case -age > time.Duration(cfg.ClockSkew):
+		return fault.ClockSkew.Errorf("the agent token was issued %s ahead of our clock", -age)
+	case !t.expiresAt.IsZero() && !now.Before(t.expiresAt):
+		return fault.ExpiredJWT.Errorf("the agent token expired %s ago", now.Sub(t.expiresAt).Round(time.Second))
+	case age > maxTokenLife:
+		return fault.ExpiredJWT.Errorf("the agent token is older than %s", maxTokenLife)
+	case age > maxAge && (!byIssuer || t.expiresAt.IsZero()):
+		return fault.ExpiredJWT.Errorf("the self-signed agent token is %s old; agent_token_max_age is %s", age, maxAge)
+	}
+	return nil
+}
+
+// agent verifies a token under its issuer's key, and failing that under its own.
+func (r *Resolver) agent(ctx context.Context, q Query) (*Key, error) {
+	cfg := q.Trust.Config
+	key := r.remembered(q)
+	if key != nil && (key.Issuer == "" && key.Token.document == "" || r.stillVouched(ctx, q, key.Token)) {
+		return key, key.Token.checkTime(cfg, r.now(), key.Issuer != "")
+	}
+	t, err := parseAgentToken(q.Member.JWT)
+	if err != nil {
+		return nil, err
+	}
+	if err := t.checkTime(cfg, r.now(), true); err != nil {
+		return nil, err
+	}
+	errIssuer := r.checkIssuer(ctx, q, t)
+	// Only its issuer can have changed for a self-signed token that we know.
+	if errIssuer != nil && (key == nil || key.Issuer != "") && t.jws.Verify(t.Binding.Key) != nil {
+		return nil, errIssuer
+	}
+	if key, err = bound(q, t.Binding.Key); err != nil {
+		return nil, err
+	}
+	if key.Token = t; errIssuer == nil {
+		key.Issuer, key.Subject = t.Binding.Issuer, t.Binding.Subject
+	}
+	r.remember(q, key)
+	return key, t.checkTime(cfg, r.now(), errIssuer == nil)
+}
+
+// issuerKeys returns the keys that the operator wrote for a token's issuer, or
+// else those that it publishes, of which wanted should accept one.
+func (r *Resolver) issuerKeys(ctx context.Context, q Query, t *AgentToken, wanted func(jws.KeySet) bool) (set jws.KeySet, err error) {
+	if anchor := q.Trust.Anchor(t.Binding.Issuer); anchor != nil && anchor.Keys != nil {
+		for _, k := range anchor.Keys {
+			set = append(set, jws.Key{Key: k.Key})
+		}
+		wanted(set)
+		return set, nil
+	}
+	if t.document != AgentDocument {
+		return nil, fault.InvalidJWT.Errorf("the agent token is not signed by its own key, and its dwk is not %s", AgentDocument)
+	}
+	return r.sets.get(ctx, q, source{httpsig.SchemeJWKSURI, t.Binding.Issuer, AgentDocument}, wanted)
+}
+
+func (r *Resolver) checkIssuer(ctx context.Context, q Query, t *AgentToken) error {
+	set, err := r.issuerKeys(ctx, q, t, func(set jws.KeySet) (ok bool) {
+		t.issuerKey, ok = set.Signer(t.jws)
+		return ok
+	})
+	switch kid := t.jws.Header.Kid; {
+	case err != nil || t.issuerKey != keys.PublicKey{}:
+		return err
+	case !slices.ContainsFunc(set, func(k jws.Key) bool { return k.ID == kid || k.ID == "" }):
+		return fault.UnknownKey.Errorf("%s publishes no key %.64q", t.Binding.Issuer, kid)
+	}
+	return fault.InvalidJWT.Errorf("the agent token is not signed by %s", t.Binding.Issuer)
+}
+
+// stillVouched ends a remembered token when its issuer withdraws the key.
+func (r *Resolver) stillVouched(ctx context.Context, q Query, t *AgentToken) bool {
+	if t.issuerKey == (keys.PublicKey{}) {
+		return false
+	}
+	set, _ := r.issuerKeys(ctx, q, t, func(jws.KeySet) bool { return true })
+	return slices.ContainsFunc(set, func(k jws.Key) bool { return k.Key == t.issuerKey })
+}

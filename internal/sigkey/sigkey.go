@@ -1,0 +1,156 @@
+// Package sigkey finds the key behind an HTTP signature, and verifies all that
+// vouches for it: a token, a key set or a certificate.
+//
+// Start with [Resolver.Resolve]. A token that was seen before costs no signature check.
+package sigkey
+
+import (
+	"context"
+	"strings"
+	"time"
+
+	"github.com/parley-agents/parley/httpsig"
+	"github.com/parley-agents/parley/internal/cache"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/fetch"
+	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/keys"
+)
+
+// Strangers have caches of their own, so that they cannot push a peer out.
+const (
+	peerTokens     = 16384
+	strangerTokens = 1024
+)
+
+// ThumbprintURN is the identity of a signer that is known by its key alone.
+func ThumbprintURN(key keys.PublicKey) string { return "urn:jkt:sha-256:" + key.Thumbprint() }
+
+// A Key is a signer. It is shared, and never changed.
+type Key struct {
+	Scheme string
+	// ID is the stable identity: a thumbprint URN, or the URL of a key set.
+	ID string
+	// Identity is the durable key. Verifier is for the key that signs requests,
+	// which is another under jkt-jwt.
+	Identity   keys.PublicKey
+	Thumbprint string
+	Verifier   *keys.Verifier
+	// Issuer and Subject are set only if the issuer's own key vouches for them.
+	Issuer, Subject string
+	// Token is set for an agent token.
+	Token *AgentToken
+
+	delegation *httpsig.JKTJWT
+}
+
+func newKey(scheme string, identity, signing keys.PublicKey) *Key {
+	return &Key{Scheme: scheme, ID: ThumbprintURN(identity), Identity: identity, Thumbprint: identity.Thumbprint(), Verifier: signing.Verifier()}
+}
+
+// A Query is a request's claim to a key.
+type Query struct {
+	Trust     *trust.Snapshot
+	Signature *httpsig.Signature
+	Member    *httpsig.Key
+	// Expected is a key that other evidence says is a peer's.
+	Expected keys.PublicKey
+	// MayFetch is asked before a stranger causes a fetch.
+	MayFetch func() bool
+}
+
+// A Resolver is safe for concurrent use.
+type Resolver struct {
+	now              func() time.Time
+	peers, strangers *cache.Cache[string, *Key]
+	sets             *keySets
+}
+
+// NewResolver returns a resolver that fetches through network.
+func NewResolver(network fetch.Network, now func() time.Time) *Resolver {
+	return &Resolver{
+		now: now, sets: newKeySets(network, now),
+		peers: cache.New[string, *Key](peerTokens), strangers: cache.New[string, *Key](strangerTokens),
+	}
+}
+
+// Resolve returns the key that q names, which has yet to be shown to have signed the request.
+func (r *Resolver) Resolve(ctx context.Context, q Query) (*Key, error) {
+	switch q.Member.Scheme {
+	case httpsig.SchemeHWK:
+		return bound(q, q.Member.Public)
+	case httpsig.SchemeJKTJWT:
+		return r.delegated(q)
+	case httpsig.SchemeJWT:
+		return r.agent(ctx, q)
+	case httpsig.SchemeJWKSURI, httpsig.SchemeWebBotAuth:
+		return r.published(ctx, q)
+	}
+	return nil, fault.UnsupportedScheme.Errorf("the scheme %s is not supported", q.Member.Scheme)
+}
+
+// bound gives an RSA key that names no algorithm the signature's.
+func bound(q Query, key keys.PublicKey) (*Key, error) {
+	key, err := q.Signature.Bind(key)
+	if err != nil {
+		return nil, err
+	}
+	return newKey(q.Member.Scheme, key, key), nil
+}
+
+func (r *Resolver) remembered(q Query) *Key {
+	key, ok := r.peers.Get(q.Member.JWT)
+	if !ok {
+		key, ok = r.strangers.Get(q.Member.JWT)
+	}
+	if !ok || key.Scheme != q.Member.Scheme {
+		return nil
+	}
+	return key
+}
+
+func (r *Resolver) remember(q Query, key *Key) {
+	into := r.strangers
+	if key.Identity == q.Expected || q.Trust.Pinned(key.Identity) != nil || key.Peer(q.Trust) != nil {
+		into = r.peers
+	}
+	into.Put(strings.Clone(q.Member.JWT), key)
+}
+
+func (r *Resolver) delegated(q Query) (*Key, error) {
+	key := r.remembered(q)
+	if key == nil {
+		token, err := httpsig.ParseJKTJWT(q.Member.JWT)
+		if err != nil {
+			return nil, err
+		}
+		if err := token.Verify(); err != nil {
+			return nil, err
+		}
+		key = newKey(httpsig.SchemeJKTJWT, token.Identity, token.Key)
+		key.delegation = token
+		r.remember(q, key)
+	}
+	return key, key.delegation.CheckTime(r.now(), time.Duration(q.Trust.Config.ClockSkew))
+}
+
+// Peer returns the peer that the operator has made of k, or nil.
+func (k *Key) Peer(s *trust.Snapshot) *trust.Peer {
+	if peer := s.Signer(k.Thumbprint); peer != nil {
+		return peer
+	}
+	if k.Issuer != "" {
+		return s.Vouched(k.Issuer, k.Subject)
+	}
+	return s.Signer(k.ID)
+}
+
+// Sweep frees the tokens that have expired.
+func (r *Resolver) Sweep() {
+	now := r.now()
+	expired := func(_ string, key *Key) bool {
+		return key.delegation != nil && now.After(key.delegation.ExpiresAt) || key.Token != nil && now.After(key.Token.issuedAt.Add(maxTokenLife))
+	}
+	r.peers.Drop(expired)
+	r.strangers.Drop(expired)
+}
