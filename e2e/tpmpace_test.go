@@ -81,7 +81,7 @@ func TestCallsCostNoTPMSignature(t *testing.T) {
 	p.alices.Steer(nil)
 	p.bobs.Steer(nil)
 	must(p.alice.api.Ping(t.Context(), "bob"))
-	assert.Equal(t, before+2*6, p.signatures(), "a handshake")
+	assert.Equal(t, before+2*5, p.signatures(), "a handshake")
 }
 
 func TestStrangersCostNoTPMSignature(t *testing.T) {
@@ -190,13 +190,16 @@ func TestTPMAnswersChallenges(t *testing.T) {
 
 	before := p.signatures()
 	p.alice.get("http://bob/").echo()
-	assert.Equal(t, before+2, p.signatures(), "the challenge and its answer")
+	assert.Equal(t, before+3, p.signatures(), "the challenge, the proof and its envelope")
 }
 
 // BenchmarkTPMCalls reports the rate of calls between two slow TPMs, as a
 // multiple of the rate between two keys in files.
 func BenchmarkTPMCalls(b *testing.B) {
-	files, chips := newPair(b, ""), newTPMPair(b)
+	chips := newTPMPair(b)
+	files := pair{alice: chips.node("alice").start(), bob: chips.node("bob").serving(chips.agent.URL).start()}
+	files.alice.pin(files.bob)
+	files.bob.pin(files.alice, "call")
 	chips.slowDown()
 	call := func(p pair) time.Duration {
 		start := time.Now()

@@ -20,8 +20,8 @@ const (
 	maxChallengeWait           = 5 * time.Second
 )
 
-// challengeLine is where AITP's challenges wait for a TPM. Each costs a
-// signature for a single call, and another party sets their pace. They enter
+// challengeLine is where AITP's challenges wait for a TPM. Each costs
+// signatures for a single call, and another party sets their pace. They enter
 // the TPM's own queue one at a time, so no signature of a handshake or a
 // renewal is behind more than one of them.
 type challengeLine struct {

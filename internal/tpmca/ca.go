@@ -125,7 +125,7 @@ func (d Dir) read() (*state, error) {
 }
 
 func (d Dir) write(s *state, store func(string, []byte) error) error {
-	data, err := json.MarshalIndent(s, "", "  ")
+	data, err := json.MarshalIndent(s, "", "  ") //nolint:gosec // this is the key's own file
 	if err != nil {
 		return err
 	}
