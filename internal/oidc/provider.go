@@ -63,12 +63,20 @@ func (p provider) document(ctx context.Context, url string) (*document, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := &document{raw: raw}
-	if err := strictjson.Unmarshal(raw, d); err != nil {
+	d, err := parseDocument(raw, p.anchor)
+	if err != nil {
 		return nil, fmt.Errorf("%s: %w", url, err)
 	}
-	if d.Issuer != p.anchor.Issuer && !slices.Contains(p.anchor.Aliases, d.Issuer) {
-		return nil, fmt.Errorf("%s names the issuer %.128q; expected %q", url, d.Issuer, p.anchor.Issuer)
+	return d, nil
+}
+
+func parseDocument(raw []byte, anchor *config.Anchor) (*document, error) {
+	d := &document{raw: raw}
+	if err := strictjson.Unmarshal(raw, d); err != nil {
+		return nil, err
+	}
+	if d.Issuer != anchor.Issuer && !slices.Contains(anchor.Aliases, d.Issuer) {
+		return nil, fmt.Errorf("it names the issuer %.128q; expected %q", d.Issuer, anchor.Issuer)
 	}
 	return d, nil
 }
@@ -87,8 +95,8 @@ func (p provider) keys(ctx context.Context, now time.Time) (jws.KeySet, time.Dur
 			err = errors.New("its discovery document has no jwks_uri")
 		}
 		if err != nil {
-			if set, life, errOther := p.aitpKeys(ctx, now); errOther == nil || errors.Is(errOther, jws.ErrNoKeys) {
-				return set, life, errOther
+			if d, errOther := p.document(ctx, p.wellKnown("aitp-keys")); errOther == nil {
+				return d.aitpKeys(now)
 			}
 			return nil, 0, err
 		}
@@ -106,11 +114,7 @@ func (p provider) keys(ctx context.Context, now time.Time) (jws.KeySet, time.Dur
 }
 
 // aitpKeys reads keys that are JWKs, or are written as in a trust anchor.
-func (p provider) aitpKeys(ctx context.Context, now time.Time) (jws.KeySet, time.Duration, error) {
-	d, err := p.document(ctx, p.wellKnown("aitp-keys"))
-	if err != nil {
-		return nil, 0, err
-	}
+func (d *document) aitpKeys(now time.Time) (jws.KeySet, time.Duration, error) {
 	if d.ExpiresAt <= now.Unix() {
 		return nil, 0, errors.New("aitp-keys has expired")
 	}
