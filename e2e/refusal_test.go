@@ -19,7 +19,8 @@ import (
 	"github.com/parley-agents/parley/localapi"
 )
 
-const openRoutes = "routes: [{path: /}, {path: /public, access: open}, {path: /queues, encoded_slashes: true}]"
+// Under strict, a bad signature is refused even where none is needed.
+const openRoutes = "signatures: {strict: true}\nroutes: [{path: /}, {path: /public, access: open}, {path: /queues, encoded_slashes: true}]"
 
 // unharmed requires that nothing has reached the agent, and that alice still can.
 func (p pair) unharmed() {

@@ -93,15 +93,15 @@ func TestJKTJWTChecks(t *testing.T) {
 
 func TestSelect(t *testing.T) {
 	for member, want := range map[string]fault.Code{
-		`mine=jkt-jwt;jwt="a.b.c"`:                         "",
-		`cdn=hwk;x="y", z, mine=jkt-jwt;cache;jwt="a.b.c"`: "",
-		`mine=hwk`:                      fault.UnsupportedScheme,
-		`cdn=jkt-jwt;jwt="a.b.c"`:       fault.InvalidInput,
-		`mine=jkt-jwt`:                  fault.InvalidKey,
-		`mine="jkt-jwt";jwt="a.b.c"`:    fault.SignatureInvalid,
-		`absent=jkt-jwt;jwt="a.b.c"`:    fault.SignatureInvalid,
-		`mine=hwk, mine=jkt-jwt;jwt=""`: fault.SignatureInvalid,
-		``:                              fault.SignatureInvalid,
+		`mine=jkt-jwt;jwt="a.b.c"`:                            "",
+		`cdn=cached;x="y", z, mine=jkt-jwt;cache;jwt="a.b.c"`: "",
+		`mine=self-jwt`:                                       fault.UnsupportedScheme,
+		`cdn=jkt-jwt;jwt="a.b.c"`:                             fault.InvalidInput,
+		`mine=jkt-jwt`:                                        fault.InvalidKey,
+		`mine="jkt-jwt";jwt="a.b.c"`:                          fault.SignatureInvalid,
+		`absent=jkt-jwt;jwt="a.b.c"`:                          fault.SignatureInvalid,
+		`mine=hwk, mine=jkt-jwt;jwt=""`:                       fault.SignatureInvalid,
+		``:                                                    fault.SignatureInvalid,
 	} {
 		s, key, err := Select(map[string][]string{
 			"Signature-Input": {`cdn=("signature-key";key="cdn")`, `mine=("signature-key")`},

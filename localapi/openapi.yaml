@@ -376,7 +376,7 @@ components:
       properties:
         v: {type: integer, description: The version of the log's format}
         time: {type: string, format: date-time}
-        event: {type: string, examples: [call, handshake, stream, token]}
+        event: {type: string, examples: [call, handshake, stream, token, rotation, attribution_decision]}
         direction: {enum: [in, out]}
         decision: {enum: [allow, refuse]}
         peer: {type: string}
@@ -386,8 +386,6 @@ components:
         signature_present: {type: boolean}
         signature_verified: {type: boolean}
         signature_error_code: {type: string}
-        attestation_outcome: {type: string}
-        revocation_outcome: {type: string}
         resolved_tier: {type: string}
         on_behalf_of: {type: string, description: The issuer of the call's AIP token}
         hop: {type: string, description: The id of that token's last hop}

@@ -145,8 +145,6 @@ type Attribution struct {
 	SignaturePresent   bool   `json:"signature_present"`
 	SignatureVerified  bool   `json:"signature_verified"`
 	SignatureErrorCode string `json:"signature_error_code,omitempty"`
-	AttestationOutcome string `json:"attestation_outcome,omitempty"`
-	RevocationOutcome  string `json:"revocation_outcome,omitempty"`
 	ResolvedTier       string `json:"resolved_tier"`
 }
 

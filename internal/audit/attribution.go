@@ -8,17 +8,16 @@ type Attribution struct {
 	SignaturePresent   bool   `json:"signature_present"`
 	SignatureVerified  bool   `json:"signature_verified"`
 	SignatureErrorCode string `json:"signature_error_code,omitzero"`
-	AttestationOutcome string `json:"attestation_outcome,omitzero"`
-	RevocationOutcome  string `json:"revocation_outcome,omitzero"`
 	ResolvedTier       string `json:"resolved_tier"`
-	// Detail becomes the entry's reason.
-	Detail string `json:"-"`
+	// The entry has members of its own for these.
+	AttestationOutcome, RevocationOutcome, Detail string `json:"-"`
 }
 
 // RecordAttribution writes a, if it is not nil, for the call e. It precedes the call's own line.
 func (l *Log) RecordAttribution(e Entry, a *Attribution) {
 	if a != nil {
 		e.Event, e.Attribution, e.Reason, e.Status = EventAttribution, a, clip(a.Detail), 0
+		e.Attestation, e.Revocation = a.AttestationOutcome, a.RevocationOutcome
 		l.Record(e, nil)
 	}
 }
