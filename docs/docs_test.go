@@ -2,6 +2,9 @@
 package docs_test
 
 import (
+	"crypto/ed25519"
+	"crypto/x509"
+	"encoding/pem"
 	"flag"
 	"fmt"
 	"net"
@@ -52,6 +55,7 @@ func TestBlocks(t *testing.T) {
 	for name, text := range pages(t) {
 		t.Run(filepath.Base(name), func(t *testing.T) {
 			s := sidecar.New(t, "reader")
+			require.NoError(t, os.WriteFile(filepath.Join(s.Home, "ca.pem"), anyCertificate(t), 0o600))
 			script := ""
 			for _, block := range fence.FindAllStringSubmatch(text, -1) {
 				switch block[1] {
@@ -130,4 +134,14 @@ func TestEveryCodeIsListed(t *testing.T) {
 		return
 	}
 	assert.Equal(t, want, table, "run: go test ./docs -run Code -update")
+}
+
+// anyCertificate stands for the ca.pem that a page's configuration names.
+func anyCertificate(t *testing.T) []byte {
+	_, key, err := ed25519.GenerateKey(nil)
+	require.NoError(t, err)
+	ca := &x509.Certificate{IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign}
+	der, err := x509.CreateCertificate(nil, ca, ca, key.Public(), key)
+	require.NoError(t, err)
+	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der})
 }

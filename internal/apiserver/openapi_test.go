@@ -73,7 +73,8 @@ func TestOpenAPIHasEveryField(t *testing.T) {
 		listed = append(listed, typ.Name())
 		file.check(t, typ.Name(), file.Components.Schemas[typ.Name()], typ)
 	}
-	assert.ElementsMatch(t, declaredJSONTypes(t), listed, "list each JSON type of localapi above")
+	// Attribution is only ever a part of Decision.
+	assert.ElementsMatch(t, declaredJSONTypes(t), append(slices.Clone(listed), "Attribution"), "list each JSON type of localapi above")
 	assert.ElementsMatch(t, append(listed, "Strings"), slices.Collect(maps.Keys(file.Components.Schemas)))
 
 	// The log's lines are sent as they were written.
