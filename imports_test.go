@@ -23,6 +23,7 @@ var rows = []string{
 	"internal/self internal/a2a internal/mcp internal/owners internal/resolve internal/revocation",
 	"internal/oidc internal/sigkey",
 	"internal/trust",
+	"internal/paths",
 	"transport internal/home internal/route",
 	"internal/config internal/tpmca",
 	"delegation handshake httpsig",

@@ -201,7 +201,7 @@ func (l *link) get(ctx context.Context, target string) ([]byte, error) {
 }
 
 func (l *link) open(ctx context.Context, target string) (*http.Response, error) {
-	resp, _, err := l.roundTrip(func(o origin.Origin) (*http.Request, error) {
+	resp, _, err := l.roundTrip(ctx, func(o origin.Origin) (*http.Request, error) {
 		return http.NewRequestWithContext(ctx, http.MethodGet, o.String()+target, nil)
 	})
 	return resp, err

@@ -235,7 +235,7 @@ func (h *initiator) exchange(ctx context.Context, u *url.URL, message []byte) (s
 	ctx, cancel := context.WithTimeout(ctx, replyTimeout+time.Duration(len(h.peer.Endpoints))*time.Second)
 	defer cancel()
 	var sent time.Time
-	resp, endpoint, err := h.roundTrip(func(o origin.Origin) (*http.Request, error) {
+	resp, endpoint, err := h.roundTrip(ctx, func(o origin.Origin) (*http.Request, error) {
 		if named, err := origin.New(u.Scheme, u.Host); err == nil && named != h.published && slices.Contains(h.peer.Endpoints, named) {
 			o = named
 		}

@@ -10,7 +10,6 @@ import (
 	"net/http"
 	"reflect"
 	"slices"
-	"sync/atomic"
 
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/internal/cache"
@@ -18,6 +17,7 @@ import (
 	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/fresh"
 	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/paths"
 	"github.com/parley-agents/parley/internal/problem"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/keys"
@@ -26,15 +26,13 @@ import (
 
 // A link is the way to one peer: its connections, and the TCT that it gave us.
 type link struct {
-	client    *Client
-	peer      *trust.Peer
-	roots     *x509.CertPool
-	transport *http.Transport
+	client *Client
+	peer   *trust.Peer
+	roots  *x509.CertPool
+	paths  paths.Set
 	// attestation is ours. With another, we need a new handshake.
 	attestation string
-	// working is the endpoint that answered last.
-	working atomic.Int32
-	session *fresh.Value[*Session]
+	session     *fresh.Value[*Session]
 	// redeemed has the TCTs that it gave us for delegations.
 	redeemed *cache.Cache[string, *fresh.Value[*handshake.TCT]]
 	// bound, for an OIDC peer, is the link to the key that answers for it at present.
@@ -68,7 +66,9 @@ func (c *Client) newLink(peer *trust.Peer, roots *x509.CertPool) *link {
 	if !peer.Entry.MutualAuth {
 		proof.Key, proof.FollowRotation = peer.AID.Key(), !peer.Entry.NoFollow
 	}
-	l.transport = transport.NewRoundTripper(proof)
+	for _, endpoint := range peer.Endpoints {
+		l.paths.AddEndpoint(endpoint, proof)
+	}
 	l.session = fresh.New(c.self.Now, l.shakeHands)
 	l.redeemed = cache.New[string, *fresh.Value[*handshake.TCT]](maxRedeemed)
 	l.card = fresh.New(c.self.Now, l.checkCard)
@@ -139,7 +139,7 @@ func (l *link) sendOnce(ctx context.Context, call *call) (*http.Response, error)
 
 // sendSigned makes a call that needs no handshake, so the peer need not know us.
 func (l *link) sendSigned(ctx context.Context, call *call) (*http.Response, error) {
-	resp, _, err := l.roundTrip(func(o origin.Origin) (*http.Request, error) {
+	resp, _, err := l.roundTrip(ctx, func(o origin.Origin) (*http.Request, error) {
 		req := call.request(ctx, o)
 		if l.peer.AID.IsZero() {
 			authorizeAIP(call.token, req.Header)
@@ -214,7 +214,7 @@ func (l *link) present(ctx context.Context, call *call, tct *handshake.TCT) (*ht
 		}
 		return req, l.client.sign(ctx, call, o, req.Header, peerComponents)
 	}
-	resp, _, err := l.roundTrip(build)
+	resp, _, err := l.roundTrip(ctx, build)
 	if err != nil || resp.StatusCode != http.StatusUnauthorized || resp.Header[field.PoPChallenge] == nil {
 		return resp, err
 	}
@@ -226,35 +226,19 @@ func (l *link) present(ctx context.Context, call *call, tct *handshake.TCT) (*ht
 	if err != nil {
 		return nil, l.failedAt("challenge", err)
 	}
-	resp, _, err = l.roundTrip(build)
+	resp, _, err = l.roundTrip(ctx, build)
 	return resp, err
 }
 
-// roundTrip tries the peer's endpoints in turn. It moves on only after a failure
-// to connect, so a request that may have been delivered is never sent twice.
-func (l *link) roundTrip(build func(origin.Origin) (*http.Request, error)) (*http.Response, origin.Origin, error) {
-	var first error
-	start := int(l.working.Load())
-	for i := range l.peer.Endpoints {
-		index := (start + i) % len(l.peer.Endpoints)
-		endpoint := l.peer.Endpoints[index]
-		req, err := build(endpoint)
+// roundTrip sends the request that build makes, on the best path to the peer.
+func (l *link) roundTrip(ctx context.Context, build func(origin.Origin) (*http.Request, error)) (*http.Response, origin.Origin, error) {
+	return l.paths.RoundTrip(ctx, func(o origin.Origin) (*http.Request, error) {
+		req, err := build(o)
 		if err == nil && l.peer.Entry.MutualAuth {
-			err = l.client.authenticate(req.Context(), l.peer.AIP)
+			err = l.client.authenticate(ctx, l.peer.AIP)
 		}
-		if err != nil {
-			return nil, endpoint, err
-		}
-		resp, err := l.transport.RoundTrip(req)
-		if !errors.Is(err, fault.Unreachable) && !errors.Is(err, fault.ServerUnverified) {
-			l.working.Store(int32(index)) //nolint:gosec // a peer has few endpoints
-			return resp, endpoint, err
-		}
-		if first == nil || l.peer.Anchor != nil && hasVoucher(err) && !hasVoucher(first) {
-			first = err
-		}
-	}
-	return nil, l.peer.Endpoints[start], first
+		return req, err
+	})
 }
 
 // refusalCode returns the code with which the peer itself refused a call, and

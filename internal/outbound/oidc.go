@@ -39,13 +39,6 @@ func (l *link) bind(now time.Time) (*link, time.Time, error) {
 	return bound, now.Add(boundLife), nil
 }
 
-// hasVoucher reports whether a server answered with another key, which for an
-// OIDC peer is worth more than the news that some endpoint is down.
-func hasVoucher(err error) bool {
-	_, ok := errors.AsType[*transport.VoucherError](err)
-	return ok
-}
-
 // stillVouched reports whether an OIDC peer is trusted for all that it was when l was made.
 func (l *link) stillVouched(s *trust.Snapshot) bool {
 	was, is := l.peer, s.Named(l.peer.Entry.Name)
@@ -85,7 +78,7 @@ func (l *link) viaBound(ctx context.Context, send func(*link) (*http.Response, e
 			resp, err = send(bound)
 		} else if ctx.Err() == nil {
 			// A key that has proved nothing must not stand in the way of the other endpoints.
-			l.working.Store((bound.working.Load() + 1) % int32(len(l.peer.Endpoints))) //nolint:gosec // a peer has few endpoints
+			l.paths.Shun(&bound.paths)
 			l.unbind(bound)
 		}
 		moved := errors.Is(err, fault.ServerUnverified) || errors.Is(err, fault.PeerMismatch) ||
@@ -117,8 +110,8 @@ func (l *link) current() *link {
 }
 
 func (l *link) closeIdle() {
-	l.transport.CloseIdleConnections()
-	l.current().transport.CloseIdleConnections()
+	l.paths.CloseIdleConnections()
+	l.current().paths.CloseIdleConnections()
 }
 
 // rebind returns the link for a fresh handshake.
