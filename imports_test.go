@@ -21,19 +21,19 @@ var rows = []string{
 	"internal/inbound internal/outbound",
 	"internal/tokens internal/mcpstdio",
 	"internal/self internal/a2a internal/mcp internal/owners internal/resolve internal/revocation",
-	"internal/oidc internal/sigkey",
+	"internal/oidc internal/redisreplay internal/sigkey",
 	"internal/trust",
 	"internal/paths",
 	"transport internal/home internal/route",
 	"internal/config internal/tpmca",
 	"delegation handshake httpsig",
-	"manifest",
+	"manifest internal/audit",
 	"internal/succession",
 	"identity",
 	"internal/aitp internal/attest internal/biscuit internal/jws internal/tpm",
 	"keys internal/datalog",
 	"internal/fetch internal/proxy internal/store internal/replay",
-	"internal/audit internal/jsonbody internal/sse internal/problem internal/spool internal/statefile",
+	"internal/jsonbody internal/sse internal/problem internal/spool internal/statefile",
 	"internal/b64 internal/cache internal/capability internal/fault internal/field internal/fresh internal/origin " +
 		"internal/p256 internal/peercred internal/printable internal/strictjson internal/textfile internal/tier internal/version internal/yamlfile",
 }
@@ -90,7 +90,7 @@ func TestLibrariesLinkNoDriver(t *testing.T) {
 		if strings.Contains(name, "/") {
 			continue
 		}
-		for _, heavy := range []string{"libp2p", "go-tpm", "bbolt", "cobra"} {
+		for _, heavy := range []string{"libp2p", "go-tpm", "bbolt", "go-redis", "cobra"} {
 			assert.NotContains(t, strings.Join(deps, " "), heavy, name)
 		}
 	}

@@ -18,12 +18,13 @@ func (c *cli) logCommand() *cobra.Command {
 	var (
 		follow bool
 		last   int
+		filter logFilter
 	)
 	cmd := &cobra.Command{
 		Use:     "log",
 		Short:   "Show who called what, with which decision",
 		Long:    "Show who called what, with which decision. A refusal has the reason that the caller was not told.",
-		Example: "  parley log\n  parley log -f\n  parley log -n 0 --json",
+		Example: "  parley log\n  parley log -f\n  parley log --peer alice --refused --since 2h\n  parley log -n 0 --json",
 		Args:    arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if last < 0 || last > audit.MaxLast {
@@ -33,7 +34,7 @@ func (c *cli) logCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			for decision, err := range k.Log(cmd.Context(), last, follow) {
+			for decision, err := range filter.decisions(cmd.Context(), k, last, follow) {
 				if cmd.Context().Err() != nil {
 					break
 				}
@@ -49,6 +50,8 @@ func (c *cli) logCommand() *cobra.Command {
 	}
 	cmd.Flags().BoolVarP(&follow, "follow", "f", false, "go on with new decisions")
 	cmd.Flags().IntVarP(&last, "last", "n", 100, "show the last `N` decisions; 0 shows all")
+	filter.addFlags(cmd)
+	cmd.AddCommand(c.logVerifyCommand())
 	return cmd
 }
 
@@ -68,6 +71,10 @@ func (c *cli) showDecision(d localapi.Decision) error {
 	if d.Issuer != "" {
 		line += "  as " + d.Subject
 	}
+	if d.Attribution != nil {
+		c.linef("%s  %s", line, describeAttribution(d))
+		return nil
+	}
 	if d.OnBehalfOf != "" {
 		line += "  for " + d.OnBehalfOf
 	}
@@ -85,4 +92,26 @@ func (c *cli) showDecision(d localapi.Decision) error {
 	}
 	c.linef("%s", line)
 	return nil
+}
+
+// describeAttribution leaves a refusal to the call's own line, which follows.
+func describeAttribution(d localapi.Decision) string {
+	text := "tier " + d.ResolvedTier
+	switch {
+	case d.SignatureVerified:
+		text += ", signature verified"
+	case d.SignatureErrorCode != "":
+		text += ", signature failed with " + d.SignatureErrorCode
+	case d.SignaturePresent:
+		text += ", signature not verified"
+	default:
+		text += ", unsigned"
+	}
+	if d.Attestation != "" {
+		text += fmt.Sprintf(", attestation %s, revocation %s", d.Attestation, d.Revocation)
+	}
+	if d.Code == "" && d.Reason != "" {
+		text += ": " + d.Reason
+	}
+	return text
 }

@@ -11,6 +11,8 @@ type Attribution struct {
 	ResolvedTier       string `json:"resolved_tier"`
 	// The entry has members of its own for these.
 	AttestationOutcome, RevocationOutcome, Detail string `json:"-"`
+	// Refusal is what ended the call, if anything did.
+	Refusal error `json:"-"`
 }
 
 // RecordAttribution writes a, if it is not nil, for the call e. It precedes the call's own line.
@@ -18,6 +20,6 @@ func (l *Log) RecordAttribution(e Entry, a *Attribution) {
 	if a != nil {
 		e.Event, e.Attribution, e.Reason, e.Status = EventAttribution, a, clip(a.Detail), 0
 		e.Attestation, e.Revocation = a.AttestationOutcome, a.RevocationOutcome
-		l.Record(e, nil)
+		l.Record(e, a.Refusal)
 	}
 }

@@ -17,11 +17,14 @@ import (
 	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/statefile"
+	"github.com/parley-agents/parley/keys"
 )
+
+var key, _ = keys.FromSeed(keys.Ed25519, make([]byte, 32))
 
 func open(t *testing.T, file string) *audit.Log {
 	t.Helper()
-	l, err := audit.Open(file, time.Now)
+	l, err := audit.Open(file, 1<<20, key, time.Now)
 	require.NoError(t, err)
 	t.Cleanup(func() { l.Close() })
 	return l
@@ -55,10 +58,10 @@ func TestRecordAndRead(t *testing.T) {
 	assert.Equal(t, []string{"/a||allow||", "/b||refuse|peer_unknown|a stranger", "/c|stream|refuse|POLICY_VIOLATION|narrowed"}, got)
 	assert.Equal(t, read(t, file, 0)[1:], read(t, file, 2))
 
-	require.NoError(t, l.Err())
+	require.NoError(t, l.Checkpoint())
 	require.NoError(t, l.Close())
 	l.Record(audit.Entry{}, nil)
-	assert.ErrorIs(t, l.Err(), fault.StoreUnavailable)
+	assert.ErrorIs(t, l.Checkpoint(), fault.StoreUnavailable)
 }
 
 func TestAStrangersTextStaysOneShortLine(t *testing.T) {
@@ -74,10 +77,9 @@ func TestAStrangersTextStaysOneShortLine(t *testing.T) {
 
 func TestFollowAcrossARotation(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "log")
-	const nearlyFull = 32<<20 - 150
-	require.NoError(t, os.WriteFile(file, nil, 0o600))
-	require.NoError(t, os.Truncate(file, nearlyFull))
-	l := open(t, file)
+	l, err := audit.Open(file, 500, key, time.Now)
+	require.NoError(t, err)
+	defer l.Close()
 	l.Record(audit.Entry{Path: "/1"}, nil)
 
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
@@ -94,6 +96,6 @@ func TestFollowAcrossARotation(t *testing.T) {
 		return nil
 	}))
 	assert.Equal(t, 3, seen)
-	assert.Len(t, read(t, file+".1", 0), 1)
+	assert.Len(t, read(t, file+".1", 0), 2)
 	assert.Len(t, read(t, file, 0), 3)
 }

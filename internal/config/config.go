@@ -43,11 +43,18 @@ type Config struct {
 	// PrivateHosts may be fetched from on a caller's word, though their addresses are private.
 	PrivateHosts []string `yaml:"private_hosts"`
 
-	OIDC         *OIDC       `yaml:"oidc"`
-	TrustAnchors []Anchor    `yaml:"trust_anchors"`
-	PinnedKeys   []PinnedKey `yaml:"pinned_keys"`
-	Attribution  Attribution `yaml:"attribution"`
-	Signatures   Signatures  `yaml:"signatures"`
+	// KeyURL is where verifiers find our key sets, if not at URL.
+	KeyURL        origin.Origin  `yaml:"key_url"`
+	AgentProvider *AgentProvider `yaml:"agent_provider"`
+
+	OIDC         *OIDC        `yaml:"oidc"`
+	TrustAnchors []Anchor     `yaml:"trust_anchors"`
+	PinnedKeys   []PinnedKey  `yaml:"pinned_keys"`
+	Attribution  Attribution  `yaml:"attribution"`
+	Signatures   Signatures   `yaml:"signatures"`
+	Tenants      Tenants      `yaml:"tenants"`
+	Store        Store        `yaml:"store"`
+	ForwardAuth  *ForwardAuth `yaml:"forward_auth"`
 	// Offline fetches no issuer's keys.
 	Offline bool `yaml:"offline"`
 
@@ -70,6 +77,8 @@ type Config struct {
 // Limits are the bounds that a user may need to move.
 type Limits struct {
 	Body Size `yaml:"body"`
+	// Log is for both files of the decision log together.
+	Log Size `yaml:"log"`
 }
 
 // TLS is the listener's certificate. Without one, the root key vouches for it.
@@ -101,8 +110,9 @@ type Flags struct{ Name, Listen, URL, Upstream string }
 // Load reads the file at path, or starts from the defaults if path is "".
 // Files that it names are found relative to it.
 func Load(path string, flags Flags) (*Config, error) {
-	c := &Config{ClockSkew: Duration(time.Minute), Limits: Limits{Body: 64 << 20}, AllowEphemeralGrants: true, Signatures: defaultSignatures}
+	c := &Config{ClockSkew: Duration(time.Minute), Limits: Limits{Body: 64 << 20, Log: 64 << 20}, AllowEphemeralGrants: true, Signatures: defaultSignatures}
 	c.Attestation.RevocationCache = Duration(attest.DefaultCacheTime)
+	c.Tenants.MaxWindow = defaultTenantWindow
 	if path != "" {
 		text, err := textfile.Read(path)
 		if err != nil {
@@ -119,7 +129,7 @@ func Load(path string, flags Flags) (*Config, error) {
 	if err := c.apply(flags); err != nil {
 		return nil, fault.ConfigInvalid.Errorf("--%w", err).WithRemedy("See `parley run --help`.")
 	}
-	if err := c.checkPlainListener(); err != nil {
+	if err := firstOf(c.checkPlainListener(), c.checkSigning()); err != nil {
 		return nil, fault.ConfigInvalid.Errorf("%w", err)
 	}
 	return c, nil
@@ -155,6 +165,9 @@ func (c *Config) Check() error {
 	if c.ClockSkew < Duration(time.Second) || c.ClockSkew > Duration(5*time.Minute) {
 		return yamlfile.At("clock_skew", errors.New("choose between 1s and 5m"))
 	}
+	if c.Limits.Log < 16<<10 {
+		return yamlfile.At("limits", errors.New("log is at least 16KiB"))
+	}
 	if !c.URL.IsZero() {
 		if err := checkEndpoint(c.URL); err != nil {
 			return yamlfile.At("url", err)
@@ -164,6 +177,7 @@ func (c *Config) Check() error {
 		yamlfile.At("listen", checkListen(c.Listen)),
 		yamlfile.At("offers", checkCapabilities(c.Offers)),
 		yamlfile.At("routes", checkRoutes(c.Routes)),
+		yamlfile.At("routes", c.checkTenantRoutes()),
 		yamlfile.At("socket", checkCapabilities(c.Socket.IssueScope)),
 		yamlfile.At("trust_anchors", c.checkAnchors()),
 		c.checkAIP(),
@@ -207,11 +221,14 @@ func (c *Config) readFiles(dir string) error {
 	if c.Socket.Path != "" {
 		c.Socket.Path = resolve(dir, c.Socket.Path)
 	}
+	if f := c.ForwardAuth; f != nil && f.Socket != "" {
+		f.Socket = resolve(dir, f.Socket)
+	}
 	if err := c.readCards(dir); err != nil {
 		return yamlfile.At("routes", err)
 	}
 	if err := c.readAttestationRoots(dir); err != nil {
-		return yamlfile.At("attestation", err)
+		return err
 	}
 	if c.TLS.Cert != "" {
 		pair, err := readKeyPair(c.watch(dir, c.TLS.Cert), c.watch(dir, c.TLS.Key))

@@ -23,6 +23,7 @@ import (
 	"github.com/parley-agents/parley/internal/oidc"
 	"github.com/parley-agents/parley/internal/outbound"
 	"github.com/parley-agents/parley/internal/owners"
+	"github.com/parley-agents/parley/internal/redisreplay"
 	"github.com/parley-agents/parley/internal/replay"
 	"github.com/parley-agents/parley/internal/self"
 	"github.com/parley-agents/parley/internal/store"
@@ -60,6 +61,7 @@ type Daemon struct {
 	// first is the configuration that the listeners were opened with.
 	first          *config.Config
 	listen, socket string
+	forwardAuth    string
 
 	self     *self.Self
 	tokens   *tokens.Service
@@ -68,6 +70,7 @@ type Daemon struct {
 	inbound  *inbound.Handler
 	outbound *outbound.Client
 	log      *audit.Log
+	redis    *redisreplay.Store // or nil
 
 	servers []*http.Server
 	// stopping ends when the drain begins, and calls when it is over.
@@ -139,12 +142,18 @@ func (d *Daemon) start() (err error) {
 	if err != nil {
 		return err
 	}
+	front, err := d.listenForwardAuth()
+	if err != nil {
+		return err
+	}
 	local, err := listenUnix(d.socket, d.first.Socket)
 	if err != nil {
 		return err
 	}
 	d.warnOfClosedDirectory()
 	d.serve(network, local, api)
+	d.serveForwardAuth(front)
+	d.background.Go(d.watchRedis)
 	d.background.Go(d.maintain)
 	d.background.Go(d.renew)
 	return nil
@@ -167,7 +176,7 @@ func (d *Daemon) wire(id *home.Identity, snapshot *trust.Snapshot) (*apiserver.S
 		return nil, err
 	}
 	d.onRelease(seen.Close)
-	if d.log, err = audit.Open(dir.LogFile(), now); err != nil {
+	if d.log, err = audit.Open(dir.LogFile(), int64(d.first.Limits.Log), id.Companion, now); err != nil {
 		return nil, err
 	}
 	d.onRelease(d.log.Close)
@@ -189,6 +198,9 @@ func (d *Daemon) wire(id *home.Identity, snapshot *trust.Snapshot) (*apiserver.S
 		return nil, err
 	}
 	gate := inbound.NewGate(d.self, d.tokens, seen, d.owners, string(dir))
+	if err := d.openRedis(gate); err != nil {
+		return nil, err
+	}
 	d.commands = mcpstdio.NewPool(d.opts.Logger, now)
 	d.inbound = inbound.NewHandler(gate, d.log, d.commands)
 	d.outbound = outbound.NewClient(d.self, d.tokens, d.log, string(dir))

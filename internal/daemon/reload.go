@@ -14,8 +14,9 @@ import (
 )
 
 const (
-	tick       = time.Second
-	sweepEvery = 60 // ticks
+	tick            = time.Second
+	checkpointEvery = 5  // ticks
+	sweepEvery      = 60 // ticks
 )
 
 // Reload reads the configuration and the peers again. If either is bad, the old
@@ -94,12 +95,14 @@ func (d *Daemon) install(s *trust.Snapshot) {
 
 func (d *Daemon) needsRestart(cfg *config.Config) error {
 	was := d.first
-	if cfg.Name == was.Name && cfg.AIP == was.AIP && cfg.Listen == was.Listen && cfg.URL == was.URL && cfg.TLS.Off == was.TLS.Off &&
+	if cfg.Name == was.Name && cfg.AIP == was.AIP && cfg.Limits.Log == was.Limits.Log &&
+		cfg.Listen == was.Listen && cfg.URL == was.URL && cfg.TLS.Off == was.TLS.Off &&
 		cfg.Socket.Path == was.Socket.Path && cfg.Socket.FileMode() == was.Socket.FileMode() &&
+		cfg.Store == was.Store && reflect.DeepEqual(cfg.ForwardAuth, was.ForwardAuth) &&
 		reflect.DeepEqual(cfg.Socket.Group, was.Socket.Group) {
 		return nil
 	}
-	return fault.ConfigInvalid.Errorf("name, aip, listen, url, `tls: off` and the socket's file keep the values that they had at the start").
+	return fault.ConfigInvalid.Errorf("name, aip, limits.log, listen, url, store, forward_auth, `tls: off` and the socket's file keep the values that they had at the start").
 		WithRemedy("Restart the daemon.")
 }
 
@@ -129,7 +132,9 @@ func (d *Daemon) maintain() {
 		d.reloadIfChanged()
 		d.changing.Unlock()
 		d.report("certificate", d.self.CheckCertificate())
-		d.report("decision log", d.log.Err())
+		if n%checkpointEvery == 0 {
+			d.report("decision log", d.log.Checkpoint())
+		}
 		d.tendAttestations()
 		d.self.Issuers.Refresh(d.self.Trust.Load())
 		d.self.Trust.Recheck()

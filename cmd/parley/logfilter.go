@@ -1,0 +1,112 @@
+package main
+
+import (
+	"context"
+	"iter"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/localapi"
+)
+
+// A logFilter picks the decisions that match all of its fields that are set.
+type logFilter struct {
+	who, event, code, path string
+	refused                bool
+	since                  moment
+}
+
+func (f *logFilter) addFlags(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&f.who, "peer", "", "only calls by, to or on behalf of `WHO`: a name, a subject or an identifier")
+	cmd.Flags().StringVar(&f.event, "event", "", "only this `EVENT`, such as call, handshake or token")
+	cmd.Flags().StringVar(&f.code, "code", "", "only refusals with this `CODE`")
+	cmd.Flags().StringVar(&f.path, "path", "", "only paths that begin with `PREFIX`")
+	cmd.Flags().BoolVar(&f.refused, "refused", false, "only refusals")
+	cmd.Flags().Var(&f.since, "since", "only from this time on: 2h, or 2026-03-22T12:00:00Z")
+}
+
+func (f *logFilter) matches(d localapi.Decision) bool {
+	return (f.who == "" || slices.Contains([]string{d.Peer, d.Caller, d.Subject, d.OnBehalfOf}, f.who)) &&
+		(f.event == "" || d.Event == f.event) && (f.code == "" || strings.EqualFold(d.Code, f.code)) &&
+		strings.HasPrefix(d.Path, f.path) && (!f.refused || d.Decision == "refuse") && !d.Time.Before(f.since.Time)
+}
+
+// decisions is the keeper's Log with the filter applied before the count.
+func (f *logFilter) decisions(ctx context.Context, k keeper, last int, follow bool) iter.Seq2[localapi.Decision, error] {
+	if *f == (logFilter{}) {
+		return k.Log(ctx, last, follow)
+	}
+	return func(yield func(localapi.Decision, error) bool) {
+		skip := 0
+		if last > 0 {
+			for d := range k.Log(ctx, 0, false) { // an error will come again below
+				if f.matches(d) {
+					skip++
+				}
+			}
+			skip -= last
+		}
+		for d, err := range k.Log(ctx, 0, follow) {
+			if err == nil && !f.matches(d) {
+				continue
+			}
+			if skip--; (skip < 0 || err != nil) && !yield(d, err) {
+				return
+			}
+		}
+	}
+}
+
+// A moment is a flag's time, written in full or as an age.
+type moment struct{ time.Time }
+
+func (*moment) Type() string   { return "WHEN" }
+func (*moment) String() string { return "" }
+
+func (m *moment) Set(text string) (err error) {
+	if age, errAge := time.ParseDuration(text); errAge == nil {
+		m.Time = time.Now().Add(-age.Abs())
+		return nil
+	}
+	if m.Time, err = time.Parse(time.RFC3339, text); err != nil {
+		m.Time, err = time.ParseInLocation(time.DateOnly, text, time.Local)
+	}
+	if err != nil {
+		return fault.Usage.Errorf("write an age such as 2h, a date, or a time such as 2026-03-22T12:00:00Z")
+	}
+	return nil
+}
+
+func (c *cli) logVerifyCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "verify",
+		Short: "Check that the log has no edit or gap",
+		Long: `Check that the log has no edit or gap. Each line holds the hash of the one before,
+and the daemon signs the last every five seconds. This needs no daemon.`,
+		Example: "  parley log verify",
+		Args:    arguments(0, 0),
+		RunE: func(*cobra.Command, []string) error {
+			opts, err := c.options()
+			if err != nil {
+				return err
+			}
+			id, err := opts.Home.PublicIdentity()
+			if err != nil {
+				return err
+			}
+			key, _ := id.AIP.Key()
+			r, err := audit.Verify(opts.Home.LogFile(), key)
+			if err != nil {
+				return err
+			}
+			return c.print(r, func() {
+				c.linef("Entries %d to %d are whole. Those up to %d were signed at %s by %s.", r.First, r.Last, r.Signed, r.SignedAt.Format(time.RFC3339), id.AIP)
+			})
+		},
+	}
+}
