@@ -68,8 +68,11 @@ whose it is: take requests only from your own machines.`,
 		Example: "  parley key ca certify ca request.json --makers makers.pem > reply.json",
 		Args:    arguments(2, 2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if len(makers) == 0 || terms.Life < time.Minute {
-				return usage(cmd, "--makers is required, and --valid is at least 1m")
+			if len(makers) == 0 {
+				return usage(cmd, "--makers is required")
+			}
+			if terms.Life < time.Minute {
+				return usage(cmd, "--valid is at least 1m")
 			}
 			if err := config.CheckName(terms.Name); err != nil {
 				return usage(cmd, "--name: %w", err)

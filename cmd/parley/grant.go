@@ -101,9 +101,14 @@ func (c *cli) finishGrant(cmd *cobra.Command, g *localapi.Grant) error {
 	return nil
 }
 
+// trimEach drops spaces, and the single quotes around a list that no shell has read.
 func trimEach(list []string) {
 	for i := range list {
 		list[i] = strings.TrimSpace(list[i])
+	}
+	if last := len(list) - 1; last >= 0 && strings.HasPrefix(list[0], "'") && strings.HasSuffix(list[last], "'") {
+		list[0] = list[0][1:]
+		list[last] = strings.TrimSuffix(list[last], "'")
 	}
 }
 

@@ -82,17 +82,25 @@ func (c *cli) readArgument(arg string) (string, error) {
 	return string(bytes.TrimSpace(text)), err
 }
 
-// readToken mends a token that an editor or a mail program has folded.
+// quotes come along with a paste, or stay when no shell reads the line.
+const quotes = `"'“”‘’`
+
+// readToken mends a token that an editor or a mail program has folded or quoted.
 func (c *cli) readToken(arg string) (string, error) {
 	const remedy = "Give the token itself, @FILE, or - for stdin."
 	if info, err := os.Stat(arg); err == nil && !info.IsDir() && arg != "-" {
 		return "", fault.Usage.Errorf("%s is a file", arg).WithRemedy("Write @%s.", arg)
 	}
+	if strings.HasSuffix(arg, ".token") && !strings.HasPrefix(arg, "@") && !strings.Contains(arg, "://") {
+		return "", fault.Usage.Errorf("%s is neither a token nor a file", arg).WithRemedy(remedy)
+	}
 	text, err := c.readArgument(arg)
 	if err != nil {
 		return "", fault.Usage.Errorf("the token cannot be read: %w", err).WithRemedy(remedy)
 	}
-	switch text = strings.Join(strings.Fields(text), ""); {
+	switch text = strings.Trim(strings.Join(strings.Fields(text), ""), quotes); {
+	case strings.HasPrefix(text, "{"):
+		return "", fault.AIPTokenMalformed.Errorf("this is JSON, not a token").WithRemedy("Give its `token` member, or make the token without --json.")
 	case text == "":
 		return "", fault.AIPTokenMissing.Errorf("the token is empty").WithRemedy(remedy)
 	case len(text) > delegation.MaxSize:

@@ -59,15 +59,15 @@ func (c *cli) showDecision(d localapi.Decision) error {
 	if c.json {
 		return json.NewEncoder(c.stdout).Encode(d)
 	}
-	what := d.Method + " " + d.Path
-	if d.Event != audit.EventCall {
-		what = strings.TrimSpace(d.Event + " " + what)
-	}
 	direction := "from"
 	if d.Direction == audit.Out {
 		direction = "to"
 	}
-	line := fmt.Sprintf("%s %-6s %-4s %s  %s", d.Time.Local().Format(time.DateTime), d.Decision, direction, cmp.Or(d.Peer, d.Caller, d.Remote), what)
+	verdict := d.Decision
+	if d.Attribution != nil {
+		verdict = "note" // the verdict is on the call's own line, which follows
+	}
+	line := fmt.Sprintf("%s %-6s %-4s %s  %s", d.Time.Local().Format(time.DateTime), verdict, direction, cmp.Or(d.Peer, d.Caller, d.Remote, "-"), subjectOf(d))
 	if d.Issuer != "" {
 		line += "  as " + d.Subject
 	}
@@ -114,4 +114,19 @@ func describeAttribution(d localapi.Decision) string {
 		text += ": " + d.Reason
 	}
 	return text
+}
+
+// subjectOf says what a decision was about.
+func subjectOf(d localapi.Decision) string {
+	what := d.Method + " " + d.Path
+	if d.Event != audit.EventCall {
+		what = strings.TrimSpace(d.Event + " " + what)
+	}
+	switch {
+	case d.Event == audit.EventRotation && d.Direction == audit.In:
+		return what + " to " + d.Caller
+	case d.Event == audit.EventCall && d.Operation != "":
+		return what + " (" + d.Operation + ")"
+	}
+	return what
 }

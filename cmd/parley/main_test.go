@@ -32,6 +32,7 @@ func TestTranscripts(t *testing.T) {
 			homes, err := os.MkdirTemp("", "homes")
 			env.Defer(func() { os.RemoveAll(homes) })
 			env.Setenv("HOMES", homes)
+			env.Setenv("CR", "\r")
 			env.Setenv("GORACE", "atexit_sleep_ms=0")
 			return err
 		},
@@ -63,7 +64,7 @@ func capture(ts *testscript.TestScript, _ bool, args []string) {
 }
 
 func TestATokenIsReadAsPeopleSaveIt(t *testing.T) {
-	for _, saved := range []string{"abcd\n", "\ufeffab\r\n  cd\r\n", "\xff\xfea\x00b\x00c\x00d\x00\r\x00\n\x00"} {
+	for _, saved := range []string{"abcd\n", "\"abcd\"\r\n", "“abcd”", "\ufeffab\r\n  cd\r\n", "\xff\xfea\x00b\x00c\x00d\x00\r\x00\n\x00"} {
 		token, err := (&cli{stdin: strings.NewReader(saved)}).readToken("-")
 		require.NoError(t, err)
 		assert.Equal(t, "abcd", token)

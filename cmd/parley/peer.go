@@ -46,6 +46,7 @@ with --aip.`,
 				return err
 			}
 			trimEach(peer.Allow)
+			trimEach(peer.Delegate)
 			k, err := c.keeper(cmd.Context())
 			if err != nil {
 				return err
@@ -61,6 +62,9 @@ with --aip.`,
 				}
 				c.linef("%s %s. It is reached at: %s. It is allowed: %s.",
 					verb, stored.Name, listOr(stored.Endpoints, "no endpoint"), listOr(stored.Allow, "nothing"))
+				if stored.MayDelegate && len(stored.Allow) == 0 {
+					c.notef("parley: warning: %s has nothing to delegate; give --allow on the same line", stored.Name)
+				}
 				if stored.Bearer {
 					c.notef("parley: warning: whoever copies one of %s's tokens can use it here", stored.Name)
 				}
@@ -108,6 +112,11 @@ func readPeer(cmd *cobra.Command, peer *localapi.Peer, args []string) error {
 		return usage(cmd, "a peer has one AIP identifier")
 	default:
 		peer.AIP, peer.Endpoints = args[1], args[2:]
+	}
+	for _, word := range peer.Endpoints {
+		if len(peer.Allow) > 0 && !strings.Contains(word, "://") {
+			return usage(cmd, "%.64q is no endpoint, which begins with https://; if it is a capability, join it to --allow with a comma", word)
+		}
 	}
 	return nil
 }

@@ -63,10 +63,14 @@ func (s *Server) made(r *http.Request, chain *delegation.Chain, err error) (any,
 }
 
 func (s *Server) logToken(r *http.Request, chain *delegation.Chain) {
-	s.Log.Record(audit.Entry{
+	entry := audit.Entry{
 		Event: audit.EventToken, Direction: audit.Out, Method: r.Method, Path: r.URL.Path,
 		Caller: chain.Holder().String(), OnBehalfOf: chain.Issuer().String(), Hop: chain.Last().ID, Grants: chain.Last().Scope,
-	}, nil)
+	}
+	if holder := s.Self.Trust.Load().Known(chain.Holder()); holder != nil {
+		entry.Peer = holder.Entry.Name
+	}
+	s.Log.Record(entry, nil)
 }
 
 func (s *Server) describe(chain *delegation.Chain) *localapi.Token {

@@ -126,7 +126,7 @@ func respell[T fmt.Stringer](text *string, parse func(string) (T, error)) error 
 	if *text == "" {
 		return nil
 	}
-	value, err := parse(strings.TrimRight(strings.Trim(*text, " \t\n\u00a0\"'“”‘’"), "="))
+	value, err := parse(strings.TrimRight(strings.Trim(*text, " \t\r\n\u00a0\"'“”‘’"), "="))
 	if err == nil {
 		*text = value.String()
 	}
