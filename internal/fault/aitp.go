@@ -29,7 +29,7 @@ var (
 	IncompatibleIdentityType = define("INCOMPATIBLE_IDENTITY_TYPE", 400, "The receiver's Manifest must list the sender's kind of identity under `accepted_identity_types`.")
 	NonceMismatch            = define("NONCE_MISMATCH", 400, "The message belongs to another handshake. Start a new one.")
 	PoPVerificationFailed    = define("POP_VERIFICATION_FAILED", 400, "The peer did not sign the handshake's nonce with its key. Tell its operator.")
-	PolicyViolation          = define("POLICY_VIOLATION", 403, "The caller is not allowed this. The receiver can widen it with `parley peer add --allow`; a handshake needs one grant in each direction.")
+	PolicyViolation          = define("POLICY_VIOLATION", 403, "The receiver's `parley log` names what the caller lacks, and its `parley peer add --allow` grants it. A handshake with another implementation needs one grant in each direction.")
 	GrantOverflow            = define("GRANT_OVERFLOW", 400, "The peer granted something that its Manifest does not offer. Tell its operator.")
 	InsufficientGrants       = define("INSUFFICIENT_GRANTS", 400, "One side requires a capability that the other did not grant. Allow what its Manifest lists under `required_peer_capabilities`.")
 )

@@ -9,12 +9,12 @@ var (
 	PeerUnknown            = define("peer_unknown", 401, "The receiver does not trust this key. Its operator can run the line that `parley id` prints.")
 	GrantsOutdated         = define("grants_outdated", 401, "The caller is allowed more than its TCT says. Shake hands again; parley does so by itself.")
 	RouteUnknown           = define("route_unknown", 403, "No route covers this method and path. The receiver can add one under `routes`.")
-	PathAmbiguous          = define("path_ambiguous", 400, "Send a path without dot segments, doubled or encoded slashes, backslashes or control characters.")
+	PathAmbiguous          = define("path_ambiguous", 400, "Send a path without dot segments, doubled or encoded slashes, backslashes or control characters, which no server could take for another route's.")
 	RequestInvalid         = define("request_invalid", 400, "Correct the request; the detail says what is wrong with it.")
 	BodyTooLarge           = define("body_too_large", 413, "Send less, or raise `limits.body` on both sides.")
 	RateLimited            = define("rate_limited", 429, "Wait a moment and try again.")
 	NoUpstream             = define("no_upstream", 503, "The receiver has no agent behind it. Start it with `--upstream URL`.")
-	UpstreamUnreachable    = define("upstream_unreachable", 502, "The receiver's agent does not answer. Check that it runs at the `upstream` address.")
+	UpstreamUnreachable    = define("upstream_unreachable", 502, "The receiver's agent does not answer. Check that it runs at the `upstream` address, or that the route's `command` starts. The receiver's `parley log` has the cause.")
 )
 
 // Failures of an outgoing call.
