@@ -16,6 +16,7 @@ import (
 	"github.com/parley-agents/parley/internal/apiserver"
 	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/fetch"
 	"github.com/parley-agents/parley/internal/home"
 	"github.com/parley-agents/parley/internal/inbound"
@@ -50,6 +51,10 @@ func (o Options) LoadConfig() (*config.Config, error) {
 	path := o.ConfigFile
 	if path == "" && home.Exists(o.Home.ConfigFile()) {
 		path = o.Home.ConfigFile()
+	}
+	// Running without its routes would open every path to whoever holds `call`.
+	if misnamed := o.Home.Path("parley.yml"); path == "" && home.Exists(misnamed) {
+		return nil, fault.ConfigInvalid.Errorf("%s would not be read", misnamed).WithRemedy("Rename it to parley.yaml.")
 	}
 	return config.Load(path, o.Flags)
 }
