@@ -1,10 +1,11 @@
 """An AITP agent made of aitp-sdk and a little HTTP.
 
-    sdk_agent.py SUITE FORM PEER_AID
+    sdk_agent.py SUITE FORM PEER_AID [ISSUER CA]
 
 FORM is "bare" or "envelope": how it writes challenges and their answers. A path
 under /test/ is a command from the test. Any other that AITP does not claim is
-the agent itself, which needs the grant "call".
+the agent itself, which needs the grant "call". With an issuer, both sides must
+prove themselves by OIDC.
 """
 
 import base64
@@ -15,6 +16,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import urljoin, urlsplit
 
 import aitp
+from sdk_oidc import Identity
 
 MANIFEST = "/.well-known/aitp-manifest"
 SESSION, TCT = "x-aitp-session-id", "x-aitp-tct"
@@ -22,11 +24,17 @@ CHALLENGE, ANSWER = "x-aitp-pop-challenge", "x-aitp-pop-response"
 
 REDEEM = "/aitp/delegation/redeem"
 
-suite, form, peer = sys.argv[1:]
+suite, form, peer, *provider = sys.argv[1:]
 sdk = aitp.AitpAgent.generate(suite)
+oidc = Identity(sdk.aid, *provider) if provider else None
+mint = oidc.minter(peer) if oidc else None
 sessions, challenges, issued, revoked = {}, {}, [], set()
 held = {}
 state = {"aid": sdk.aid, "handshakes": 0, "calls": 0, "redemptions": 0, "refuse_all": False}
+
+
+def trust() -> dict:
+    return oidc.trust() if oidc else {"pinned_keys": [peer]}
 
 
 def encode(text):
@@ -77,9 +85,9 @@ def shake_hands(origin):
     _, document = send("GET", origin + MANIFEST)
     theirs = json.loads(document)["manifest"]
     endpoint, headers = theirs["handshake_endpoint"], {"content-type": "application/json"}
-    session = sdk.new_session(pinned_keys=[peer])
+    session = sdk.new_session(**trust())
 
-    response, ack = send("POST", endpoint, headers, session.build_hello(document, ["call"]))
+    response, ack = send("POST", endpoint, headers, session.build_hello(document, ["call"], mint))
     verified(ack, "mutual_hello_ack")
     headers[SESSION] = response.headers[SESSION]
     commit = session.process_hello_ack(ack, headers[SESSION])
@@ -158,8 +166,8 @@ class Handler(BaseHTTPRequestHandler):
 
     def hello(self, message):
         verified(message, "mutual_hello")
-        session = sdk.new_responder(pinned_keys=[peer])
-        ack, session_id = session.process_hello(message)
+        session = sdk.new_responder(**trust())
+        ack, session_id = session.process_hello(message, mint)
         sessions[session_id] = session
         self.reply(200, ack, {SESSION: session_id})
 
@@ -199,6 +207,7 @@ manifest = sdk.build_manifest(
     f"http://{address}/aitp/handshake/hello",
     ["call"],
     revocation_list_uri=f"http://{address}{aitp.REVOCATION_LIST_PATH}",
+    **(oidc.manifest() if oidc else {}),
 )
 print("listening on", address)
 server.serve_forever()
