@@ -160,8 +160,8 @@ func TestStrangersAtItsAddressStopNoPinnedPeerThatHasATokenToo(t *testing.T) {
 	stopped := time.Now()
 	f.below = func() time.Time { return stopped }
 	alice, bob := f.pinnedPair()
-	for stranger := bob.stranger(); stranger.post([]byte("{}")).Status != http.StatusTooManyRequests; {
-	}
+	stranger := bob.stranger()
+	eventually(t, "the limit", func() bool { return stranger.post([]byte("{}")).Status == http.StatusTooManyRequests })
 	alice.get("http://bob/").echo()
 }
 
