@@ -23,16 +23,18 @@ var rows = []string{
 	"internal/self internal/a2a internal/mcp internal/owners internal/resolve internal/revocation",
 	"internal/oidc internal/redisreplay internal/sigkey",
 	"internal/trust",
+	"internal/p2p",
 	"internal/paths",
+	"internal/h3",
 	"transport internal/home internal/route",
 	"internal/config internal/tpmca",
 	"delegation handshake httpsig",
-	"manifest internal/audit",
+	"internal/voucher manifest internal/audit",
 	"internal/succession",
 	"identity",
 	"internal/aitp internal/attest internal/biscuit internal/jws internal/tpm",
 	"keys internal/datalog",
-	"internal/fetch internal/proxy internal/store internal/replay",
+	"internal/fetch internal/mdns internal/p2paddr internal/proxy internal/store internal/replay",
 	"internal/jsonbody internal/sse internal/problem internal/spool internal/statefile",
 	"internal/b64 internal/cache internal/capability internal/fault internal/field internal/fresh internal/origin " +
 		"internal/p256 internal/peercred internal/printable internal/strictjson internal/textfile internal/tier internal/version internal/yamlfile",
@@ -90,7 +92,7 @@ func TestLibrariesLinkNoDriver(t *testing.T) {
 		if strings.Contains(name, "/") {
 			continue
 		}
-		for _, heavy := range []string{"libp2p", "go-tpm", "bbolt", "go-redis", "cobra"} {
+		for _, heavy := range []string{"libp2p", "quic-go", "go-tpm", "bbolt", "go-redis", "cobra"} {
 			assert.NotContains(t, strings.Join(deps, " "), heavy, name)
 		}
 	}

@@ -36,6 +36,15 @@ func (e *coverageError) Error() string {
 	return fmt.Sprintf("the signature does not cover %q", e.missing)
 }
 
+type parameterError struct{ name, label string }
+
+func (e *parameterError) Error() string {
+	return fmt.Sprintf("the %s parameter of signature %.64q has the wrong type", e.name, e.label)
+}
+
+// Parameter is for a profile that has codes of its own for some parameters.
+func (e *parameterError) Parameter() string { return e.name }
+
 // ErrorField returns the value of Signature-Error for err, or "" if err is no
 // fault of a signature. After [Signature.Require] it lists what was required.
 func ErrorField(err error) string {

@@ -25,6 +25,7 @@ type Signature struct {
 	params            string // the value of @signature-params
 	value             []byte
 	keyIDIsThumbprint bool // if it is sent
+	ofResponse        bool
 }
 
 // Parse returns the signatures of a message, in the order of Signature-Input.
@@ -91,7 +92,7 @@ func (s *Signature) readInput(input httpsfv.Member) (err error) {
 	}
 	for _, name := range list.Params.Names() {
 		if !s.readParam(list.Params, name) {
-			return fault.SignatureInvalid.Errorf("the %s parameter of signature %.64q has the wrong type", name, s.Label)
+			return fault.SignatureInvalid.Errorf("%w", &parameterError{name, s.Label})
 		}
 	}
 	if s.params, err = httpsfv.Marshal(list); err != nil {

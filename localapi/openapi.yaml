@@ -75,11 +75,21 @@ paths:
     post:
       operationId: verify
       summary: Decide on a request as the listener would
-      description: A signed request passes once. Of `url`, only the path and query count; the origin is the daemon's own.
+      description: A signed request passes once. Of `url`, only the path and query count; the origin is the daemon's own, but on a tenants' route, where the host picks the tenant. MCP and A2A routes are refused.
       x-right: call
       requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Request"}}}}
       responses:
-        "200": {description: The Parley-* fields for the agent, content: {application/json: {schema: {$ref: "#/components/schemas/Headers"}}}}
+        "200": {description: The Parley-* fields for the agent and any X-Neotoma-Attribution-Warning for the reply, content: {application/json: {schema: {$ref: "#/components/schemas/Headers"}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/explain:
+    post:
+      operationId: explain
+      summary: Take a request's signature through each step of verifying
+      description: It spends no nonce, and says nothing of what the signer may do.
+      x-right: call
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/SavedRequest"}}}}
+      responses:
+        "200": {description: The steps, content: {application/json: {schema: {$ref: "#/components/schemas/Explanation"}}}}
         default: {$ref: "#/components/responses/Error"}
   /v1/tokens:
     post:
@@ -240,6 +250,14 @@ paths:
       responses:
         "200": {description: The keys that remain, content: {application/json: {schema: {$ref: "#/components/schemas/KeyList"}}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/services:
+    get:
+      operationId: services
+      summary: What each configured outside service knows the agent by
+      x-right: call
+      responses:
+        "200": {description: The services, content: {application/json: {schema: {$ref: "#/components/schemas/ServiceList"}}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/documents:
     get:
       operationId: documents
@@ -297,7 +315,7 @@ components:
         endpoints: {$ref: "#/components/schemas/Strings"}
     Status:
       type: object
-      required: [name, aid, version, started_at, listen, socket, peers, problems]
+      required: [name, aid, version, started_at, listen, socket, peers, problems, http3]
       properties:
         <<: *identity
         version: {type: string}
@@ -305,9 +323,22 @@ components:
         listen: {type: string}
         socket: {type: string}
         upstream: {type: string}
+        store: {type: string, description: "The Redis in use, without credentials"}
+        forward_auth: {type: string, description: The address at which a front proxy asks}
         peers: {type: integer}
         problems: {type: array, items: {$ref: "#/components/schemas/Error"}}
         issuers: {type: array, items: {$ref: "#/components/schemas/Issuer"}}
+        http3: {type: string, description: "on, off, or why the listener has no UDP port"}
+        paths: {type: array, items: {$ref: "#/components/schemas/Path"}}
+    Path:
+      type: object
+      description: The way by which a peer's latest reply came
+      required: [peer, path, endpoint, round_trip_ms]
+      properties:
+        peer: {type: string}
+        path: &path {enum: [http, https, http3, libp2p-direct, libp2p-relayed]}
+        endpoint: {type: string}
+        round_trip_ms: {type: number}
     Issuer:
       type: object
       required: [issuer, use, ready]
@@ -345,11 +376,12 @@ components:
         peers: {type: array, items: {$ref: "#/components/schemas/Peer"}}
     Ping:
       type: object
-      required: [peer, aid, endpoint, grants_held, grants_issued, expires_at, round_trip_ms, clock_offset_s]
+      required: [peer, aid, endpoint, path, grants_held, grants_issued, expires_at, round_trip_ms, clock_offset_s]
       properties:
         peer: {type: string}
         aid: {type: string}
         endpoint: {type: string}
+        path: *path
         grants_held: {$ref: "#/components/schemas/Strings"}
         grants_issued: {$ref: "#/components/schemas/Strings"}
         expires_at: {type: string, format: date-time}
@@ -365,6 +397,34 @@ components:
         url: {type: string}
         headers: {type: object, additionalProperties: {$ref: "#/components/schemas/Strings"}}
         body: {type: string, contentEncoding: base64}
+    SavedRequest:
+      type: object
+      required: [request]
+      properties:
+        request: {$ref: "#/components/schemas/Request"}
+        origin: {type: string, description: Where it was sent. The default is the daemon's own}
+        at: {type: string, format: date-time}
+    Explanation:
+      type: object
+      required: [valid, origin, at, steps]
+      properties:
+        valid: {type: boolean}
+        origin: {type: string}
+        at: {type: string, format: date-time}
+        scheme: {type: string}
+        signer: {type: string}
+        issuer: {type: string}
+        subject: {type: string}
+        steps: {type: array, items: {$ref: "#/components/schemas/Step"}}
+        base: {type: string, description: The text that the signature must be over}
+    Step:
+      type: object
+      required: [name, outcome]
+      properties:
+        name: {enum: [clock, coverage, digest, key, signature, replay]}
+        outcome: {enum: [passed, failed, skipped]}
+        code: {type: string}
+        detail: {type: string}
     Headers:
       type: object
       required: [headers]
@@ -381,6 +441,8 @@ components:
         decision: {enum: [allow, refuse]}
         peer: {type: string}
         caller: {type: string}
+        tenant: {type: string}
+        trace_id: {type: string}
         issuer: {type: string}
         subject: {type: string}
         signature_present: {type: boolean}
@@ -576,6 +638,21 @@ components:
         <<: *identity
         told: {type: array, items: {type: string}, description: The peers that shook hands with the new key}
         unreached: {type: array, items: {type: string}}
+    ServiceList:
+      type: object
+      required: [services]
+      properties:
+        services: {type: array, items: {$ref: "#/components/schemas/Service"}}
+    Service:
+      type: object
+      required: [url, sign, jkt]
+      properties:
+        url: {type: string}
+        sign: {type: string, description: The signing profile}
+        jkt: {type: string, description: The thumbprint of the durable key behind the signatures}
+        known_as: {type: string, description: "A thumbprint URN, an origin, a tenant's key id or an agent token's issuer. Absent where a provider names the agent"}
+        subject: {type: string, description: The subject of a self-issued agent token}
+        public_key_base64: {type: string, description: For a tenant's key registry}
     Documents:
       type: object
       required: [files]

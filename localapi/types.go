@@ -26,11 +26,28 @@ type Status struct {
 	Socket    string    `json:"socket"`
 	Upstream  string    `json:"upstream,omitempty"`
 	Peers     int       `json:"peers"`
+	// Store is the Redis in use, without credentials, and ForwardAuth the
+	// address at which a front proxy asks.
+	Store       string `json:"store,omitempty"`
+	ForwardAuth string `json:"forward_auth,omitempty"`
 	// Problems is empty when all is well.
 	Problems []Error `json:"problems"`
 	// Issuers are the identity providers that we depend on. One that is down
 	// stops no pinned peer, so it is not among Problems.
 	Issuers []Issuer `json:"issuers,omitempty"`
+	// HTTP3 is "on", "off", or a note that says why the listener has no UDP port.
+	HTTP3 string `json:"http3"`
+	// Paths has one entry for each peer that has answered us.
+	Paths []Path `json:"paths,omitempty"`
+}
+
+// A Path is the way by which a peer's latest reply came.
+type Path struct {
+	Peer string `json:"peer"`
+	// Path is "http", "https", "http3", "libp2p-direct" or "libp2p-relayed".
+	Path        string  `json:"path"`
+	Endpoint    string  `json:"endpoint"`
+	RoundTripMS float64 `json:"round_trip_ms"`
 }
 
 // An Issuer is the state of an identity provider.
@@ -90,6 +107,8 @@ type Ping struct {
 	Peer     string `json:"peer"`
 	AID      string `json:"aid"`
 	Endpoint string `json:"endpoint"`
+	// Path is as in [Path].
+	Path string `json:"path"`
 	// GrantsHeld is what the peer lets us do, and GrantsIssued what we let it do.
 	GrantsHeld   []string  `json:"grants_held"`
 	GrantsIssued []string  `json:"grants_issued"`
@@ -117,6 +136,7 @@ type Decision struct {
 	Decision string `json:"decision"`
 	Peer     string `json:"peer,omitempty"`
 	Caller   string `json:"caller,omitempty"`
+	Tenant   string `json:"tenant,omitempty"`
 	// Issuer and Subject are what the caller was verified to be.
 	Issuer  string `json:"issuer,omitempty"`
 	Subject string `json:"subject,omitempty"`
@@ -136,6 +156,8 @@ type Decision struct {
 	Revocation  string `json:"revocation_outcome,omitempty"`
 	// Reason may quote a stranger. Escape it before showing it.
 	Reason string `json:"reason,omitempty"`
+	// TraceID is the one that a refusal on a tenants' route gave its caller.
+	TraceID string `json:"trace_id,omitempty"`
 	// Attribution is set for the event "attribution_decision".
 	*Attribution
 }

@@ -116,6 +116,16 @@ func (c *cli) showStatus(s *localapi.Status) {
 		{"  aid", s.AID}, {"  key", s.Key}, {"  url", listOr(s.Endpoints, "none")}, {"  listen", s.Listen},
 		{"  upstream", upstream}, {"  socket", s.Socket}, {"  peers", fmt.Sprint(s.Peers)},
 	}
+	if s.Store != "" {
+		rows = append(rows, []string{"  store", s.Store})
+	}
+	if s.ForwardAuth != "" {
+		rows = append(rows, []string{"  forward-auth", s.ForwardAuth})
+	}
+	rows = append(rows, []string{"  http3", s.HTTP3})
+	for _, p := range s.Paths {
+		rows = append(rows, []string{"  path", fmt.Sprintf("%s at %s (%s, round trip %.1f ms)", p.Peer, p.Endpoint, pathNames[p.Path], p.RoundTripMS)})
+	}
 	for _, i := range s.Issuers {
 		state := map[bool]string{true: "ready", false: "not ready"}[i.Ready] + " to " + i.Use
 		rows = append(rows, []string{"  issuer", strings.TrimSuffix(i.Issuer+" is "+state+": "+i.Error, ": ")})

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
@@ -26,54 +27,77 @@ func (s *Server) sign(_ http.ResponseWriter, r *http.Request) (any, error) {
 }
 
 func (s *Server) verify(w http.ResponseWriter, r *http.Request) (any, error) {
-	req, err := decodeRequest(r)
+	described, err := decodeRequest(r)
 	if err != nil {
 		return nil, err
 	}
-	target := req.URL
-	if !strings.HasPrefix(target, "/") {
-		if _, target, err = origin.Split(req.URL); err != nil {
-			return nil, fault.RequestInvalid.Errorf("url: %w", err)
-		}
+	req, err := asArrived(described)
+	if err != nil {
+		return nil, err
 	}
-	call, err := s.Gate.Admit(r.Context(), s.Self.Trust.Load(), &inbound.Request{
-		Method: req.Method, Target: target, Header: req.Headers, Source: "socket",
-		Body: bytes.NewReader(req.Body), Length: int64(len(req.Body)),
-	})
+	call, err := s.Gate.Admit(r.Context(), s.Self.Trust.Load(), req)
 	entry := audit.Entry{Event: audit.EventCall, Direction: audit.In, Remote: "socket", Method: req.Method}
-	entry.Path, _, _ = strings.Cut(target, "?")
+	entry.Path, _, _ = strings.Cut(req.Target, "?")
 	defer call.Close()
 	call.Describe(&entry)
+	s.Log.RecordAttribution(entry, s.Gate.Attribution(req, call, err))
 	s.Log.Record(entry, err)
 	if challenge, ok := errors.AsType[*inbound.ChallengeError](err); ok {
 		w.Header().Set(field.PoPChallenge, challenge.Header)
 	}
+	if value := httpsig.ErrorField(err); value != "" {
+		w.Header().Set("Signature-Error", value)
+	}
 	if err != nil {
 		return nil, err
 	}
-	return flatten(call.Caller.Header()), nil
+	header := call.Caller.Header()
+	if call.Warning != "" {
+		header.Set(field.AttributionWarning, call.Warning)
+	}
+	return flatten(header), nil
 }
 
-// decodeRequest holds a described request to the rules of one that net/http read.
+// asArrived returns a described request as the listener would give it to the gate.
+func asArrived(described *localapi.Request) (*inbound.Request, error) {
+	req := &inbound.Request{
+		Method: described.Method, Target: described.URL, Header: described.Headers, Host: described.Headers.Get("Host"), Source: "socket",
+		Body: bytes.NewReader(described.Body), Length: int64(len(described.Body)), DecisionOnly: true,
+	}
+	if !strings.HasPrefix(described.URL, "/") {
+		named, target, err := origin.Split(described.URL)
+		if err != nil {
+			return nil, fault.RequestInvalid.Errorf("url: %w", err)
+		}
+		req.Host, req.Target = named.Authority, target
+	}
+	return req, nil
+}
+
 func decodeRequest(r *http.Request) (*localapi.Request, error) {
 	var req localapi.Request
 	if err := decode(r, &req); err != nil {
 		return nil, err
 	}
+	return &req, checkRequest(&req)
+}
+
+// checkRequest holds a described request to the rules of one that net/http read.
+func checkRequest(req *localapi.Request) error {
 	if !httpguts.ValidHeaderFieldName(req.Method) {
-		return nil, fault.RequestInvalid.Errorf("method %.32q is not an HTTP method", req.Method)
+		return fault.RequestInvalid.Errorf("method %.32q is not an HTTP method", req.Method)
 	}
 	header := http.Header{}
 	for name, values := range req.Headers {
 		for _, value := range values {
 			if !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
-				return nil, fault.RequestInvalid.Errorf("the header %.64q has a character that HTTP forbids", name)
+				return fault.RequestInvalid.Errorf("the header %.64q has a character that HTTP forbids", name)
 			}
 			header.Add(name, value)
 		}
 	}
 	req.Headers = header
-	return &req, nil
+	return nil
 }
 
 func flatten(h http.Header) localapi.Headers {

@@ -31,6 +31,7 @@ type Config struct {
 	URL         origin.Origin `yaml:"url"`
 	Upstream    Upstream      `yaml:"upstream"`
 	TLS         TLS           `yaml:"tls"`
+	HTTP3       Switch        `yaml:"http3"`
 	CA          []string      `yaml:"ca"`
 	Offers      []string      `yaml:"offers"`
 	ClockSkew   Duration      `yaml:"clock_skew"`
@@ -40,6 +41,7 @@ type Config struct {
 	Routes      []Route       `yaml:"routes"`
 	Services    []Service     `yaml:"services"`
 	Attestation Attestation   `yaml:"attestation"`
+	P2P         *P2P          `yaml:"p2p"`
 	// PrivateHosts may be fetched from on a caller's word, though their addresses are private.
 	PrivateHosts []string `yaml:"private_hosts"`
 

@@ -22,6 +22,7 @@ import (
 const (
 	AccessGranted = "granted" // a caller that holds the route's capability
 	AccessOpen    = "open"    // anyone
+	AccessTenant  = "tenant"  // an active key of the host's tenant
 )
 
 // The protocols whose messages a route can read.
@@ -52,6 +53,8 @@ type Route struct {
 	AnonymousWrites string `yaml:"anonymous_writes"`
 	// Covers is what a signature must cover beyond what its profile asks.
 	Covers []string `yaml:"covers"`
+	// Tags are those that a tenant's signature may have. Nil accepts any.
+	Tags []string `yaml:"tags"`
 	// UnsafeUnsignedBody accepts a signature that leaves the body out.
 	UnsafeUnsignedBody bool `yaml:"unsafe_unsigned_body"`
 
@@ -79,10 +82,10 @@ func (r *Route) Check() error {
 	if r.Methods != nil && len(r.Methods) == 0 {
 		return yamlfile.At("methods", errors.New("the list is empty; leave methods out to allow all"))
 	}
-	if err := oneOf(r.Access, AccessGranted, AccessOpen); err != nil {
+	if err := oneOf(r.Access, AccessGranted, AccessOpen, AccessTenant); err != nil {
 		return yamlfile.At("access", err)
 	}
-	if err := r.checkDemands(); err != nil {
+	if err := firstOf(r.checkDemands(), r.checkTenancy()); err != nil {
 		return err
 	}
 	if err := oneOf(r.Protocol, ProtocolMCP, ProtocolA2A); err != nil {
@@ -105,6 +108,8 @@ func (r *Route) checkCommand() error {
 		return errors.New("a command needs `protocol: mcp`")
 	case len(r.Command) == 0 || r.Command[0] == "":
 		return errors.New("write the program and its arguments, as [python3, server.py]")
+	case strings.Contains(strings.SplitN(filepath.ToSlash(r.Command[0]), "/", 2)[0], " "):
+		return errors.New("no shell splits a command: write [python3, server.py], or begin a path that has a space with ./")
 	}
 	return nil
 }
@@ -140,7 +145,7 @@ func (r *Route) checkCapability() error {
 	switch {
 	case r.Access == AccessOpen && r.Capability != "":
 		return errors.New("an open route asks for no capability")
-	case r.Access == AccessOpen:
+	case r.Access == AccessOpen, r.Access == AccessTenant:
 		return nil
 	case r.Capability == capability.Peer:
 		return errors.New("every peer holds " + capability.Peer + ", so it opens no route")

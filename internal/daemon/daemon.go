@@ -24,6 +24,7 @@ import (
 	"github.com/parley-agents/parley/internal/oidc"
 	"github.com/parley-agents/parley/internal/outbound"
 	"github.com/parley-agents/parley/internal/owners"
+	"github.com/parley-agents/parley/internal/p2p"
 	"github.com/parley-agents/parley/internal/redisreplay"
 	"github.com/parley-agents/parley/internal/replay"
 	"github.com/parley-agents/parley/internal/self"
@@ -74,10 +75,12 @@ type Daemon struct {
 	commands *mcpstdio.Pool
 	inbound  *inbound.Handler
 	outbound *outbound.Client
+	p2p      *p2p.Host // or nil
 	log      *audit.Log
 	redis    *redisreplay.Store // or nil
 
 	servers []*http.Server
+	http3   http3Side
 	// stopping ends when the drain begins, and calls when it is over.
 	stopping, calls     context.Context
 	beginStop, endCalls context.CancelFunc
@@ -149,6 +152,9 @@ func (d *Daemon) start() (err error) {
 	}
 	front, err := d.listenForwardAuth()
 	if err != nil {
+		return err
+	}
+	if err := d.startP2P(id); err != nil {
 		return err
 	}
 	local, err := listenUnix(d.socket, d.first.Socket)
@@ -236,10 +242,12 @@ func closeListener(l net.Listener) func() error {
 func (d *Daemon) Stop(ctx context.Context) error {
 	d.beginStop()
 	// The network goes first, since the agent may need the socket to finish a call.
+	drained := d.drainHTTP3(ctx)
 	for _, server := range d.servers {
 		if server.Shutdown(ctx) != nil {
 			server.Close()
 		}
+		drained()
 	}
 	d.endCalls()
 	d.background.Wait()

@@ -34,8 +34,13 @@ func (d *Daemon) Status() localapi.Status {
 	status := localapi.Status{
 		Identity: describe(d.self.Current().Identity, d.self.Origin), Version: version.String(), StartedAt: d.started.UTC(),
 		Listen: d.listen, Socket: d.socket, Upstream: snapshot.Config.Upstream.String(),
+		Store: d.first.Store.String(), ForwardAuth: d.forwardAuth,
 		Peers: snapshot.Len(), Problems: []localapi.Error{}, Issuers: d.issuers(snapshot),
 	}
+	if d.p2p != nil {
+		status.Endpoints = withMultiaddrs(status.Endpoints, d.first, d.p2p.Addresses())
+	}
+	status.HTTP3, status.Paths = d.http3.state, d.paths()
 	if status.Upstream == "" && snapshot.Config.Serves() {
 		status.Upstream = "stdio"
 	}
@@ -46,6 +51,15 @@ func (d *Daemon) Status() localapi.Status {
 		status.Problems = append(status.Problems, localapi.Error{Code: p.Code, Detail: p.Detail, Remedy: p.Remedy})
 	}
 	return status
+}
+
+func (d *Daemon) paths() (list []localapi.Path) {
+	uses := d.outbound.PathsInUse()
+	for _, peer := range slices.Sorted(maps.Keys(uses)) {
+		use := uses[peer]
+		list = append(list, localapi.Path{Peer: peer, Path: use.Kind, Endpoint: use.Origin.String(), RoundTripMS: float64(use.RoundTrip.Microseconds()) / 1000})
+	}
+	return list
 }
 
 func (d *Daemon) issuers(s *trust.Snapshot) (issuers []localapi.Issuer) {

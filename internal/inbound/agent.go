@@ -26,9 +26,10 @@ const agentIdle = time.Second
 
 // overrides make servers believe in another origin, method or path than the one
 // that we decided on.
-var overrides = []string{
-	"forwarded", "x-forwarded-", "x-real-ip", "x-http-method", "x-method-override", "x-original-url", "x-rewrite-url",
-}
+var (
+	reroutes  = []string{"x-http-method", "x-method-override", "x-original-url", "x-rewrite-url"}
+	overrides = append([]string{"forwarded", "x-forwarded-", "x-real-ip"}, reroutes...)
+)
 
 // agent is the connection to the upstream, and the commands that stand in for it.
 type agent struct {

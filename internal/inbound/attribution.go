@@ -20,9 +20,6 @@ import (
 	"github.com/parley-agents/parley/internal/trust"
 )
 
-// WarningField tells an anonymous writer that the operator would like to know it.
-const WarningField = "X-Neotoma-Attribution-Warning"
-
 // A decision is how a caller without a TCT came by its tier.
 type decision struct {
 	// signer is set if its signature verified, and failure if it did not.
@@ -37,7 +34,7 @@ type decision struct {
 // cascade of AAuth's verification.
 func (g *Gate) signerCaller(ctx context.Context, s *trust.Snapshot, key *sigkey.Key) *Caller {
 	c := &Caller{ID: key.ID, Key: key.Identity, Issuer: key.Issuer, Subject: key.Subject, Tier: tier.Software}
-	c.signer, c.allowlist = key, allowlisted(s.Config.Attribution.OperatorAttested, key)
+	c.signer, c.allowlist = key, allowlisted(s, key)
 	if peer := key.Peer(s); peer != nil {
 		c.Peer, c.Grants = peer.Entry.Name, peer.Entry.Allow
 	}
@@ -58,13 +55,14 @@ func (g *Gate) signerCaller(ctx context.Context, s *trust.Snapshot, key *sigkey.
 }
 
 // allowlisted never looks at a claim that the signer made for itself.
-func allowlisted(list []string, key *sigkey.Key) string {
+func allowlisted(s *trust.Snapshot, key *sigkey.Key) string {
+	list := s.Config.Attribution.OperatorAttested
 	switch {
 	case len(list) == 0:
 		return ""
-	case key.Issuer != "" && slices.Contains(list, key.Issuer+":"+key.Subject):
-		return "issuer_subject"
-	case key.Issuer != "" && slices.Contains(list, key.Issuer), slices.Contains(list, key.ID):
+	case key.Issuer != "" && s.Attests(key.Issuer, key.Subject) != "":
+		return s.Attests(key.Issuer, key.Subject)
+	case slices.Contains(list, key.ID):
 		return "issuer"
 	case slices.Contains(list, key.Thumbprint):
 		return "thumbprint"
@@ -92,22 +90,23 @@ func fallBack(s *trust.Snapshot, req *Request, failure error) *Caller {
 }
 
 // writes reports whether a call may change something, as far as we can tell.
-func (a *Admission) writes(method string) bool {
+// A WebSocket may, though it opens with a GET.
+func (a *Admission) writes(req *Request) bool {
 	if a.protocol() == config.ProtocolMCP {
 		return strings.HasPrefix(a.Operation, "tools/call")
 	}
-	return method != http.MethodGet && method != http.MethodHead && method != http.MethodOptions
+	return req.Header["Upgrade"] != nil || req.Method != http.MethodGet && req.Method != http.MethodHead && req.Method != http.MethodOptions
 }
 
 // attribute holds a write against the attribution policy.
-func attribute(s *trust.Snapshot, method string, call *Admission) error {
+func attribute(s *trust.Snapshot, req *Request, call *Admission) error {
 	policy, current := s.Config.Attribution, call.Caller.Tier
 	mode, minimum := cmp.Or(call.Route.AnonymousWrites, policy.AnonymousWrites), policy.MinTier
 	if mode == config.WritesReject && !tier.Reaches(minimum, tier.UnverifiedClient) {
 		minimum = tier.UnverifiedClient
 	}
 	switch {
-	case !call.writes(method):
+	case !call.writes(req):
 	case !tier.Reaches(current, minimum):
 		return fault.AttributionRequired.Errorf("%w", tier.Shortfall{Min: minimum, Current: current})
 	case mode == config.WritesWarn && current == tier.Anonymous:
@@ -116,11 +115,10 @@ func attribute(s *trust.Snapshot, method string, call *Admission) error {
 	return nil
 }
 
-// errorCode names a signature's failure as AAuth's verification does. The signed
-// authority is not sent, so a foreign Host is all that can hint at a wrong one.
-func (g *Gate) errorCode(req *Request, failure error) string {
+// errorCode names a signature's failure as AAuth's verification does.
+func errorCode(failure error) string {
 	switch code := fault.CodeOf(failure); {
-	case code == fault.SignatureInvalid && req.Host != "" && !strings.EqualFold(req.Host, g.self.Origin.Authority):
+	case errors.Is(failure, errOtherAuthority):
 		return "authority_mismatch"
 	case code == fault.SignatureInvalid:
 		return "signature_invalid"
@@ -132,9 +130,9 @@ func (g *Gate) errorCode(req *Request, failure error) string {
 }
 
 // Attribution returns the attribution_decision on a call, which refusal ended
-// if it is not nil. A peer's call under a TCT has none.
+// if it is not nil. A peer's call under a TCT has none, nor has a tenant's.
 func (g *Gate) Attribution(req *Request, call Admission, refusal error) *audit.Attribution {
-	if req.Header[field.TCT] != nil || !isSigned(req.Header) && (call.Route == nil || call.Route.Access != config.AccessOpen) {
+	if req.Header[field.TCT] != nil || forTenants(call.Route) || !isSigned(req.Header) && (call.Route == nil || call.Route.Access != config.AccessOpen) {
 		return nil
 	}
 	return g.attribution(req, call.Caller, refusal)
@@ -142,13 +140,13 @@ func (g *Gate) Attribution(req *Request, call Admission, refusal error) *audit.A
 
 func (g *Gate) attribution(req *Request, c *Caller, refusal error) *audit.Attribution {
 	c = cmp.Or(c, &Caller{Tier: tier.Anonymous})
-	a := &audit.Attribution{SignaturePresent: req.Header["Signature"] != nil, SignatureVerified: c.ID != "", ResolvedTier: c.Tier}
+	a := &audit.Attribution{SignaturePresent: req.Header["Signature"] != nil, SignatureVerified: c.ID != "", ResolvedTier: c.Tier, Refusal: refusal}
 	failure := c.failure
-	if httpsig.ErrorField(refusal) != "" || errors.Is(refusal, fault.ReplayDetected) {
+	if failure == nil && (httpsig.ErrorField(refusal) != "" || errors.Is(refusal, fault.ReplayDetected)) {
 		failure, a.SignatureVerified, a.ResolvedTier = refusal, false, tier.Anonymous
 	}
 	if failure != nil {
-		a.SignatureErrorCode, a.Detail = g.errorCode(req, failure), fault.From(failure).Reason()
+		a.SignatureErrorCode, a.Detail = errorCode(failure), fault.From(failure).Reason()
 	}
 	if r := c.attestation; r != nil {
 		a.AttestationOutcome, a.RevocationOutcome, a.Detail = string(r.Outcome), string(r.Revocation), cmp.Or(a.Detail, r.Detail)

@@ -8,6 +8,7 @@ import (
 	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
+	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/owners"
 	"github.com/parley-agents/parley/internal/tier"
 	"github.com/parley-agents/parley/internal/trust"
@@ -27,6 +28,9 @@ type Caller struct {
 	Tier   string
 	// Client is what the caller says that it is, and proves nothing.
 	Client string
+	// Tenant is set on a route for tenants, with the origin that it was called at.
+	Tenant string
+	origin origin.Origin
 
 	decision
 	peer  *trust.Peer
@@ -80,13 +84,19 @@ func (c *Caller) Describe(e *audit.Entry) {
 		return
 	}
 	e.Caller, e.Peer, e.Grants = c.ID, c.Peer, c.Grants
-	e.Issuer, e.Subject = c.Issuer, c.Subject
+	e.Issuer, e.Subject, e.Tenant = c.Issuer, c.Subject, c.Tenant
 	if c.delegator != nil {
 		e.OnBehalfOf = c.delegator.aid.String()
 	}
 	if c.token != nil {
 		e.OnBehalfOf, e.Hop = c.token.Issuer().String(), c.token.Last().ID
 	}
+}
+
+// callerFields are all that addTo may set.
+var callerFields = []string{
+	"Parley-Caller", "Parley-Peer", "Parley-Issuer", "Parley-Subject", "Parley-Grants", field.Tier, "Parley-Tenant",
+	"Parley-Client", "Parley-Key", "Parley-On-Behalf-Of", "Parley-Delegation", "Parley-Aip", field.Token,
 }
 
 func (c *Caller) addTo(h http.Header) {
@@ -101,6 +111,7 @@ func (c *Caller) addTo(h http.Header) {
 	set("Parley-Subject", c.Subject)
 	set("Parley-Grants", strings.Join(c.Grants, " "))
 	set(field.Tier, c.Tier)
+	set("Parley-Tenant", c.Tenant)
 	set("Parley-Client", c.Client)
 	if c.ID != "" {
 		set("Parley-Key", c.Key.Thumbprint()+" "+string(c.Key.Algorithm()))

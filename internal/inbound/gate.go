@@ -39,10 +39,14 @@ type Request struct {
 	Body   io.Reader
 	// Length is the body's announced length, or -1.
 	Length int64
-	// Host is believed for nothing, and only helps to explain a failure.
+	// Host chooses among the tenants' hosts, and elsewhere only helps to explain a failure.
 	Host string
+	// DecisionOnly says that another program passes the call on, and we see no reply.
+	DecisionOnly bool
 
 	route *config.Route
+	// withheld says that the call has a body, or may have, which is not in Body.
+	withheld bool
 }
 
 // An Admission is a call that may go to the agent. With a refusal, it has as
@@ -55,7 +59,7 @@ type Admission struct {
 	Operation string
 	// Needs are the capabilities that the message needs, beyond the route's.
 	Needs []string
-	// Warning is for the reply's [WarningField].
+	// Warning is for the reply's X-Neotoma-Attribution-Warning.
 	Warning string
 
 	// reply, if set, must see the agent's answer before the caller does.
@@ -86,6 +90,9 @@ func (a *Admission) protocol() string {
 
 // A Gate is safe for concurrent use.
 type Gate struct {
+	// Nonces holds those of tenants. Another may be set before the first call.
+	Nonces replay.Claimer
+
 	self     *self.Self
 	tokens   *tokens.Service
 	seen     *replay.Store
@@ -108,7 +115,7 @@ type Gate struct {
 // NewGate returns a gate that keeps large bodies in spoolDir.
 func NewGate(me *self.Self, aip *tokens.Service, seen *replay.Store, owned *owners.Table, spoolDir string) *Gate {
 	return &Gate{
-		self: me, tokens: aip, seen: seen, owners: owned, spoolDir: spoolDir, host: me.Origin.Hostname(),
+		Nonces: seen, self: me, tokens: aip, seen: seen, owners: owned, spoolDir: spoolDir, host: me.Origin.Hostname(),
 		tcts:           cache.New[string, *handshake.TCT](maxTCTs),
 		signers:        sigkey.NewResolver(aip.Network(), me.Now),
 		discoveryRate:  newLimiter(discoveriesPerSecond, discoveriesBurst, me.Now),
@@ -127,10 +134,13 @@ func NewGate(me *self.Self, aip *tokens.Service, seen *replay.Store, owned *owne
 func (g *Gate) Admit(ctx context.Context, s *trust.Snapshot, req *Request) (call Admission, err error) {
 	err = g.admit(ctx, s, req, &call)
 	if err == nil {
-		err = attribute(s, req.Method, &call)
+		err = attribute(s, req, &call)
 	}
 	if errors.Is(err, fault.AttributionRequired) && call.Caller.failure != nil {
 		err = call.Caller.failure // which is what the signer has to mend
+	}
+	if forTenants(call.Route) {
+		err = inTenantTerms(err)
 	}
 	return call, err
 }
@@ -144,6 +154,9 @@ func (g *Gate) admit(ctx context.Context, s *trust.Snapshot, req *Request, call 
 		return err
 	}
 	req.route = call.Route
+	if err := checkDecidable(req); err != nil {
+		return err
+	}
 	signed, err := g.identifyOrFallBack(ctx, s, req, call)
 	switch {
 	case err != nil:

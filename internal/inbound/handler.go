@@ -1,13 +1,18 @@
 package inbound
 
 import (
+	"cmp"
 	"io"
 	"net/http"
 	"strings"
 	"time"
 
 	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/field"
+	"github.com/parley-agents/parley/internal/h3"
 	"github.com/parley-agents/parley/internal/mcpstdio"
+	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/proxy"
 	"github.com/parley-agents/parley/internal/revocation"
 	"github.com/parley-agents/parley/internal/self"
@@ -26,11 +31,16 @@ type Handler struct {
 	responder *responder
 	agent     agent
 	cards     cards
+
+	agentTokenRate *limiter
 }
 
 // NewHandler returns the handler for every listener.
 func NewHandler(gate *Gate, log *audit.Log, commands *mcpstdio.Pool) *Handler {
-	return &Handler{self: gate.self, gate: gate, log: log, responder: newResponder(gate.self, gate.seen, log), agent: agent{commands: commands}}
+	return &Handler{
+		self: gate.self, gate: gate, log: log, responder: newResponder(gate.self, gate.seen, log), agent: agent{commands: commands},
+		agentTokenRate: newLimiter(agentTokensPerSecond, agentTokensBurst, gate.self.Now),
+	}
 }
 
 // Sweep frees what has expired.
@@ -49,6 +59,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	target := proxy.Target(r)
 	path, _, _ := strings.Cut(target, "?")
+	snapshot := h.self.Trust.Load()
 	switch get := h.document(path); {
 	case path == self.HelloPath || path == self.CommitPath:
 		h.responder.ServeHTTP(w, r)
@@ -58,10 +69,13 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		h.refuseRenewal(w, r, target)
 	case path == revocation.Path && r.Method == http.MethodPost:
 		h.serveNotice(w, r, target)
-	case isSessionPath(h.self.Trust.Load().Config, path):
+	case path == config.RenewalPath && snapshot.Config.AgentProvider != nil:
+		h.serveAgentToken(w, r, snapshot, target)
+	case isSessionPath(snapshot.Config, path):
 		h.serveSession(w, r, target)
 	case get != nil:
 		serveDocument(w, r, get)
+	case h.serveKeyDocument(w, r, path):
 	default:
 		h.serveCall(w, r, target)
 	}
@@ -71,7 +85,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 func arrived(w http.ResponseWriter, r *http.Request, target string) (*Request, audit.Entry) {
 	path, _, _ := strings.Cut(target, "?")
 	return &Request{
-		Method: r.Method, Target: target, Header: r.Header, Host: r.Host, Source: sourceOf(r.RemoteAddr),
+		Method: r.Method, Target: target, Header: r.Header, Host: r.Host, Source: origin.Source(r.RemoteAddr),
 		Body: &moving{r.Body, http.NewResponseController(w)}, Length: r.ContentLength,
 	}, audit.Entry{Event: audit.EventCall, Direction: audit.In, Remote: r.RemoteAddr, Method: r.Method, Path: path}
 }
@@ -87,18 +101,21 @@ func (h *Handler) serveCall(w http.ResponseWriter, r *http.Request, target strin
 		h.refuse(w, req, call, entry, err)
 		return
 	}
+	if call.Caller.trusted() {
+		h3.Authenticated(r.Context())
+	}
 
 	ctx, done := h.self.Trust.Watch(r.Context(), snapshot, func(s *trust.Snapshot) error {
 		return h.gate.stillHolds(s, req, call)
 	})
 	defer done()
-	resp, err := h.agent.send(ctx, snapshot.Config, h.self.Origin, req, call)
+	resp, err := h.agent.send(ctx, snapshot.Config, cmp.Or(call.Caller.origin, h.self.Origin), req, call)
 	if err != nil {
 		h.refuse(w, req, call, entry, err)
 		return
 	}
 	if entry.Status = resp.StatusCode; call.Warning != "" {
-		resp.Header.Set(WarningField, call.Warning)
+		resp.Header.Set(field.AttributionWarning, call.Warning)
 	}
 	h.log.Record(entry, nil)
 	defer h.log.RecordEnd(ctx, entry)

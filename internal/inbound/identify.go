@@ -28,6 +28,9 @@ func (g *Gate) identifyOrFallBack(ctx context.Context, s *trust.Snapshot, req *R
 
 // identify turns a request's evidence into a Caller. Evidence that fails is an error.
 func (g *Gate) identify(ctx context.Context, s *trust.Snapshot, req *Request) (*Caller, *signed, error) {
+	if forTenants(req.route) {
+		return g.identifyTenant(s, req)
+	}
 	carried, err := tokens.FromHeader(req.Header)
 	if err != nil {
 		return nil, nil, err

@@ -19,18 +19,7 @@ const maxPeek = 64 << 10
 // refuse logs the reason, and answers with the code in the shape that the
 // route's protocol prescribes.
 func (h *Handler) refuse(w http.ResponseWriter, req *Request, call Admission, entry audit.Entry, err error) {
-	details := problem.Public(err)
-	entry.Status = details.Status
-	h.log.Record(entry, err)
-	if challenge, ok := errors.AsType[*ChallengeError](err); ok {
-		w.Header().Set(field.PoPChallenge, challenge.Header)
-	}
-	if value := httpsig.ErrorField(err); value != "" {
-		w.Header().Set("Signature-Error", value)
-	}
-	if details.Status == http.StatusUnauthorized {
-		invite(w.Header(), req)
-	}
+	details := h.announce(w.Header(), req, entry, err)
 	var body any
 	switch protocol := call.protocol(); {
 	case protocol == config.ProtocolMCP:
@@ -46,6 +35,26 @@ func (h *Handler) refuse(w http.ResponseWriter, req *Request, call Admission, en
 	details.WriteAs(w, "application/json", body)
 }
 
+// announce logs a refusal, and sets the fields that tell a caller what to do next.
+func (h *Handler) announce(reply http.Header, req *Request, entry audit.Entry, err error) problem.Details {
+	details := problem.Public(err)
+	if forTenants(req.route) {
+		addTenantMembers(&details, req, &entry)
+	}
+	entry.Status = details.Status
+	h.log.Record(entry, err)
+	if challenge, ok := errors.AsType[*ChallengeError](err); ok {
+		reply.Set(field.PoPChallenge, challenge.Header)
+	}
+	if value := httpsig.ErrorField(err); value != "" {
+		reply.Set("Signature-Error", value)
+	}
+	if details.Status == http.StatusUnauthorized {
+		invite(reply, req)
+	}
+	return details
+}
+
 // peek returns a refused request's body, if it was read or is small.
 func peek(req *Request, call Admission) (body []byte) {
 	if call.Body != nil {
@@ -58,6 +67,10 @@ func peek(req *Request, call Admission) (body []byte) {
 
 // invite tells a caller that is not a parley how it could prove itself.
 func invite(h http.Header, req *Request) {
+	if forTenants(req.route) {
+		inviteTenant(h, req)
+		return
+	}
 	h.Set("WWW-Authenticate", "AIP")
 	if req.Header[field.Receiver] != nil {
 		return

@@ -48,13 +48,15 @@ func (g *Gate) permits(s *trust.Snapshot, c *Caller, route *config.Route, needed
 	switch {
 	case !tier.Reaches(c.Tier, route.MinTier):
 		return fault.AttributionRequired.Errorf("%w", tier.Shortfall{Min: route.MinTier, Current: c.Tier})
+	case forTenants(route) && c.Tenant == "":
+		return fault.TenantMissingComponent.Errorf("the route %s is for tenants", route.Path)
 	case c.token != nil:
 		return c.token.Allows(delegation.Request{
 			Capability: needed, Cost: delegation.USD(cost), Domain: cmp.Or(route.Domain, g.host), Time: g.self.Now(),
 		})
 	case s.Config.RequireAIP || route.RequireAIP:
 		return fault.AIPTokenMissing.Errorf("require_aip is set for %s, and the call has no token", route.Path)
-	case route.Access == config.AccessOpen:
+	case route.Access == config.AccessOpen, forTenants(route):
 		return nil
 	case !c.trusted():
 		return unknown.Errorf("the route %s is for peers, and the call has no TCT or token", route.Path)
@@ -74,20 +76,25 @@ func (g *Gate) stillHolds(s *trust.Snapshot, req *Request, call Admission) error
 	if err != nil {
 		return err
 	}
+	if admitted.Tenant != "" {
+		return cmp.Or(recheckTenant(&s.Config.Tenants, admitted), g.authorize(s, admitted, route))
+	}
 	caller := admitted
-	if admitted.signer != nil && admitted.token == nil {
+	if admitted.signer != nil && admitted.peer == nil {
 		caller = g.signerCaller(fresh.NoWaiting, s, admitted.signer)
 		if caller.attestation == nil && admitted.attestation != nil {
 			caller.Tier = admitted.Tier // a check is under way
 		}
+		caller.token = admitted.token
 	}
+	holder := caller
 	if admitted.tct != nil {
 		if caller, err = g.peerCaller(s, admitted.tct); err != nil {
 			return err
 		}
 	}
 	if admitted.token != nil {
-		if caller, err = g.recheckToken(s, admitted); err != nil {
+		if caller, err = g.recheckToken(s, holder); err != nil {
 			return err
 		}
 	}
@@ -103,5 +110,5 @@ func (g *Gate) stillHolds(s *trust.Snapshot, req *Request, call Admission) error
 			return err
 		}
 	}
-	return g.authorize(s, caller, route)
+	return cmp.Or(g.authorize(s, caller, route), attribute(s, req, &Admission{Caller: caller, Route: route, Operation: call.Operation}))
 }

@@ -2,7 +2,9 @@ package inbound
 
 import (
 	"context"
+	"errors"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -13,9 +15,11 @@ import (
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
+	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/replay"
 	"github.com/parley-agents/parley/internal/sigkey"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/keys"
 )
 
 // For each source: the key sets that it can make us fetch.
@@ -40,7 +44,9 @@ var (
 // signed is a verified signature, whose body and uniqueness remain to be checked.
 type signed struct {
 	*httpsig.Signature
-	key *sigkey.Key
+	profile
+	member *httpsig.Key
+	key    *sigkey.Key
 	// once is its record against replay.
 	once       replay.Entry
 	fromParley bool
@@ -62,80 +68,138 @@ func (g *Gate) checkReceiver(h http.Header) error {
 	return nil
 }
 
+// A verifier is the server that a signature must be for, at one moment.
+type verifier struct {
+	origin   origin.Origin
+	now      time.Time
+	signers  *sigkey.Resolver
+	mayFetch func(source string) bool
+}
+
+func (g *Gate) verifier() verifier {
+	return verifier{g.self.Origin, g.self.Now(), g.signers, g.discoveryRate.allow}
+}
+
 // verifySignature costs one signature check when the signer's token is known.
 func (g *Gate) verifySignature(s *trust.Snapshot, req *Request, tct *handshake.TCT) (*signed, error) {
-	sig, member, err := httpsig.Select(req.Header)
+	v := g.verifier()
+	sig, err := selectSignature(req.Header, tct != nil)
 	if err != nil {
 		return nil, err
 	}
-	result, p := &signed{Signature: sig, fromParley: sig.Covers("parley-receiver")}, signatureKeyProfile
-	if result.fromParley {
-		p = parleyProfile
-	} else if member.Scheme == httpsig.SchemeWebBotAuth && tct == nil {
-		p = webBotAuthProfile
-	}
-	if err := result.checkCoverage(req, p, tct != nil); err != nil {
+	if err := sig.checkCoverage(req, tct != nil); err != nil {
 		return nil, err
 	}
-	if err := result.checkTime(p, g.self.Now(), time.Duration(s.Config.ClockSkew)); err != nil {
+	if err := sig.checkTime(v.now, time.Duration(s.Config.ClockSkew)); err != nil {
 		return nil, err
 	}
-	query := sigkey.Query{Trust: s, Signature: sig, Member: member, MayFetch: func() bool { return g.discoveryRate.allow(req.Source) }}
+	query := v.query(s, req, sig)
 	if tct != nil {
 		query.Expected = tct.Subject.Key()
 	}
-	// Each fetch bounds its own time.
-	if result.key, err = g.signers.Resolve(context.Background(), query); err != nil {
+	if err := v.findKey(sig, query); err != nil {
 		return nil, err
 	}
-	if tct != nil && result.key.Identity != tct.Subject.Key() {
-		return nil, fault.SignerMismatch.Errorf("the TCT of %s came signed by %s", tct.Subject, result.key.ID)
+	return sig, v.verify(req, sig, query)
+}
+
+func selectSignature(h http.Header, hasTCT bool) (*signed, error) {
+	sig, member, err := httpsig.Select(h)
+	if err != nil {
+		return nil, err
 	}
-	base, err := sig.Verify(g.asSigned(req), result.key.Verifier)
-	if err != nil && !result.fromParley {
-		refusal := fault.From(err)
-		return nil, refusal.Code.Errorf("%s; our origin is %s", refusal.Reason(), g.self.Origin)
+	result := &signed{Signature: sig, member: member, profile: signatureKeyProfile, fromParley: sig.Covers("parley-receiver")}
+	if result.fromParley {
+		result.profile = parleyProfile
+	} else if member.Scheme == httpsig.SchemeWebBotAuth && !hasTCT {
+		result.profile = webBotAuthProfile
+	}
+	return result, nil
+}
+
+func (v verifier) query(s *trust.Snapshot, req *Request, sig *signed) sigkey.Query {
+	return sigkey.Query{Trust: s, Signature: sig.Signature, Member: sig.member, MayFetch: func() bool { return v.mayFetch(req.Source) }}
+}
+
+func (v verifier) findKey(sig *signed, q sigkey.Query) error {
+	key, err := v.signers.Resolve(context.Background(), q) // each fetch bounds its own time
+	if err != nil {
+		return err
+	}
+	if q.Expected != (keys.PublicKey{}) && key.Identity != q.Expected {
+		return fault.SignerMismatch.Errorf("the TCT of %s came signed by %s", sigkey.ThumbprintURN(q.Expected), key.ID)
+	}
+	sig.key = key
+	return nil
+}
+
+var errOtherAuthority = errors.New("it was signed for the host in Host")
+
+func (v verifier) verify(req *Request, sig *signed, q sigkey.Query) error {
+	signedAs := v.asSigned(req)
+	base, err := sig.Verify(signedAs, sig.key.Verifier)
+	if q.Failed = sig.key.Thumbprint; err != nil && sig.member.Scheme == httpsig.SchemeJWKSURI && v.findKey(sig, q) == nil {
+		base, err = sig.Verify(signedAs, sig.key.Verifier) // its kid has a new key
 	}
 	// The signature's own bytes would not do, since anyone can respell an ECDSA signature.
-	result.once.Owner, result.once.Value = result.key.ID, string(base[:])
-	return result, err
+	sig.once.Owner, sig.once.Value = sig.key.ID, string(base[:])
+	if err == nil || sig.fromParley {
+		return err
+	}
+	// The signed authority is not sent, so trying Host is the only way to name that mistake.
+	if signedAs.Authority = req.Host; req.Host != "" && req.Host != v.origin.Authority {
+		if _, err := sig.Verify(signedAs, sig.key.Verifier); err == nil {
+			return fault.SignatureInvalid.Errorf("%w, %.128q; our origin is %s", errOtherAuthority, req.Host, v.origin)
+		}
+	}
+	refusal := fault.From(err)
+	return refusal.Code.Errorf("%s; our origin is %s", refusal.Reason(), v.origin)
 }
 
 // asSigned has our origin, whatever Host says: a signature for another server
 // must not verify here.
-func (g *Gate) asSigned(req *Request) *httpsig.Request {
-	return &httpsig.Request{Method: req.Method, Scheme: g.self.Origin.Scheme, Authority: g.self.Origin.Authority, Target: req.Target, Header: req.Header}
+func (v verifier) asSigned(req *Request) *httpsig.Request {
+	return &httpsig.Request{Method: req.Method, Scheme: v.origin.Scheme, Authority: v.origin.Authority, Target: req.Target, Header: req.Header}
 }
 
-func (s *signed) checkTime(p profile, now time.Time, leeway time.Duration) error {
-	s.once = replay.Entry{Made: s.Created, Until: s.Created.Add(max(leeway, p.life) + time.Second), Elastic: p.life == 0}
-	if age := now.Sub(s.Created); age > leeway && age <= p.life {
-		leeway = p.life
+func (s *signed) checkTime(now time.Time, leeway time.Duration) error {
+	s.once = replay.Entry{Made: s.Created, Until: s.Created.Add(max(leeway, s.life) + time.Second), Elastic: s.life == 0}
+	if age := now.Sub(s.Created); age > leeway && age <= s.life {
+		leeway = s.life
 	}
 	return s.CheckTime(now, leeway)
 }
 
-// checkCoverage demands a signature over all that the decision rests on.
-func (s *signed) checkCoverage(req *Request, p profile, hasTCT bool) error {
-	required := append(make([]string, 0, 8), p.covers...)
+// required lists what a signature of this request must cover.
+func required(req *Request, p profile, hasTCT, fromParley bool) []string {
+	components := append(make([]string, 0, 8), p.covers...)
 	if hasTCT {
-		required = append(required, "x-aitp-tct")
+		components = append(components, "x-aitp-tct")
 	}
-	whole := hasTCT || s.fromParley
+	whole := hasTCT || fromParley
 	if whole && req.hasQuery() {
-		required = append(required, "@query")
+		components = append(components, "@query")
 	}
 	if req.Length != 0 && (whole || req.route == nil || !req.route.UnsafeUnsignedBody) {
-		required = append(required, "content-digest")
+		components = append(components, "content-digest")
 	}
-	if req.route != nil && !s.fromParley {
+	if req.route != nil && !fromParley {
 		for _, component := range req.route.Covers {
 			if (component != "@query" || req.hasQuery()) && (component != "content-digest" || req.Length != 0) {
-				required = append(required, component)
+				components = append(components, component)
 			}
 		}
 	}
-	if err := s.Require(required...); err != nil {
+	return components
+}
+
+// checkCoverage demands a signature over all that the decision rests on.
+func (s *signed) checkCoverage(req *Request, hasTCT bool) error {
+	components := required(req, s.profile, hasTCT, s.fromParley)
+	if req.withheld && (s.Covers("content-digest") || slices.Contains(components, "content-digest")) {
+		return fault.BodyNotForwarded.Errorf("the call may have a body, which its signature must be held against")
+	}
+	if err := s.Require(components...); err != nil {
 		return err
 	}
 	if connection := req.Header["Connection"]; connection != nil {

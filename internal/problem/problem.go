@@ -27,6 +27,10 @@ type Details struct {
 	Code   string `json:"code"`
 	Detail string `json:"detail,omitempty"`
 	Remedy string `json:"remedy,omitempty"`
+	// The tenant profile has these too.
+	ErrorCode string `json:"errorCode,omitempty"`
+	Instance  string `json:"instance,omitempty"`
+	TraceID   string `json:"traceId,omitempty"`
 	// Shortfall is set if the caller's tier was refused.
 	Shortfall tier.Shortfall `json:"-"`
 }

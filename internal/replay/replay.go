@@ -41,12 +41,19 @@ var defaultLimits = limits{trustedOwner: 1 << 22, stranger: 1 << 16, allStranger
 // same ones, and the caller must have checked them against its clock.
 type Entry struct {
 	Owner, Value string
+	Tenant       string    // if set, Owner is a name within it
 	Trusted      bool      // the owner does not share the strangers' cap
 	Made         time.Time // by the signer's clock
 	Until        time.Time // the last moment at which the caller would accept it
 	// Elastic says that Until also follows from a setting, which all elastic
 	// entries share. A replay may then come back with a later one.
 	Elastic bool
+}
+
+// A Claimer accepts each Entry once. [Store] says how it refuses.
+type Claimer interface {
+	Claim(Entry) error
+	Release(Entry)
 }
 
 // A Store is safe for concurrent use.
@@ -191,6 +198,9 @@ func (s *Store) Release(e Entry) {
 }
 
 func (s *Store) recordOf(e Entry) record {
+	if e.Tenant != "" {
+		e.Owner = e.Tenant + "\x00" + e.Owner
+	}
 	r := record{id: s.hash('v', e.Owner, e.Value), mark: e.Until.Unix()}
 	if e.Trusted {
 		r.owner, r.flags = s.hash('t', e.Owner, ""), flagTrusted
