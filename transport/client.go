@@ -9,8 +9,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/voucher"
 	"github.com/parley-agents/parley/keys"
 )
 
@@ -37,9 +37,8 @@ type Trust struct {
 }
 
 // A VoucherError is in the error for a server that another key than Trust's vouches for.
-type VoucherError struct{ AID identity.AID }
-
-func (e *VoucherError) Error() string { return e.AID.String() + ", which is not the key pinned for it" }
+// Its field AID is that key.
+type VoucherError = voucher.OtherKeyError
 
 // NewRoundTripper returns an HTTP/1.1 transport whose https connections are
 // proved as trust says. It uses no proxy and leaves bodies as they are. It
@@ -48,9 +47,6 @@ func (e *VoucherError) Error() string { return e.AID.String() + ", which is not 
 // An error from before the request was sent has an ErrorCode method, which
 // returns "unreachable", "server_unverified" or "clock_disagreement".
 func NewRoundTripper(trust Trust) *http.Transport {
-	if trust.Now == nil {
-		trust.Now = time.Now
-	}
 	return &http.Transport{
 		DialContext:            dial,
 		DialTLSContext:         trust.dialTLS,
@@ -78,12 +74,9 @@ func (t Trust) dialTLS(ctx context.Context, network, address string) (net.Conn, 
 		return nil, err
 	}
 	host, _, _ := net.SplitHostPort(address)
-	conn := tls.Client(raw, &tls.Config{
-		ServerName:         host,
-		NextProtos:         []string{"http/1.1"},
-		InsecureSkipVerify: true, //nolint:gosec // VerifyConnection takes its place
-		VerifyConnection:   func(s tls.ConnectionState) error { return t.verify(host, s.PeerCertificates) },
-	})
+	config := t.TLSConfig(host)
+	config.NextProtos = []string{"http/1.1"}
+	conn := tls.Client(raw, config)
 	if err := conn.HandshakeContext(ctx); err != nil {
 		raw.Close()
 		if _, coded := errors.AsType[*fault.Error](err); coded {
@@ -98,17 +91,23 @@ func (t Trust) dialTLS(ctx context.Context, network, address string) (net.Conn, 
 	return conn, nil
 }
 
+// TLSConfig returns a new client configuration that proves the server at host,
+// for connections that [NewRoundTripper] does not make, such as QUIC's.
+func (t Trust) TLSConfig(host string) *tls.Config {
+	if t.Now == nil {
+		t.Now = time.Now
+	}
+	return &tls.Config{
+		ServerName:         host,
+		InsecureSkipVerify: true, //nolint:gosec // VerifyConnection takes its place
+		VerifyConnection:   func(s tls.ConnectionState) error { return t.verify(host, s.PeerCertificates) },
+	}
+}
+
 func (t Trust) verify(host string, chain []*x509.Certificate) error {
 	leaf := chain[0] // crypto/tls has refused an empty chain
-	if aid, ok := voucher(leaf); ok {
-		rotated := aid.Key() != t.Key && succeeds(leaf, aid.Key(), t.Key)
-		if rotated && !t.FollowRotation {
-			return fault.ServerUnverified.Errorf("the server at %s has rotated its key to %s, and is pinned with no_follow", host, aid).
-				WithRemedy("Confirm the new key with its operator, and run `parley peer add` again.")
-		} else if aid.Key() != t.Key && !rotated {
-			return fault.ServerUnverified.Errorf("the server at %s is %w", host, &VoucherError{aid})
-		}
-		return checkDates(leaf, t.Now())
+	if v := voucher.Read(leaf, voucher.Listener); v != nil {
+		return v.Check(host, t.Key, t.FollowRotation, t.Now())
 	}
 	options := x509.VerifyOptions{DNSName: host, Roots: t.Roots, Intermediates: x509.NewCertPool(), CurrentTime: t.Now()}
 	for _, cert := range chain[1:] {

@@ -12,11 +12,12 @@ import (
 	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/p2paddr"
 	"github.com/parley-agents/parley/localapi"
 )
 
 func (c *cli) peerCommand() *cobra.Command {
-	return group("peer", "Choose which agents to trust", c.peerAddCommand(), c.peerListCommand(), c.peerRemoveCommand())
+	return group("peer", "Choose which agents to trust", c.peerAddCommand(), c.peerListCommand(), c.peerFindCommand(), c.peerRemoveCommand())
 }
 
 func (c *cli) peerAddCommand() *cobra.Command {
@@ -103,7 +104,7 @@ func readPeer(cmd *cobra.Command, peer *localapi.Peer, args []string) error {
 	case peer.Issuer != "" && len(args) > 1 && strings.HasPrefix(args[1], "aid:"):
 		return usage(cmd, "--issuer and --subject stand in place of the AID")
 	case peer.Issuer+peer.JKT+peer.KeyURL != "":
-	case peer.AIP != "" && (len(args) == 1 || strings.Contains(args[1], "://")):
+	case peer.AIP != "" && (len(args) == 1 || strings.Contains(args[1], "://") || p2paddr.Is(args[1])):
 	case len(args) == 1:
 		return usage(cmd, "expected: %s", cmd.UseLine())
 	case !strings.HasPrefix(args[1], "aip:"):
@@ -114,7 +115,7 @@ func readPeer(cmd *cobra.Command, peer *localapi.Peer, args []string) error {
 		peer.AIP, peer.Endpoints = args[1], args[2:]
 	}
 	for _, word := range peer.Endpoints {
-		if len(peer.Allow) > 0 && !strings.Contains(word, "://") {
+		if len(peer.Allow) > 0 && !strings.Contains(word, "://") && !p2paddr.Is(word) {
 			return usage(cmd, "%.64q is no endpoint, which begins with https://; if it is a capability, join it to --allow with a comma", word)
 		}
 	}
@@ -215,12 +216,16 @@ func (c *cli) pingCommand() *cobra.Command {
 	}
 }
 
+var pathNames = map[string]string{
+	"http": "HTTP", "https": "HTTPS", "http3": "HTTP/3", "libp2p-direct": "libp2p direct", "libp2p-relayed": "libp2p relayed",
+}
+
 func (c *cli) showPing(p *localapi.Ping) {
 	// Every parley grants parley.peer, which opens nothing.
 	useful := func(grants []string) []string {
 		return slices.DeleteFunc(grants, func(g string) bool { return g == capability.Peer })
 	}
-	c.linef("Shook hands with %s at %s (round trip %.1f ms)", p.Peer, p.Endpoint, p.RoundTripMS)
+	c.linef("Shook hands with %s at %s (%s, round trip %.1f ms)", p.Peer, p.Endpoint, pathNames[p.Path], p.RoundTripMS)
 	held := useful(p.GrantsHeld)
 	c.table([][]string{
 		{"  key", p.AID},

@@ -4,11 +4,13 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/aitp"
 	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/p2paddr"
 	"github.com/parley-agents/parley/internal/yamlfile"
 	"github.com/parley-agents/parley/keys"
 )
@@ -111,6 +113,9 @@ func (p *Peer) checkMutualAuth() error {
 	if len(p.Endpoints) == 0 {
 		return errors.New("the peer has no endpoint to authenticate")
 	}
+	if slices.ContainsFunc(p.Endpoints, p2paddr.Is) {
+		return errors.New("it rests on the certificate of a domain, which a multiaddress does not have")
+	}
 	id, _ := identity.ParseAIP(p.AIP)
 	for _, endpoint := range p.Endpoints {
 		o, _ := origin.Parse(endpoint)
@@ -137,6 +142,12 @@ func (p *Peer) checkEndpoints() error {
 	for i := range p.Endpoints {
 		if p.Endpoints[i] == "" {
 			return errors.New("an endpoint is empty")
+		}
+		if p2paddr.Is(p.Endpoints[i]) {
+			if err := respell(&p.Endpoints[i], p2paddr.Parse); err != nil {
+				return fmt.Errorf("%.128q: %w", p.Endpoints[i], err)
+			}
+			continue
 		}
 		err := respell(&p.Endpoints[i], func(text string) (origin.Origin, error) {
 			o, err := origin.Parse(text)

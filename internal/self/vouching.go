@@ -4,6 +4,7 @@ import (
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/keys"
 )
 
 // A Vouching is the OIDC identity that a TCT's subject proved.
@@ -46,4 +47,21 @@ func (s *Self) Holder(snapshot *trust.Snapshot, jti string, subject identity.AID
 		return v.peer(snapshot)
 	}
 	return snapshot.Continues(subject.Key())
+}
+
+// VouchedHolders names the OIDC peer behind each key that holds a TCT of ours.
+func (s *Self) VouchedHolders() map[keys.PublicKey]string {
+	snapshot, holders := s.Trust.Load(), map[keys.PublicKey]string{}
+	if !snapshot.HasOIDCPeers() {
+		return holders
+	}
+	for _, r := range s.issued.Live() {
+		if r.OIDC == nil || r.Source != "" {
+			continue
+		}
+		if peer := r.OIDC.peer(snapshot); peer != nil {
+			holders[r.Subject.Key()] = peer.Entry.Name
+		}
+	}
+	return holders
 }

@@ -62,7 +62,7 @@ func (s *Service) Revoke(ctx context.Context, text string) (*Revoked, error) {
 // catchUp asks an issuer what it has revoked, if we have not asked lately.
 // Under steady use that happens in the background.
 func (s *Service) catchUp(ctx context.Context, issuer *trust.Peer) {
-	if len(issuer.Endpoints) == 0 {
+	if len(issuer.Entry.Endpoints) == 0 {
 		return
 	}
 	feed, ok := s.feeds.Get(issuer.AIP.String())

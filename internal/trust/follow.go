@@ -7,6 +7,7 @@ import (
 	"github.com/parley-agents/parley/internal/home"
 	"github.com/parley-agents/parley/internal/strictjson"
 	"github.com/parley-agents/parley/internal/succession"
+	"github.com/parley-agents/parley/internal/voucher"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/manifest"
 )
@@ -34,6 +35,20 @@ func (s *Snapshot) Rotation(m *manifest.Manifest) *Rotation {
 				return &Rotation{peer, path}
 			}
 			break
+		}
+	}
+	return nil
+}
+
+// Vouching returns the peer whose key has signed a voucher, or has named the
+// key that did as its successor.
+func (s *Snapshot) Vouching(v *voucher.Voucher) *Peer {
+	if peer := s.Pinned(v.Root.Key()); peer != nil {
+		return peer
+	}
+	for _, former := range v.Former() {
+		if peer := s.Pinned(former); peer != nil && !peer.Entry.NoFollow && v.Succeeds(former) {
+			return peer
 		}
 	}
 	return nil

@@ -23,7 +23,7 @@ func (s *Snapshot) Reach(ctx context.Context, tell func(ctx context.Context, pee
 	reached := make([]bool, len(peers))
 	for i, peer := range peers {
 		group.Go(func() error {
-			reached[i] = len(peer.Endpoints) > 0 && ctx.Err() == nil && tell(ctx, peer.Entry.Name) == nil
+			reached[i] = len(peer.Entry.Endpoints) > 0 && ctx.Err() == nil && tell(ctx, peer.Entry.Name) == nil
 			return nil
 		})
 	}
@@ -32,7 +32,7 @@ func (s *Snapshot) Reach(ctx context.Context, tell func(ctx context.Context, pee
 	for i, peer := range peers {
 		if reached[i] {
 			told = append(told, peer.Entry.Name)
-		} else if len(peer.Endpoints) > 0 {
+		} else if len(peer.Entry.Endpoints) > 0 {
 			unreached = append(unreached, peer.Entry.Name)
 		}
 	}

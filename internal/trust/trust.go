@@ -14,6 +14,7 @@ import (
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/home"
 	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/p2paddr"
 	"github.com/parley-agents/parley/internal/route"
 	"github.com/parley-agents/parley/keys"
 )
@@ -30,9 +31,11 @@ const neverGranted = "aitp.attestation"
 type Peer struct {
 	Entry config.Peer
 	// AID is zero for an OIDC peer and for one that speaks no AITP, and AIP for one whose AIP identity is not known.
-	AID       identity.AID
-	AIP       identity.AIP
-	Endpoints []origin.Origin
+	AID identity.AID
+	AIP identity.AIP
+	// Endpoints and Multiaddrs are Entry.Endpoints, by kind.
+	Endpoints  []origin.Origin
+	Multiaddrs []p2paddr.Addr
 	// InConfig marks a peer of parley.yaml, which `parley peer` cannot change.
 	InConfig bool
 	// Pin is the key that the operator wrote. AID differs from it once the peer has rotated.
@@ -128,13 +131,22 @@ func parsePeer(entry config.Peer) (peer *Peer, err error) {
 		}
 	}
 	for _, endpoint := range entry.Endpoints {
-		o, err := origin.Parse(endpoint)
-		if err != nil {
+		if err := peer.addEndpoint(endpoint); err != nil {
 			return nil, err
 		}
-		peer.Endpoints = append(peer.Endpoints, o)
 	}
 	return peer, nil
+}
+
+func (p *Peer) addEndpoint(endpoint string) error {
+	if p2paddr.Is(endpoint) {
+		addr, err := p2paddr.Parse(endpoint)
+		p.Multiaddrs = append(p.Multiaddrs, addr)
+		return err
+	}
+	o, err := origin.Parse(endpoint)
+	p.Endpoints = append(p.Endpoints, o)
+	return err
 }
 
 func (s *Snapshot) add(peer *Peer, self identity.AID) error {
