@@ -1,7 +1,7 @@
 PREFIX ?= /usr/local
 TOOLS := $(shell scripts/setup --dir)
 
-.PHONY: build install demo test lint clean
+.PHONY: build install demo test lint dist clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/parley ./cmd/parley
@@ -23,6 +23,10 @@ lint:
 	go vet ./...
 	"$(TOOLS)/lint/bin/golangci-lint" run --allow-parallel-runners
 	scripts/lint-examples
+
+dist:
+	rm -rf dist
+	scripts/dist dist
 
 clean:
 	rm -rf bin dist

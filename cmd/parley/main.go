@@ -68,8 +68,8 @@ func (c *cli) execute(ctx context.Context, args []string) int {
 func (c *cli) root() *cobra.Command {
 	root := group("parley", "A sidecar that gives an AI agent an identity",
 		c.demoCommand(), c.initCommand(), c.runCommand(), c.idCommand(), c.statusCommand(),
-		c.peerCommand(), c.pingCommand(), c.callCommand(), c.forwardCommand(), c.mcpCommand(), c.logCommand(),
-		c.tokenCommand(), c.tctCommand(), c.keyCommand(), c.configCommand(), c.versionCommand(),
+		c.peerCommand(), c.pingCommand(), c.callCommand(), c.forwardCommand(), c.mcpCommand(), c.logCommand(), c.explainCommand(),
+		c.tokenCommand(), c.tctCommand(), c.keyCommand(), c.relayCommand(), c.configCommand(), c.manCommand(), c.versionCommand(),
 	)
 	root.Long = `parley runs beside an AI agent. It holds the agent's key, shakes hands with
 other agents, signs what goes out and checks what comes in.

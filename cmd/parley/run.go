@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"time"
 
+	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"github.com/hashicorp/go-hclog"
 	"github.com/spf13/cobra"
 
@@ -63,12 +64,14 @@ func run(ctx context.Context, opts daemon.Options) error {
 	}
 	status := d.Status()
 	opts.Logger.Info("ready", "name", status.Name, "aid", status.AID, "listen", status.Listen, "url", status.Endpoints[0], "socket", status.Socket)
+	_, _ = systemd.SdNotify(false, systemd.SdNotifyReady) // there may be no systemd
 	for {
 		select {
 		case <-hangup:
 			_ = d.Reload() // it logs its own failure
 		case <-ctx.Done():
 			opts.Logger.Info("stopping")
+			_, _ = systemd.SdNotify(false, systemd.SdNotifyStopping)
 			drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTime)
 			defer cancel()
 			return d.Stop(drain)
