@@ -87,7 +87,7 @@ func (s *Server) ping(w http.ResponseWriter, r *http.Request) (any, error) {
 		theirs = ""
 	}
 	return localapi.Ping{
-		TierHeld: session.Tier, TierIssued: theirs,
+		TierHeld: session.Tier, TierIssued: theirs, Path: session.Path,
 		Peer: r.PathValue("name"), AID: session.Peer.AID.String(), Endpoint: session.Endpoint.String(),
 		GrantsHeld: session.Held.Grants, GrantsIssued: session.Issued.Grants, ExpiresAt: session.Held.ExpiresAt.UTC(),
 		RoundTripMS: float64(session.RoundTrip.Microseconds()) / 1000, ClockOffsetS: int64(session.ClockOffset / time.Second),

@@ -99,3 +99,12 @@ func firstOf(errs ...error) error {
 	}
 	return nil
 }
+
+// A Switch is written `on` or `off`, and is on unless it is written.
+type Switch struct{ Off bool }
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (s *Switch) UnmarshalText(text []byte) error {
+	s.Off = string(text) == "off"
+	return oneOf(string(text), "on", "off")
+}

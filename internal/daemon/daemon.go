@@ -243,11 +243,13 @@ func (d *Daemon) Stop(ctx context.Context) error {
 	d.beginStop()
 	// The network goes first, since the agent may need the socket to finish a call.
 	drained := d.drainHTTP3(ctx)
-	for _, server := range d.servers {
+	for i, server := range d.servers {
+		if i == len(d.servers)-1 {
+			drained()
+		}
 		if server.Shutdown(ctx) != nil {
 			server.Close()
 		}
-		drained()
 	}
 	d.endCalls()
 	d.background.Wait()

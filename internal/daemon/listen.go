@@ -34,11 +34,11 @@ const (
 
 func (d *Daemon) listenTCP() (net.Listener, error) {
 	cfg := d.first
-	listener, err := net.Listen("tcp", cmp.Or(cfg.Listen, config.DefaultListen))
+	listener, err := d.listenBoth(cmp.Or(cfg.Listen, config.DefaultListen))
 	if err != nil && cfg.Listen == "" && cfg.URL.IsZero() && !cfg.Serves() {
 		// An agent that only calls out needs no particular port.
 		d.opts.Logger.Info("the default address is taken; choosing a free port", "address", config.DefaultListen)
-		listener, err = net.Listen("tcp", "127.0.0.1:0")
+		listener, err = d.listenBoth("127.0.0.1:0")
 	}
 	if err != nil {
 		return nil, fault.ListenFailed.Errorf("%w", err)
@@ -141,7 +141,11 @@ func (d *Daemon) serve(network, local net.Listener, api *apiserver.Server) {
 		MinVersion:     tls.VersionTLS12,
 		GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) { return d.self.Certificate(hello.Context()) },
 	}
+	d.serveHTTP3(public)
 	d.servers = []*http.Server{public, socket}
+	if d.p2p != nil {
+		d.background.Go(func() { d.served("libp2p listener", public.Serve(d.p2p.Listener())) })
+	}
 	d.background.Go(func() { d.served("socket", socket.Serve(local)) })
 	d.background.Go(func() {
 		if d.first.TLS.Off {

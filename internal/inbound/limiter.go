@@ -1,7 +1,6 @@
 package inbound
 
 import (
-	"net/netip"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -39,18 +38,4 @@ func (l *limiter) allow(key string) bool {
 func (l *limiter) exhausted(key string) bool {
 	bucket, ok := l.buckets.Get(key)
 	return ok && bucket.TokensAt(l.now()) < 1
-}
-
-// sourceOf returns what a remote address is counted by. One IPv6 customer has
-// a whole /64.
-func sourceOf(remote string) string {
-	addrPort, err := netip.ParseAddrPort(remote)
-	if err != nil {
-		return remote
-	}
-	addr := addrPort.Addr().Unmap()
-	if addr.Is6() {
-		return netip.PrefixFrom(addr.WithZone(""), 64).Masked().String()
-	}
-	return addr.String()
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
+	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/replay"
 	"github.com/parley-agents/parley/internal/self"
 )
@@ -67,7 +68,7 @@ func newResponder(me *self.Self, seen *replay.Store, log *audit.Log) *responder 
 func (h *responder) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	entry := audit.Entry{Event: audit.EventHandshake, Direction: audit.In, Remote: r.RemoteAddr}
 	reply, err := h.answer(w, r, &entry)
-	if err != nil && !errors.Is(err, fault.ReplayDetected) && !h.failures.allow(sourceOf(r.RemoteAddr)) {
+	if err != nil && !errors.Is(err, fault.ReplayDetected) && !h.failures.allow(origin.Source(r.RemoteAddr)) {
 		w.WriteHeader(http.StatusTooManyRequests)
 		return
 	}
@@ -99,7 +100,7 @@ func (h *responder) answer(w http.ResponseWriter, r *http.Request, entry *audit.
 	if h.seen.Seen(message.Sender.Key().Thumbprint(), message.MessageID) {
 		return nil, fault.ReplayDetected.Errorf("message %s of %s came before", message.MessageID, message.Sender)
 	}
-	if s := h.self.Trust.Load(); s.Pinned(message.Sender.Key()) == nil && !s.HasOIDCPeers() && h.failures.exhausted(sourceOf(r.RemoteAddr)) {
+	if s := h.self.Trust.Load(); s.Pinned(message.Sender.Key()) == nil && !s.HasOIDCPeers() && h.failures.exhausted(origin.Source(r.RemoteAddr)) {
 		return nil, fault.RateLimited.Errorf("too many failed handshakes from this address")
 	}
 	switch message.Type {

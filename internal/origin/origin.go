@@ -116,3 +116,16 @@ func (o *Origin) UnmarshalText(text []byte) (err error) {
 	*o, err = Parse(strings.TrimSpace(string(text)))
 	return err
 }
+
+// Source returns what a remote address is counted by. One IPv6 customer has a whole /64.
+func Source(remote string) string {
+	addrPort, err := netip.ParseAddrPort(remote)
+	if err != nil {
+		return remote
+	}
+	addr := addrPort.Addr().Unmap()
+	if addr.Is6() {
+		return netip.PrefixFrom(addr.WithZone(""), 64).Masked().String()
+	}
+	return addr.String()
+}

@@ -32,7 +32,9 @@ var errRotated = fault.PeerMismatch.Errorf("the peer has just rotated its key").
 // A Session is a finished handshake, and what we saw of the peer on the way.
 type Session struct {
 	*handshake.Session
-	Endpoint  origin.Origin
+	Endpoint origin.Origin
+	// Path is the kind of path that carried it.
+	Path      string
 	RoundTrip time.Duration
 	// ClockOffset is the peer's clock less ours, to within a second.
 	ClockOffset time.Duration
@@ -56,6 +58,7 @@ func (c *Client) Ping(ctx context.Context, name string) (*Session, error) {
 	if l.peer.AID.IsZero() {
 		return nil, fault.RequestInvalid.Errorf("%s has no AID to shake hands with", name).WithRemedy("Call it with a token.")
 	}
+	l.paths.Forget()
 	l.session.Reset()
 	l, session, err := l.currentSession(ctx)
 	if err != nil {
@@ -232,7 +235,7 @@ func (h *initiator) fetchRevocationList(ctx context.Context) (*handshake.Revocat
 // exchange posts message, or with none gets. The peer chose u, so only its path
 // is believed, unless the operator also wrote its origin.
 func (h *initiator) exchange(ctx context.Context, u *url.URL, message []byte) (status int, body []byte, err error) {
-	ctx, cancel := context.WithTimeout(ctx, replyTimeout+time.Duration(len(h.peer.Endpoints))*time.Second)
+	ctx, cancel := context.WithTimeout(ctx, replyTimeout+time.Duration(len(h.peer.Entry.Endpoints))*time.Second)
 	defer cancel()
 	var sent time.Time
 	resp, endpoint, err := h.roundTrip(ctx, func(o origin.Origin) (*http.Request, error) {
@@ -278,6 +281,9 @@ func (h *initiator) observe(resp *http.Response, took time.Duration) {
 	}
 	if earned := resp.Header.Get(field.Tier); slices.Contains(tier.Rising, earned) {
 		h.Tier = earned
+	}
+	if use, ok := h.paths.InUse(); ok {
+		h.Path = use.Kind
 	}
 	if h.RoundTrip == 0 || took < h.RoundTrip {
 		h.RoundTrip = took

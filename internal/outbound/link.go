@@ -17,6 +17,7 @@ import (
 	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/fresh"
 	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/p2paddr"
 	"github.com/parley-agents/parley/internal/paths"
 	"github.com/parley-agents/parley/internal/problem"
 	"github.com/parley-agents/parley/internal/trust"
@@ -48,8 +49,12 @@ func (c *Client) link(s *trust.Snapshot, name string) (*link, error) {
 	if peer == nil {
 		return nil, fault.NoSuchPeer.Errorf("no peer is named %.64q", name)
 	}
-	if len(peer.Endpoints) == 0 {
+	if len(peer.Entry.Endpoints) == 0 {
 		return nil, fault.NoEndpoint.Errorf("%s was pinned without an endpoint", name)
+	}
+	if len(peer.Endpoints) == 0 && c.P2P == nil {
+		return nil, fault.NoEndpoint.Errorf("%s has only libp2p addresses, and no libp2p host runs here", name).
+			WithRemedy("Add a `p2p` section to parley.yaml, such as `p2p: {}`, and restart the daemon.")
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -62,12 +67,19 @@ func (c *Client) link(s *trust.Snapshot, name string) (*link, error) {
 
 func (c *Client) newLink(peer *trust.Peer, roots *x509.CertPool) *link {
 	l := &link{client: c, peer: peer, roots: roots, attestation: c.self.Current().Presented()}
+	l.paths.Now = c.self.Now
 	proof := transport.Trust{Roots: l.roots, Now: c.self.Now}
 	if !peer.Entry.MutualAuth {
 		proof.Key, proof.FollowRotation = peer.AID.Key(), !peer.Entry.NoFollow
 	}
 	for _, endpoint := range peer.Endpoints {
-		l.paths.AddEndpoint(endpoint, proof)
+		l.paths.AddEndpoint(endpoint, proof, !c.self.Trust.Load().Config.HTTP3.Off)
+	}
+	if c.P2P != nil {
+		for _, addrs := range p2paddr.ByHost(peer.Multiaddrs) {
+			path := c.P2P.Path(addrs, proof)
+			l.paths.Add(path.Origin(), path)
+		}
 	}
 	l.session = fresh.New(c.self.Now, l.shakeHands)
 	l.redeemed = cache.New[string, *fresh.Value[*handshake.TCT]](maxRedeemed)
@@ -84,7 +96,7 @@ func (l *link) fits(s *trust.Snapshot) bool {
 	return peer != nil && peer.AID == l.peer.AID && peer.AIP == l.peer.AIP && peer.Entry.NoFollow == l.peer.Entry.NoFollow &&
 		reflect.DeepEqual(peer.Anchor, l.peer.Anchor) && slices.Equal(peer.Entry.Subjects(), l.peer.Entry.Subjects()) &&
 		s.Config.Roots == l.roots && l.attestation == l.client.self.Current().Presented() && peer.Version() == l.peer.Version() &&
-		slices.Equal(peer.Endpoints, l.peer.Endpoints) &&
+		slices.Equal(peer.Entry.Endpoints, l.peer.Entry.Endpoints) &&
 		peer.Entry.UnsafeBarePoP == l.peer.Entry.UnsafeBarePoP && peer.Entry.MutualAuth == l.peer.Entry.MutualAuth
 }
 

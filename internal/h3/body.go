@@ -1,0 +1,56 @@
+package h3
+
+import (
+	"bufio"
+	"io"
+	"net/http"
+	"time"
+)
+
+// settleLength gives a request the length that it would have over TCP. HTTP/3
+// states none for a request without a body, so only a first read can tell.
+func settleLength(w http.ResponseWriter, r *http.Request, patience time.Duration) {
+	if r.ContentLength >= 0 {
+		r.Body = &exact{r.Body, r.ContentLength}
+		return
+	}
+	control, buffered := http.NewResponseController(w), bufio.NewReaderSize(r.Body, 0)
+	_ = control.SetReadDeadline(time.Now().Add(patience))
+	switch _, err := buffered.Peek(1); err {
+	case nil:
+		r.Body = struct {
+			io.Reader
+			io.Closer
+		}{buffered, r.Body}
+	case io.EOF:
+		r.Body, r.ContentLength = http.NoBody, 0
+	default:
+		panic(http.ErrAbortHandler)
+	}
+	_ = control.SetReadDeadline(time.Time{})
+}
+
+// exact is a body that fails if it ends before its stated length, as net/http's do.
+type exact struct {
+	io.ReadCloser
+	left int64
+}
+
+func (e *exact) Read(p []byte) (int, error) {
+	n, err := e.ReadCloser.Read(p)
+	if e.left -= int64(n); err == io.EOF && e.left > 0 {
+		err = io.ErrUnexpectedEOF
+	}
+	return n, err
+}
+
+// A reply is a response's body, which holds a stream until it is closed.
+type reply struct {
+	io.ReadCloser
+	finish func()
+}
+
+func (r *reply) Close() error {
+	defer r.finish()
+	return r.ReadCloser.Close()
+}
