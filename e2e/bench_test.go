@@ -12,7 +12,6 @@ import (
 
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/daemon"
-	"github.com/parley-agents/parley/internal/fetch"
 	"github.com/parley-agents/parley/internal/inbound"
 	"github.com/parley-agents/parley/internal/owners"
 	"github.com/parley-agents/parley/internal/replay"
@@ -20,6 +19,8 @@ import (
 	"github.com/parley-agents/parley/internal/store"
 	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/keys"
+	"github.com/parley-agents/parley/localapi"
 )
 
 // BenchmarkAdmit reports what a known peer's call costs, as a multiple of the
@@ -27,6 +28,23 @@ import (
 func BenchmarkAdmit(b *testing.B) {
 	bob := newWorld(b).node("bob").start()
 	carol := bob.guest("carol", "call")
+	benchmarkAdmit(b, bob, carol, carol.key, carol.signed)
+}
+
+// BenchmarkAdmitSigner is the same for a signer that runs no parley, whose token
+// was seen before. The target is under 2, which a second check would pass.
+func BenchmarkAdmitSigner(b *testing.B) {
+	for _, scheme := range []string{"jkt-jwt", "jwt", "self-signed"} {
+		b.Run(scheme, func(b *testing.B) {
+			o, key := newOutside(b, ""), newForeignKey("Ed25519")
+			o.bob.put(localapi.Peer{Name: "carol", JKT: key.jkt(), Allow: []string{"call"}})
+			s := outsiderSchemes[scheme](o, key)
+			benchmarkAdmit(b, o.bob, s.caller, s.signs, s.signed)
+		})
+	}
+}
+
+func benchmarkAdmit(b *testing.B, bob *node, carol *caller, key keys.Signer, sign func(_, _, _ string, _ ...func(*request, *httpsig.Params)) *request) {
 	bob.stop()
 
 	dir, snapshot := bob.opts.Home, must(daemon.Stopped(bob.opts).Snapshot())
@@ -34,16 +52,16 @@ func BenchmarkAdmit(b *testing.B) {
 	defer db.Close()
 	defer seen.Close()
 	me := must(self.New(must(dir.Identity()), carol.public, trust.NewCurrent(snapshot), db, time.Now))
-	gate := inbound.NewGate(me, must(tokens.New(me, dir, db, fetch.Network{})), seen, must(owners.Open(db, time.Now)), string(dir))
+	gate := inbound.NewGate(me, must(tokens.New(me, dir, db, bob.opts.Network)), seen, must(owners.Open(db, time.Now)), string(dir))
 
-	sample := carol.signed(http.MethodGet, "/search?q=owls", "")
+	sample := sign(http.MethodGet, "/search?q=owls", "")
 	base := must(must(httpsig.Parse(sample.header))[0].Base(carol.asSigned(sample)))
-	signature, verifier := must(carol.key.Sign(base)), carol.key.Public().Verifier()
+	signature, verifier := must(key.Sign(base)), key.Public().Verifier()
 
 	// Each call must be new, so signing is in the loop, and outside both timings.
 	var admitting, checking time.Duration
 	for b.Loop() {
-		req := carol.signed(sample.method, sample.target, "")
+		req := sign(sample.method, sample.target, "")
 		start := time.Now()
 		_, err := gate.Admit(b.Context(), snapshot, &inbound.Request{Method: req.method, Target: req.target, Header: req.header, Body: http.NoBody})
 		admitted := time.Now()

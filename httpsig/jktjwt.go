@@ -1,9 +1,11 @@
 package httpsig
 
 import (
+	"crypto/sha512"
 	"errors"
 	"time"
 
+	"github.com/parley-agents/parley/internal/b64"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/jws"
 	"github.com/parley-agents/parley/internal/strictjson"
@@ -14,6 +16,9 @@ import (
 const (
 	jktType   = "jkt-s256+jwt"
 	jktPrefix = "urn:jkt:sha-256:"
+
+	jktType512   = "jkt-s512+jwt"
+	jktPrefix512 = "urn:jkt:sha-512:"
 )
 
 // maxDelegation bounds how long a stolen short-lived key is of use.
@@ -24,8 +29,9 @@ const maxDelegation = 24 * time.Hour
 // one: it proves which key is calling, not that the key deserves trust.
 type JKTJWT struct {
 	Identity keys.PublicKey // signed the token
-	Issuer   string         // the thumbprint URN of Identity
+	Issuer   string         // the thumbprint URN of Identity, under SHA-256 or SHA-512
 	Key      keys.PublicKey // signs requests
+	ID       string         // its jti, if it has one
 
 	IssuedAt, ExpiresAt time.Time
 
@@ -35,6 +41,7 @@ type JKTJWT struct {
 
 type jktClaims struct {
 	Iss string  `json:"iss"`
+	Jti string  `json:"jti,omitzero"`
 	Iat float64 `json:"iat"`
 	Exp float64 `json:"exp"`
 	Nbf float64 `json:"nbf,omitzero"`
@@ -46,6 +53,12 @@ type jktClaims struct {
 // IssueJKTJWT returns a token in which root lets key sign requests for it, for
 // a lifetime between a second and 24 hours.
 func IssueJKTJWT(root keys.Signer, key keys.PublicKey, now time.Time, lifetime time.Duration) (string, error) {
+	return IssueSingleUseJKTJWT(root, key, now, lifetime, "")
+}
+
+// IssueSingleUseJKTJWT is [IssueJKTJWT] with a jti, by which an agent provider
+// accepts the token once.
+func IssueSingleUseJKTJWT(root keys.Signer, key keys.PublicKey, now time.Time, lifetime time.Duration, jti string) (string, error) {
 	if lifetime < time.Second || lifetime > maxDelegation {
 		return "", fault.InvalidJWT.Errorf("a jkt-jwt lasts from 1s to %s, not %s", maxDelegation, lifetime)
 	}
@@ -53,6 +66,7 @@ func IssueJKTJWT(root keys.Signer, key keys.PublicKey, now time.Time, lifetime t
 	header := jws.Header{Alg: string(identity.Algorithm()), Typ: jktType}
 	claims := jktClaims{
 		Iss: jktPrefix + identity.Thumbprint(),
+		Jti: jti,
 		Iat: float64(now.Unix()),
 		Exp: float64(now.Add(lifetime).Unix()),
 	}
@@ -73,24 +87,32 @@ func ParseJKTJWT(jwt string) (*JKTJWT, error) {
 	if err != nil {
 		return nil, fault.InvalidJWT.Errorf("%w", err)
 	}
-	if token.Header.Typ != jktType {
+	if token.Header.Typ != jktType && token.Header.Typ != jktType512 {
 		return nil, fault.InvalidJWT.Errorf("the token's typ is %.32q, not %s", token.Header.Typ, jktType)
 	}
 	var claims jktClaims
 	if err := strictjson.Unmarshal(token.Claims, &claims); err != nil {
 		return nil, fault.InvalidJWT.Errorf("the token's claims: %.128q", err)
 	}
-	t := &JKTJWT{Issuer: claims.Iss, token: token}
+	t := &JKTJWT{Issuer: claims.Iss, ID: claims.Jti, token: token}
 	if err := t.readTimes(&claims); err != nil {
 		return nil, err
 	}
 	if err := t.readKeys(&claims); err != nil {
 		return nil, err
 	}
-	if t.Issuer != jktPrefix+t.Identity.Thumbprint() {
+	if t.Issuer != issuerOf(token.Header.Typ, t.Identity) {
 		return nil, fault.InvalidJWT.Errorf("iss %.64q does not name the key in the token's header", t.Issuer)
 	}
 	return t, nil
+}
+
+func issuerOf(typ string, identity keys.PublicKey) string {
+	if typ == jktType512 {
+		sum := sha512.Sum512(identity.JWK())
+		return jktPrefix512 + b64.Encode(sum[:])
+	}
+	return jktPrefix + identity.Thumbprint()
 }
 
 func (t *JKTJWT) readTimes(c *jktClaims) error {

@@ -120,7 +120,7 @@ func readHWK(k *Key, params *httpsfv.Params) error {
 		members[name], _ = paramOf[string](params, name)
 	}
 	if _, ok := members["kid"]; ok {
-		return fault.InvalidKey.Errorf("an hwk key has no kid")
+		return fault.InvalidKey.Errorf("an hwk key must not have a kid")
 	}
 	jwk, err := strictjson.Marshal(members)
 	if err == nil {

@@ -17,6 +17,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/forward"
 	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/localapi"
@@ -86,6 +87,9 @@ func (c *cli) call(ctx context.Context, target string, f callFlags) error {
 		return fault.ConnectionLost.Errorf("%w", err)
 	}
 	defer resp.Body.Close()
+	if warning := resp.Header.Get(field.AttributionWarning); warning != "" {
+		c.notef("parley: the server warns: %.256q", warning)
+	}
 	refusal := localapi.ResponseError(resp)
 	if f.include {
 		c.linef("%s %s", resp.Proto, resp.Status)

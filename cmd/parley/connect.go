@@ -47,6 +47,7 @@ type keeper interface {
 	Log(ctx context.Context, last int, follow bool) iter.Seq2[localapi.Decision, error]
 	RotateRoot(context.Context, localapi.RootKey) (*localapi.Rotated, error)
 	ShowToken(context.Context, localapi.TokenAudit) (*localapi.Token, error)
+	Explain(context.Context, localapi.SavedRequest) (*localapi.Explanation, error)
 }
 
 func (c *cli) keeper(ctx context.Context) (keeper, error) {

@@ -103,8 +103,17 @@ func (b Binding) Digest() []byte {
 func (v *Verifier) Verify(ctx context.Context, envelope []byte, b Binding) Result {
 	format, paths, fail := v.check(envelope, b)
 	if fail != nil {
-		return Result{Format: format, Outcome: fail.outcome, Revocation: NotChecked, Detail: fail.detail, Until: v.now().Add(refusalLife)}
+		return v.refuse(format, fail)
 	}
+	return v.firstLive(ctx, format, paths)
+}
+
+func (v *Verifier) refuse(format Format, fail *failure) Result {
+	return Result{Format: format, Outcome: fail.outcome, Revocation: NotChecked, Detail: fail.detail, Until: v.now().Add(refusalLife)}
+}
+
+// firstLive returns the verdict on the first path that is not revoked, or else on the last.
+func (v *Verifier) firstLive(ctx context.Context, format Format, paths [][]*x509.Certificate) Result {
 	var r Result
 	for _, path := range paths[:min(len(paths), maxPaths)] {
 		if r = v.checkRevocation(ctx, path); r.Outcome == Verified {

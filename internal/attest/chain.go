@@ -17,9 +17,6 @@ var (
 
 // validate returns the valid paths from a chain's leaf to a root of its format.
 func validate(format Format, chain []*x509.Certificate, roots *x509.CertPool, now time.Time) ([][]*x509.Certificate, error) {
-	if roots == nil { // which x509 would read as the system's
-		return nil, fmt.Errorf("no root is configured for %s", format)
-	}
 	leaf := chain[0]
 	if err := checkLeaf(format, leaf); err != nil {
 		return nil, err
@@ -28,13 +25,7 @@ func validate(format Format, chain []*x509.Certificate, roots *x509.CertPool, no
 		// It names the TPM's maker and model, in a form that x509 does not read.
 		leaf.UnhandledCriticalExtensions = slices.DeleteFunc(leaf.UnhandledCriticalExtensions, oidSubjectAltName.Equal)
 	}
-	intermediates := x509.NewCertPool()
-	for _, cert := range chain[1:] {
-		intermediates.AddCert(cert)
-	}
-	paths, err := leaf.Verify(x509.VerifyOptions{
-		Roots: roots, Intermediates: intermediates, CurrentTime: now, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
-	})
+	paths, err := pathsOf(format, chain, roots, now)
 	if err != nil {
 		return nil, err
 	}
@@ -47,14 +38,35 @@ func validate(format Format, chain []*x509.Certificate, roots *x509.CertPool, no
 	return paths, nil
 }
 
-// checkLeaf refuses the other certificates that a root may have issued. Their
-// keys could sign a statement about any key at all.
-func checkLeaf(format Format, leaf *x509.Certificate) error {
+func pathsOf(format Format, chain []*x509.Certificate, roots *x509.CertPool, now time.Time) ([][]*x509.Certificate, error) {
+	if roots == nil { // which x509 would read as the system's
+		return nil, fmt.Errorf("no root is configured for %s", format)
+	}
+	intermediates := x509.NewCertPool()
+	for _, cert := range chain[1:] {
+		intermediates.AddCert(cert)
+	}
+	return chain[0].Verify(x509.VerifyOptions{
+		Roots: roots, Intermediates: intermediates, CurrentTime: now, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
+	})
+}
+
+func checkSigns(leaf *x509.Certificate) error {
 	switch {
 	case leaf.IsCA || leaf.KeyUsage&x509.KeyUsageCertSign != 0:
 		return errors.New("the leaf is a CA")
 	case leaf.KeyUsage != 0 && leaf.KeyUsage&x509.KeyUsageDigitalSignature == 0:
 		return errors.New("the leaf's key usage does not allow signatures")
+	}
+	return nil
+}
+
+// checkLeaf refuses the other certificates that a root may have issued. Their
+// keys could sign a statement about any key at all.
+func checkLeaf(format Format, leaf *x509.Certificate) error {
+	switch err := checkSigns(leaf); {
+	case err != nil:
+		return err
 	case format == TPM2 && !forAttestationKey(leaf):
 		return fmt.Errorf("the leaf lacks %s, the extended key usage of a TPM's attestation key", oidAttestationKey)
 	case len(leaf.ExtKeyUsage) > 0:

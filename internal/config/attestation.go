@@ -64,13 +64,18 @@ func (c *Config) readAttestationRoots(dir string) error {
 	for _, list := range []struct {
 		format attest.Format
 		files  []string
-	}{{attest.TPM2, a.TPM2}, {attest.WebAuthnPacked, a.WebAuthnPacked}, {attest.AppleSecureEnclave, a.AppleSecureEnclave}} {
+	}{
+		{attest.TPM2, a.TPM2}, {attest.WebAuthnPacked, a.WebAuthnPacked}, {attest.AppleSecureEnclave, a.AppleSecureEnclave},
+		{attest.Signer, c.Signatures.X509Roots},
+	} {
 		for _, name := range list.files {
 			if a.roots[list.format] == nil {
 				a.roots[list.format] = x509.NewCertPool()
 			}
-			if err := addRoots(a.roots[list.format], c.watch(dir, name)); err != nil {
-				return err
+			if err := addRoots(a.roots[list.format], c.watch(dir, name)); err != nil && list.format == attest.Signer {
+				return yamlfile.At("signatures", yamlfile.At("x509_roots", err))
+			} else if err != nil {
+				return yamlfile.At("attestation", err)
 			}
 		}
 	}

@@ -60,6 +60,8 @@ type Signatures struct {
 	AgentTokenMaxAge Duration `yaml:"agent_token_max_age"`
 	// KeyHosts may serve the key set of a signer on another host.
 	KeyHosts []string `yaml:"key_hosts"`
+	// X509Roots are files of the CAs for the scheme x509.
+	X509Roots []string `yaml:"x509_roots"`
 }
 
 var defaultSignatures = Signatures{AgentTokenMaxAge: Duration(5 * time.Minute)}

@@ -35,7 +35,9 @@ func (s Stopped) Identity(context.Context) (*localapi.Identity, error) {
 		return nil, err
 	}
 	public, _ := publicOrigin(cfg, cfg.Listen)
-	return new(describe(id, public)), nil
+	described := describe(id, public)
+	described.Endpoints = withMultiaddrs(described.Endpoints, cfg, s.multiaddrs(cfg))
+	return &described, nil
 }
 
 // load returns the configuration and our AID, which is zero in a new home.
@@ -108,6 +110,15 @@ func (s Stopped) ShowToken(_ context.Context, asked localapi.TokenAudit) (*local
 		return nil, err
 	}
 	return apiserver.ShowToken(asked, resolve.Archive(s.Home.ArchiveDir()), time.Now(), me, snapshot, nil)
+}
+
+// Explain is [localapi.Client.Explain]. It needs no identity, and fetches nothing.
+func (s Stopped) Explain(_ context.Context, saved localapi.SavedRequest) (*localapi.Explanation, error) {
+	snapshot, err := s.Snapshot()
+	if err != nil {
+		return nil, err
+	}
+	return apiserver.ExplainOffline(saved, snapshot, time.Now())
 }
 
 // Log is [localapi.Client.Log].

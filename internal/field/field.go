@@ -18,6 +18,9 @@ const Receiver = "Parley-Receiver"
 // Tier tells an agent the tier of its caller and, in the last reply of a handshake, a peer its own.
 const Tier = "Parley-Tier"
 
+// AttributionWarning tells an anonymous writer that the operator would like to know it.
+const AttributionWarning = "X-Neotoma-Attribution-Warning"
+
 // AIP's fields.
 const (
 	AIPToken    = "X-Aip-Token"

@@ -60,6 +60,9 @@ func (g *Gate) admitA2A(ctx context.Context, s *trust.Snapshot, req *Request, ca
 		return err
 	}
 	call.Operation = string(message.Operation)
+	if message.Token != "" && call.Caller.failure != nil {
+		return call.Caller.failure // a call with a token does not go on as if it were unsigned
+	}
 	if message.Token != "" && call.Caller.token == nil {
 		caller, err := g.tokenCaller(ctx, s, req, tokens.Carried{Value: message.Token, Component: "content-digest"}, call.Caller, sig)
 		if err != nil {

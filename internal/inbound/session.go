@@ -42,7 +42,7 @@ func (h *Handler) serveSession(w http.ResponseWriter, r *http.Request, target st
 	}
 	query := r.URL.Query()
 	name := cmp.Or(query.Get("client_name"), r.Header.Get("X-Client-Name"))
-	call.Caller.named(mcp.Client(name, cmp.Or(query.Get("client_version"), r.Header.Get("X-Client-Version"))))
+	call.Caller.named(cmp.Or(mcp.Client(name, cmp.Or(query.Get("client_version"), r.Header.Get("X-Client-Version"))), call.Caller.Client))
 	entry.Status = http.StatusOK
 	h.log.RecordAttribution(entry, h.gate.Attribution(req, call, nil))
 	h.log.Record(entry, nil)

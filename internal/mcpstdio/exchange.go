@@ -6,6 +6,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"strconv"
@@ -13,6 +14,7 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/problem"
 	"github.com/parley-agents/parley/internal/sse"
 )
@@ -75,6 +77,9 @@ func (b *bridge) exchange(ctx context.Context, s *session, m object, line []byte
 
 // await never returns errForgotten, since the request has been delivered.
 func (b *bridge) await(ctx context.Context, s *session, m object, resp *http.Response) (object, error) {
+	if warning := resp.Header.Get(field.AttributionWarning); warning != "" {
+		b.Warn(fmt.Errorf("the server warns: %.256q", warning))
+	}
 	if resp.StatusCode != http.StatusOK || !sse.IsStream(resp.Header) {
 		return readAnswer(resp, m["id"])
 	}

@@ -32,6 +32,7 @@ const (
 // can stand in an environment.
 var identityFields = []string{
 	"Parley-Caller", "Parley-Peer", "Parley-Grants", "Parley-Tier", "Parley-Key", "Parley-On-Behalf-Of", "Parley-Aip",
+	"Parley-Issuer", "Parley-Subject",
 }
 
 // A Caller is whom a process runs for.

@@ -2,6 +2,7 @@ package sigkey
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -30,7 +31,7 @@ type AgentToken struct {
 	// Attestation is cnf.attestation, not yet verified.
 	Attestation []byte
 
-	issuedAt, expiresAt time.Time
+	issuedAt, notBefore, expiresAt time.Time
 	// issuerKey is the key of the issuer's that signed it, if one did.
 	issuerKey keys.PublicKey
 	jws       *jws.Token
@@ -38,12 +39,13 @@ type AgentToken struct {
 }
 
 type agentClaims struct {
-	Issuer   string  `json:"iss"`
-	Subject  string  `json:"sub"`
-	Document string  `json:"dwk"`
-	IssuedAt float64 `json:"iat"`
-	Expires  float64 `json:"exp"`
-	Cnf      struct {
+	Issuer    string  `json:"iss"`
+	Subject   string  `json:"sub"`
+	Document  string  `json:"dwk"`
+	IssuedAt  float64 `json:"iat"`
+	Expires   float64 `json:"exp"`
+	NotBefore float64 `json:"nbf"`
+	Cnf       struct {
 		JWK         strictjson.Raw `json:"jwk"`
 		Attestation strictjson.Raw `json:"attestation"`
 	} `json:"cnf"`
@@ -59,19 +61,26 @@ func parseAgentToken(text string) (*AgentToken, error) {
 	}
 	var c agentClaims
 	const endOfTime = 1 << 37
-	if strictjson.Unmarshal(token.Claims, &c) != nil || c.IssuedAt <= 0 || c.Expires < 0 || max(c.IssuedAt, c.Expires) > endOfTime {
+	if strictjson.Unmarshal(token.Claims, &c) != nil || c.IssuedAt <= 0 || c.Expires < 0 || max(c.IssuedAt, c.Expires, c.NotBefore) > endOfTime {
 		return nil, fault.InvalidJWT.Errorf("the token's claims are malformed, or lack iat")
 	}
 	if config.CheckSubject(c.Issuer) != nil || config.CheckSubject(c.Subject) != nil {
 		return nil, fault.InvalidJWT.Errorf("the token's iss and sub are each 1 to 255 characters of plain ASCII")
 	}
 	key, err := keys.ParseJWK(c.Cnf.JWK)
-	if err != nil {
+	if err == nil {
+		// An RSA key must name its algorithm, or whoever first showed us the token would choose it.
+		_, err = key.As(string(key.Algorithm()))
+	}
+	if errors.Is(err, keys.ErrAlgorithm) {
+		return nil, fault.UnsupportedAlgorithm.Errorf("the token's cnf.jwk: %.128q", err)
+	} else if err != nil {
 		return nil, fault.InvalidKey.Errorf("the token's cnf.jwk: %.128q", err)
 	}
 	t := &AgentToken{
 		Binding:  attest.Binding{Key: key, Issuer: c.Issuer, Subject: c.Subject, IssuedAt: int64(c.IssuedAt)},
-		issuedAt: time.Unix(int64(c.IssuedAt), 0), jws: token, document: c.Document, Attestation: c.Cnf.Attestation,
+		issuedAt: time.Unix(int64(c.IssuedAt), 0), notBefore: time.Unix(int64(max(c.IssuedAt, c.NotBefore)), 0),
+		jws: token, document: c.Document, Attestation: c.Cnf.Attestation,
 	}
 	if c.Expires > 0 {
 		t.expiresAt = time.Unix(int64(c.Expires), 0)
@@ -83,8 +92,8 @@ func parseAgentToken(text string) (*AgentToken, error) {
 func (t *AgentToken) checkTime(cfg *config.Config, now time.Time, byIssuer bool) error {
 	age, maxAge := now.Sub(t.issuedAt).Round(time.Second), time.Duration(cfg.Signatures.AgentTokenMaxAge)
 	switch {
-	case -age > time.Duration(cfg.ClockSkew):
-		return fault.ClockSkew.Errorf("the agent token was issued %s ahead of our clock", -age)
+	case t.notBefore.Sub(now) > time.Duration(cfg.ClockSkew):
+		return fault.ClockSkew.Errorf("the agent token starts %s ahead of our clock", t.notBefore.Sub(now).Round(time.Second))
 	case !t.expiresAt.IsZero() && !now.Before(t.expiresAt):
 		return fault.ExpiredJWT.Errorf("the agent token expired %s ago", now.Sub(t.expiresAt).Round(time.Second))
 	case age > maxTokenLife:
@@ -114,9 +123,7 @@ func (r *Resolver) agent(ctx context.Context, q Query) (*Key, error) {
 	if errIssuer != nil && (key == nil || key.Issuer != "") && t.jws.Verify(t.Binding.Key) != nil {
 		return nil, errIssuer
 	}
-	if key, err = bound(q, t.Binding.Key); err != nil {
-		return nil, err
-	}
+	key = newKey(httpsig.SchemeJWT, t.Binding.Key, t.Binding.Key)
 	if key.Token = t; errIssuer == nil {
 		key.Issuer, key.Subject = t.Binding.Issuer, t.Binding.Subject
 	}
@@ -137,7 +144,11 @@ func (r *Resolver) issuerKeys(ctx context.Context, q Query, t *AgentToken, wante
 	if t.document != AgentDocument {
 		return nil, fault.InvalidJWT.Errorf("the agent token is not signed by its own key, and its dwk is not %s", AgentDocument)
 	}
-	return r.sets.get(ctx, q, source{httpsig.SchemeJWKSURI, t.Binding.Issuer, AgentDocument}, wanted)
+	d, _, err := r.sets.get(ctx, q, source{httpsig.SchemeJWKSURI, t.Binding.Issuer, AgentDocument}, func(d *document) bool { return wanted(d.keys) })
+	if err != nil {
+		return nil, err
+	}
+	return d.keys, nil
 }
 
 func (r *Resolver) checkIssuer(ctx context.Context, q Query, t *AgentToken) error {

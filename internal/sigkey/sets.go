@@ -2,6 +2,7 @@ package sigkey
 
 import (
 	"context"
+	"crypto/x509"
 	"errors"
 	"slices"
 	"sync"
@@ -41,9 +42,15 @@ type keySets struct {
 	named, strangers *cache.Cache[source, *fresh.Value[fetched]]
 }
 
+// A document is what a source publishes: a key set, or for x509 a chain.
+type document struct {
+	keys  jws.KeySet
+	chain []*x509.Certificate
+}
+
 type fetched struct {
-	keys jws.KeySet
-	err  error
+	*document
+	err error
 }
 
 func newKeySets(network fetch.Network, now func() time.Time) *keySets {
@@ -53,60 +60,63 @@ func newKeySets(network fetch.Network, now func() time.Time) *keySets {
 	}
 }
 
-// get returns a source's keys, fetched anew if wanted finds none among them.
-func (s *keySets) get(ctx context.Context, q Query, from source, wanted func(jws.KeySet) bool) (jws.KeySet, error) {
+// get returns a source's document, fetched anew if it is not the wanted one,
+// and whether it is that now. Each fetch that a stranger asks for is counted.
+func (s *keySets) get(ctx context.Context, q Query, from source, wanted func(*document) bool) (_ *document, found bool, _ error) {
 	if s.trust.Load() != q.Trust {
 		s.trust.Store(q.Trust)
 	}
-	named := q.Trust.NamesSigner(from.url)
-	value, err := s.value(from, named, q.MayFetch)
-	if err != nil {
-		return nil, err
+	values, named := s.strangers, from.isUsual() && q.Trust.NamesSigner(from.url)
+	if named {
+		values = s.named
 	}
-	_, cached := value.Peek()
-	if !cached && !named && !q.MayFetch() {
-		return nil, errBusy
+	var got fetched
+	value, cached := values.Get(from)
+	if cached {
+		got, cached = value.Peek()
 	}
-	got, err := value.Get(ctx)
-	if err == nil && got.err == nil && !wanted(got.keys) && cached {
+	if !cached {
+		if err := from.check(); err != nil {
+			return nil, false, fault.InvalidKey.Errorf("%w", err)
+		} else if !named && !q.MayFetch() {
+			return nil, false, errBusy
+		}
+		value = s.add(values, from, named)
+	}
+	if got.err == nil { // Get would try a failure again, uncounted
+		got = await(ctx, value)
+	}
+	found = got.err == nil && wanted(got.document)
+	if got.err == nil && !found && cached && (named || q.MayFetch()) {
 		value.Renew(ctx, refetchEvery)
-		if got, err = value.Get(ctx); err == nil {
-			wanted(got.keys)
-		}
+		got = await(ctx, value)
+		found = got.err == nil && wanted(got.document)
 	}
-	if err := errors.Join(err, got.err); err != nil {
-		if _, coded := errors.AsType[*fault.Error](err); coded {
-			return nil, err
-		}
-		return nil, fault.InvalidKey.Errorf("the keys of %.200q cannot be had: %w", from.url, err)
+	if _, coded := errors.AsType[*fault.Error](got.err); got.err != nil && !coded {
+		got.err = fault.InvalidKey.Errorf("the keys of %.200q cannot be had: %w", from.url, got.err)
 	}
-	return got.keys, nil
+	return got.document, found, got.err
+}
+
+func await(ctx context.Context, value *fresh.Value[fetched]) fetched {
+	got, err := value.Get(ctx)
+	if err != nil {
+		return fetched{err: err}
+	}
+	return got
 }
 
 var errBusy = fault.RateLimited.Errorf("too many signers that we do not know want their keys fetched")
 
-func (s *keySets) value(from source, named bool, mayFetch func() bool) (*fresh.Value[fetched], error) {
-	values := s.strangers
-	if named {
-		values = s.named
-	}
-	if value, ok := values.Get(from); ok {
-		return value, nil
-	}
-	if err := from.check(); err != nil {
-		return nil, fault.InvalidKey.Errorf("%w", err)
-	}
-	if !named && !mayFetch() {
-		return nil, errBusy
-	}
+func (s *keySets) add(values *cache.Cache[source, *fresh.Value[fetched]], from source, named bool) *fresh.Value[fetched] {
 	s.adding.Lock()
 	defer s.adding.Unlock()
 	value, ok := values.Get(from)
 	if !ok {
 		value = fresh.New(s.now, func(now time.Time) (fetched, time.Time, error) {
-			keys, err := s.fetch(from, named, now)
+			d, err := s.fetch(from, named, now)
 			if err == nil {
-				return fetched{keys: keys}, now.Add(setLife), nil
+				return fetched{document: d}, now.Add(setLife), nil
 			} else if held, ok := value.Peek(); ok && held.err == nil || errors.Is(err, errBusy) {
 				return fetched{}, now, err // what we hold serves out its time
 			}
@@ -114,11 +124,11 @@ func (s *keySets) value(from source, named bool, mayFetch func() bool) (*fresh.V
 		})
 		values.Put(from, value)
 	}
-	return value, nil
+	return value
 }
 
 // fetch lets a host be private only if the operator wrote it.
-func (s *keySets) fetch(from source, named bool, now time.Time) (jws.KeySet, error) {
+func (s *keySets) fetch(from source, named bool, now time.Time) (*document, error) {
 	cfg := s.trust.Load().Config
 	if cfg.Offline {
 		return nil, errors.New("offline is set")

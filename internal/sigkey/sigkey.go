@@ -37,6 +37,7 @@ type Key struct {
 	Thumbprint string
 	Verifier   *keys.Verifier
 	// Issuer and Subject are set only if the issuer's own key vouches for them.
+	// Under x509 there is no Issuer, and Subject is the name that the CA certified.
 	Issuer, Subject string
 	// Token is set for an agent token.
 	Token *AgentToken
@@ -55,6 +56,8 @@ type Query struct {
 	Member    *httpsig.Key
 	// Expected is a key that other evidence says is a peer's.
 	Expected keys.PublicKey
+	// Failed is the thumbprint of a published key that did not verify the request, and may have been replaced.
+	Failed string
 	// MayFetch is asked before a stranger causes a fetch.
 	MayFetch func() bool
 }
@@ -64,6 +67,7 @@ type Resolver struct {
 	now              func() time.Time
 	peers, strangers *cache.Cache[string, *Key]
 	sets             *keySets
+	verdicts         verdicts
 }
 
 // NewResolver returns a resolver that fetches through network.
@@ -85,6 +89,8 @@ func (r *Resolver) Resolve(ctx context.Context, q Query) (*Key, error) {
 		return r.agent(ctx, q)
 	case httpsig.SchemeJWKSURI, httpsig.SchemeWebBotAuth:
 		return r.published(ctx, q)
+	case httpsig.SchemeX509:
+		return r.certified(ctx, q)
 	}
 	return nil, fault.UnsupportedScheme.Errorf("the scheme %s is not supported", q.Member.Scheme)
 }
@@ -111,7 +117,9 @@ func (r *Resolver) remembered(q Query) *Key {
 
 func (r *Resolver) remember(q Query, key *Key) {
 	into := r.strangers
-	if key.Identity == q.Expected || q.Trust.Pinned(key.Identity) != nil || key.Peer(q.Trust) != nil {
+	// Any issuer can name a peer's key in a token, so what counts is who signed it.
+	if key.Issuer != "" && q.Trust.NamesSigner(key.Issuer) ||
+		key.Issuer == "" && (key.Identity == q.Expected || q.Trust.Pinned(key.Identity) != nil || key.Peer(q.Trust) != nil) {
 		into = r.peers
 	}
 	into.Put(strings.Clone(q.Member.JWT), key)

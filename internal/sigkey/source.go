@@ -26,43 +26,54 @@ type source struct{ scheme, url, document string }
 // published finds the key of a jwks_uri or Web Bot Auth signature.
 func (r *Resolver) published(ctx context.Context, q Query) (*Key, error) {
 	from := source{q.Member.Scheme, q.Member.URL, q.Member.Document}
-	if from.scheme == httpsig.SchemeWebBotAuth && from.document == "directory" {
-		from.url = strings.TrimSuffix(strings.TrimSuffix(from.url, DirectoryPath), "/")
-	}
-	var found keys.PublicKey
-	_, err := r.sets.get(ctx, q, from, func(set jws.KeySet) bool {
-		i := slices.IndexFunc(set, func(k jws.Key) bool { return k.ID == q.Member.ID })
-		if i >= 0 {
-			found = set[i].Key
+	if from.scheme == httpsig.SchemeWebBotAuth {
+		// The query is no part of the identity, so it must have no say in the keys.
+		if from.url, _, _ = strings.Cut(from.url, "?"); from.document == "directory" {
+			from.url = strings.TrimSuffix(strings.TrimSuffix(from.url, DirectoryPath), "/")
 		}
-		return i >= 0
+	}
+	var public keys.PublicKey
+	_, found, err := r.sets.get(ctx, q, from, func(d *document) bool {
+		i := slices.IndexFunc(d.keys, func(k jws.Key) bool { return k.ID == q.Member.ID })
+		if i >= 0 {
+			public = d.keys[i].Key
+		}
+		return i >= 0 && (q.Failed == "" || q.Failed != public.Thumbprint())
 	})
 	if err != nil {
 		return nil, err
-	} else if found == (keys.PublicKey{}) {
+	} else if !found {
 		return nil, fault.UnknownKey.Errorf("%s publishes no key %.64q", from.url, q.Member.ID)
 	}
-	key, err := bound(q, found)
+	key, err := bound(q, public)
 	if err == nil {
-		key.ID, _, _ = strings.Cut(from.url, "?")
+		key.ID = from.url
 	}
 	return key, err
 }
 
-var oneSegment = regexp.MustCompile(`^\w[\w.-]{0,63}$`)
+// isUsual reports whether s is one of the few sources at its URL that the
+// operator can have meant. A caller can make up any number of others.
+func (s source) isUsual() bool {
+	return s.scheme == httpsig.SchemeWebBotAuth || s.scheme == httpsig.SchemeJWKSURI && s.document == AgentDocument
+}
+
+var (
+	oneSegment = regexp.MustCompile(`^\w[\w.-]{0,63}$`)
+	dotSegment = regexp.MustCompile(`(?i)/(\.|%2e){1,2}([/?;]|$)`)
+)
 
 // check admits only a URL that every parser reads alike, since it becomes the caller's name.
 func (s source) check() error {
 	o, target, err := origin.Split(s.url)
-	if err != nil || o.Scheme != "https" || config.CheckSubject(s.url) != nil || strings.ContainsAny(s.url, " #") ||
-		!strings.HasPrefix(s.url, o.String()) || strings.Contains(target, "/.") && !strings.Contains(target, "/.well-known/") || strings.Contains(target, "..") {
-		return fmt.Errorf("%.128q is not a plain https URL in lower case", s.url)
-	}
 	bareOrigin := s.url == o.String()
 	switch {
+	case err != nil || o.Scheme != "https" || config.CheckSubject(s.url) != nil || !bareOrigin && s.url != o.String()+target,
+		strings.Contains(target, " "), dotSegment.MatchString(target):
+		return fmt.Errorf("%.128q is not a plain https URL in lower case", s.url)
 	case s.scheme == httpsig.SchemeJWKSURI && (!oneSegment.MatchString(s.document) || strings.Contains(s.url, "?")):
 		return fmt.Errorf("dwk %.64q is not one segment of a path, or the id has a query", s.document)
-	case s.scheme == httpsig.SchemeJWKSURI:
+	case s.scheme != httpsig.SchemeWebBotAuth:
 		return nil
 	case s.document == "directory" && !bareOrigin:
 		return fmt.Errorf("the directory %.128q is not an origin", s.url)
@@ -84,8 +95,21 @@ type metadata struct {
 	JWKS     strictjson.Raw `json:"jwks"`
 }
 
-// read fetches the keys. A key set may be on another host only if that is among keyHosts.
-func (s source) read(get func(url string) ([]byte, error), keyHosts []string, now time.Time) (jws.KeySet, error) {
+func (s source) read(get func(url string) ([]byte, error), keyHosts []string, now time.Time) (*document, error) {
+	if s.scheme != httpsig.SchemeX509 {
+		set, err := s.readKeys(get, keyHosts, now)
+		return &document{keys: set}, err
+	}
+	data, err := get(s.url)
+	if err != nil {
+		return nil, err
+	}
+	chain, err := parseChain(data)
+	return &document{chain: chain}, err
+}
+
+// readKeys lets a key set be on another host only if that is among keyHosts.
+func (s source) readKeys(get func(url string) ([]byte, error), keyHosts []string, now time.Time) (jws.KeySet, error) {
 	m, err := s.metadata(get)
 	if err != nil {
 		return nil, err

@@ -2,6 +2,7 @@ package trust
 
 import (
 	"cmp"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -25,6 +26,25 @@ func (s *Snapshot) Signer(name string) *Peer { return s.bySigner[name] }
 func (s *Snapshot) NamesSigner(url string) bool {
 	return s.bySigner[url] != nil || s.anchors[url] != nil || s.agentIssuers[url] ||
 		slices.ContainsFunc(s.Config.Attribution.OperatorAttested, func(entry string) bool {
-			return entry == url || strings.HasPrefix(entry, url+":")
+			subject, ok := strings.CutPrefix(entry, url+":")
+			return entry == url || ok && !continuesAsPort(url, subject)
 		})
+}
+
+var port = regexp.MustCompile(`^\d{1,5}([:/]|$)`)
+
+// Attests returns the kind of entry in operator_attested that an issuer and its subject match, or "".
+func (s *Snapshot) Attests(issuer, subject string) string {
+	switch list := s.Config.Attribution.OperatorAttested; {
+	case slices.Contains(list, issuer+":"+subject) && !continuesAsPort(issuer, subject):
+		return "issuer_subject"
+	case slices.Contains(list, issuer):
+		return "issuer"
+	}
+	return ""
+}
+
+// continuesAsPort reports whether "issuer:subject" reads as another issuer, at a port of the same host.
+func continuesAsPort(issuer, subject string) bool {
+	return !strings.ContainsAny(strings.TrimPrefix(issuer, "https://"), ":/") && port.MatchString(subject)
 }
