@@ -39,6 +39,12 @@ func (s *Signature) appendBase(b []byte, r *Request, form queryForm) (_ []byte, 
 	for _, c := range s.components {
 		b = append(c.appendID(b), ": "...)
 		start := len(b)
+		if s.ofResponse && c.derived() {
+			if c.params != ";req" {
+				return nil, fault.InvalidInput.Errorf("in a response, component %.64q needs the parameter req and no other", c.name)
+			}
+			c.params = ""
+		}
 		if b, err = c.appendValue(b, r, form); err != nil {
 			return nil, err
 		}

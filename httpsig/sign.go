@@ -2,6 +2,7 @@ package httpsig
 
 import (
 	"cmp"
+	"net/http"
 	"strconv"
 	"strings"
 	"time"
@@ -31,6 +32,18 @@ type Params struct {
 // Sign sets Signature-Input and Signature in r.Header, in place of any that
 // were there. Every covered field must already have its final value.
 func Sign(r *Request, signer keys.Signer, p Params) error {
+	return sign(r, signer, p, false)
+}
+
+// SignResponse is [Sign] for the header of the response to r. It can cover that
+// header's fields, and derived components of r such as "@authority;req".
+func SignResponse(header http.Header, r *Request, signer keys.Signer, p Params) error {
+	message := *r
+	message.Header = header
+	return sign(&message, signer, p, true)
+}
+
+func sign(r *Request, signer keys.Signer, p Params, ofResponse bool) error {
 	label := cmp.Or(p.Label, "sig")
 	if !isKey(label) {
 		return fault.InvalidInput.Errorf("label %.64q is not a structured field key", label)
@@ -52,7 +65,7 @@ func Sign(r *Request, signer keys.Signer, p Params) error {
 		return err
 	}
 	input := string(b)
-	s := Signature{components: components, params: input[len(label)+1:]}
+	s := Signature{components: components, params: input[len(label)+1:], ofResponse: ofResponse}
 	base, err := s.appendBase(buffer[:0], r, standardQuery)
 	if err != nil {
 		return err

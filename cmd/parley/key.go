@@ -19,7 +19,8 @@ import (
 
 func (c *cli) keyCommand() *cobra.Command {
 	return group("key", "Rotate, certify and publish the agent's keys",
-		c.keyListCommand(), c.keyRotateCommand(), c.keyRemoveCommand(), c.keyExportCommand(), c.keyJWKSCommand(), c.keyAttestCommand(), c.keyCACommand())
+		c.keyListCommand(), c.keyRotateCommand(), c.keyRemoveCommand(), c.keyExportCommand(), c.keyJWKSCommand(),
+		c.keyServicesCommand(), c.keyTenantCommand(), c.keyAttestCommand(), c.keyCACommand())
 }
 
 // keys shows the list that an operation returns.
@@ -111,7 +112,7 @@ func (c *cli) keyExportCommand() *cobra.Command {
 		Short: "Write the public documents, for a static host",
 		Long: `Write the documents that this agent publishes under DIR, which stands for the
 root of its domain. They hold no secret. The identity document expires in 30
-days, so export again before then, and after each change of keys.`,
+days, so export again before then, and after each change of keys or services.`,
 		Example: "  parley key export /var/www/html",
 		Args:    arguments(1, 1),
 		RunE:    func(cmd *cobra.Command, args []string) error { return c.export(cmd.Context(), args[0]) },

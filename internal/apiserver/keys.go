@@ -7,6 +7,7 @@ import (
 	"net/http"
 
 	"github.com/parley-agents/parley/internal/home"
+	"github.com/parley-agents/parley/internal/self"
 	"github.com/parley-agents/parley/localapi"
 )
 
@@ -48,7 +49,13 @@ func (s *Server) removeAIPKey(w http.ResponseWriter, r *http.Request) (any, erro
 
 func (s *Server) documents(http.ResponseWriter, *http.Request) (any, error) {
 	document, err := s.Tokens.Document()
-	return localapi.Documents{Files: map[string]string{s.Tokens.DocumentPath(): string(document)}}, err
+	files, cfg := map[string]string{s.Tokens.DocumentPath(): string(document)}, s.Self.Trust.Load().Config
+	for _, path := range self.KeyDocumentPaths {
+		if content := s.Self.KeyDocument(cfg, path); content != nil {
+			files[path] = string(content)
+		}
+	}
+	return localapi.Documents{Files: files}, err
 }
 
 // KeySpec returns a root key of the API as the home describes it.

@@ -64,7 +64,8 @@ func TestOpenAPIHasEveryField(t *testing.T) {
 	for _, value := range []any{
 		localapi.Decision{}, localapi.Error{}, localapi.Headers{}, localapi.Identity{}, localapi.Peer{},
 		localapi.PeerList{}, localapi.Ping{}, localapi.Request{}, localapi.Status{},
-		localapi.AIPKey{}, localapi.Completion{}, localapi.Documents{}, localapi.Grant{}, localapi.Service{}, localapi.ServiceList{}, localapi.Hop{}, localapi.KeyList{},
+		localapi.AIPKey{}, localapi.Completion{}, localapi.Documents{}, localapi.Grant{}, localapi.Hop{}, localapi.KeyList{},
+		localapi.Service{}, localapi.ServiceList{},
 		localapi.KeyRotation{}, localapi.Reference{}, localapi.Review{}, localapi.Revocation{}, localapi.Token{},
 		localapi.SavedRequest{}, localapi.Explanation{}, localapi.Step{},
 		localapi.Delegation{}, localapi.TCT{}, localapi.TCTGrant{}, localapi.TCTList{},

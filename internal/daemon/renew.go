@@ -15,6 +15,7 @@ func (d *Daemon) renew() {
 			return
 		case <-ticker.C:
 		}
+		d.report("agent token", d.outbound.RenewAgentTokens())
 		me := d.self.Current()
 		if n%checkKeyEvery == 0 {
 			// Calls outlive a TPM by most of an hour, so they would not show its death.

@@ -1,6 +1,7 @@
 package inbound
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"net/http"
@@ -92,7 +93,7 @@ func serveDocument(w http.ResponseWriter, r *http.Request, get document) {
 		return
 	}
 	w.Header().Set("Content-Type", contentType)
-	w.Header().Set("Cache-Control", "no-store")
+	w.Header().Set("Cache-Control", cmp.Or(w.Header().Get("Cache-Control"), "no-store"))
 	_, _ = w.Write(body) //nolint:gosec // of our own making
 }
 

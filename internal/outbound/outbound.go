@@ -15,9 +15,11 @@ import (
 
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/p2p"
 	"github.com/parley-agents/parley/internal/problem"
 	"github.com/parley-agents/parley/internal/proxy"
 	"github.com/parley-agents/parley/internal/self"
@@ -29,6 +31,9 @@ import (
 
 // A Client is safe for concurrent use.
 type Client struct {
+	// P2P is our libp2p host, or nil. Set it before the first call.
+	P2P *p2p.Host
+
 	self     *self.Self
 	tokens   *tokens.Service
 	log      *audit.Log
@@ -37,9 +42,10 @@ type Client struct {
 	life context.Context
 	stop context.CancelFunc
 
-	mu       sync.Mutex
-	links    map[string]*link
-	services *servicePool
+	mu        sync.Mutex
+	links     map[string]*link
+	services  *servicePool
+	providers map[config.Endpoint]*provider
 }
 
 // A call is the agent's request, ready to be signed for each attempt.
@@ -54,7 +60,10 @@ type call struct {
 // NewClient returns a client that keeps large bodies in spoolDir.
 func NewClient(me *self.Self, aip *tokens.Service, log *audit.Log, spoolDir string) *Client {
 	life, stop := context.WithCancel(context.Background())
-	return &Client{self: me, tokens: aip, log: log, spoolDir: spoolDir, life: life, stop: stop, links: map[string]*link{}}
+	return &Client{
+		self: me, tokens: aip, log: log, spoolDir: spoolDir, life: life, stop: stop,
+		links: map[string]*link{}, providers: map[config.Endpoint]*provider{},
+	}
 }
 
 // Close ends handshakes and drops idle connections.

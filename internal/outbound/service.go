@@ -16,7 +16,7 @@ import (
 	"github.com/parley-agents/parley/internal/proxy"
 	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/internal/trust"
-	"github.com/parley-agents/parley/transport"
+	"github.com/parley-agents/parley/keys"
 )
 
 // schemeField lets a client on the socket say which scheme its URL had, since
@@ -25,14 +25,9 @@ const schemeField = "Parley-Scheme"
 
 // A service is a server that is not a peer.
 type service struct {
-	client    *Client
-	entry     config.Service
-	transport http.RoundTripper
-}
-
-type servicePool struct {
-	cfg *config.Config
-	*http.Transport
+	client *Client
+	cfg    *config.Config
+	entry  config.Service
 }
 
 func (c *Client) service(s *trust.Snapshot, host, scheme string) (*service, error) {
@@ -40,12 +35,7 @@ func (c *Client) service(s *trust.Snapshot, host, scheme string) (*service, erro
 	if err != nil {
 		return nil, err
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.services == nil || c.services.cfg != s.Config {
-		c.services = &servicePool{s.Config, transport.NewRoundTripper(transport.Trust{Roots: s.Config.Roots, Now: c.self.Now})}
-	}
-	return &service{c, entry, c.services}, nil
+	return &service{c, s.Config, entry}, nil
 }
 
 // findService returns the entry for a host. It is reached by https, unless the
@@ -67,11 +57,7 @@ func findService(cfg *config.Config, host, scheme string) (config.Service, error
 }
 
 func (s *service) send(ctx context.Context, call *call) (*http.Response, error) {
-	req := call.request(ctx, s.entry.URL)
-	if err := s.sign(ctx, call, req.Header); err != nil {
-		return nil, err
-	}
-	return s.transport.RoundTrip(req)
+	return s.client.pool(s.cfg).send(ctx, call, s.entry.URL, func(header http.Header) error { return s.sign(ctx, call, header) })
 }
 
 func (s *service) sign(ctx context.Context, call *call, header http.Header) error {
@@ -81,7 +67,18 @@ func (s *service) sign(ctx context.Context, call *call, header http.Header) erro
 		}
 	}
 	authorizeAIP(call.token, header)
-	return s.client.sign(ctx, call, s.entry.URL, header, serviceComponents(s.entry.URL, call.target))
+	p, err := s.profile(ctx, call.token, header)
+	if err != nil {
+		return err
+	}
+	if !s.entry.Attest {
+		return s.signInDialect(p, call, header)
+	}
+	// The agent sets the pace of these, so they wait where they cannot starve a handshake.
+	_, err = s.client.self.Current().SignChallenge(s.entry.URL.String(), func(keys.Signer) (string, error) {
+		return "", s.signInDialect(p, call, header)
+	})
+	return err
 }
 
 func (s *service) owns(o origin.Origin) bool { return o == s.entry.URL }

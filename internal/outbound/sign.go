@@ -1,6 +1,7 @@
 package outbound
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"net/http"
@@ -8,7 +9,9 @@ import (
 
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/b64"
+	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/self"
 )
 
 const label = "sig"
@@ -42,14 +45,27 @@ func serviceComponents(o origin.Origin, target string) []string {
 	return components
 }
 
-// sign adds a signature with a fresh nonce to header. Each attempt gets its own.
+// sign is signAs under jkt-jwt, with the call's AIP token if it has one.
 func (c *Client) sign(ctx context.Context, call *call, o origin.Origin, header http.Header, derived []string) error {
 	key, err := c.addToken(ctx, call.token, header)
 	if err != nil {
 		return err
 	}
-	header["Signature-Key"] = []string{httpsig.JKTJWTField(label, key.JWT)}
-	components := append(make([]string, 0, len(derived)+len(coveredFields)), derived...)
+	return c.signAs(jktJWT(key), call, o, header, derived)
+}
+
+// signAs adds a signature with a fresh nonce to header. Each attempt gets its own.
+func (c *Client) signAs(p profile, call *call, o origin.Origin, header http.Header, derived []string) error {
+	// The agent's own would name another signer, or be signed as if they were ours.
+	delete(header, "Signature-Key")
+	delete(header, "Signature-Agent")
+	components := append(make([]string, 0, len(derived)+len(coveredFields)+1), derived...)
+	if p.key != "" {
+		header["Signature-Key"] = []string{p.key}
+	}
+	if p.agent != "" {
+		header["Signature-Agent"], components = []string{p.agent}, append(components, p.agentComponent)
+	}
 	for _, f := range coveredFields {
 		if len(header[f.header]) > 0 {
 			components = append(components, f.component)
@@ -57,9 +73,32 @@ func (c *Client) sign(ctx context.Context, call *call, o origin.Origin, header h
 	}
 	var nonce [16]byte
 	rand.Read(nonce[:])
-	return httpsig.Sign(
-		&httpsig.Request{Method: call.method, Scheme: o.Scheme, Authority: o.Authority, Target: call.target, Header: header},
-		key.Signer,
-		httpsig.Params{Label: label, Components: components, Created: c.self.Now(), Nonce: b64.Encode(nonce[:])},
-	)
+	now := c.self.Now()
+	params := httpsig.Params{Label: label, Components: components, Created: now, Nonce: cmp.Or(p.nonce, b64.Encode(nonce[:])), KeyID: p.keyID, Tag: p.tag}
+	if p.bounded {
+		params.Created, params.Expires, params.Alg = now.Add(-self.Backdate), now.Add(signatureLife), "ed25519"
+	}
+	return httpsig.Sign(&httpsig.Request{Method: call.method, Scheme: o.Scheme, Authority: o.Authority, Target: call.target, Header: header}, p.signer, params)
 }
+
+// signInDialect is signAs for a service, whose verifier may have quirks.
+func (s *service) signInDialect(p profile, call *call, header http.Header) error {
+	to := s.entry.URL
+	derived := serviceComponents(to, call.target)
+	switch s.entry.Dialect {
+	case config.DialectKeyID:
+		p.keyID = p.signer.Public().Thumbprint()
+	case config.DialectPyAAuth:
+		derived = []string{"@method", "@authority", "@path"}
+		if _, query, _ := strings.Cut(call.target, "?"); query != "" {
+			derived = append(derived, "@query")
+		}
+	}
+	err := s.client.signAs(p, call, to, header, derived)
+	if err == nil && s.entry.Dialect == config.DialectPyAAuth {
+		header.Set("Signature", label+"="+toBase64URL.Replace(strings.TrimPrefix(header.Get("Signature"), label)))
+	}
+	return err
+}
+
+var toBase64URL = strings.NewReplacer("+", "-", "/", "_", "=", "")

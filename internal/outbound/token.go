@@ -51,15 +51,19 @@ func (c *Client) addToken(ctx context.Context, token string, header http.Header)
 	if err != nil {
 		return nil, err
 	}
-	if isReference(token) {
-		header[field.AIPTokenRef] = []string{token}
-	} else {
-		header[field.AIPToken] = []string{token}
-	}
+	carryToken(token, header)
 	if credentials.Proof != "" {
 		header[field.Identity] = []string{credentials.Proof}
 	}
 	return credentials.Key, nil
+}
+
+func carryToken(token string, header http.Header) {
+	if isReference(token) {
+		header[field.AIPTokenRef] = []string{token}
+	} else if token != "" {
+		header[field.AIPToken] = []string{token}
+	}
 }
 
 // authorizeAIP adds the field of AIP's HTTP binding, unless the agent has its own use for it.

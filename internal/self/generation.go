@@ -13,8 +13,8 @@ import (
 	"github.com/parley-agents/parley/internal/aitp"
 	"github.com/parley-agents/parley/internal/fresh"
 	"github.com/parley-agents/parley/internal/home"
+	"github.com/parley-agents/parley/internal/voucher"
 	"github.com/parley-agents/parley/keys"
-	"github.com/parley-agents/parley/transport"
 )
 
 const (
@@ -33,11 +33,13 @@ type Generation struct {
 	manifests   sync.Map                        // a *fresh.Value for each variant
 	revocations map[string]*fresh.Value[[]byte] // by revision
 	certificate *fresh.Value[*tls.Certificate]
+	hostVoucher *fresh.Value[*tls.Certificate]
 	requestKey  *fresh.Value[*RequestKey]
+	agentTokens sync.Map // a *fresh.Value for each tokenKind
 }
 
-// A RequestKey is the short-lived key that signs calls, with the jkt-jwt by
-// which the root key vouches for it.
+// A RequestKey is the short-lived key that signs calls, with the token that
+// vouches for it: the root key's jkt-jwt, or an agent token.
 type RequestKey struct {
 	Signer keys.Signer
 	JWT    string
@@ -51,7 +53,7 @@ func (s *Self) NewGeneration(id *home.Identity) *Generation {
 	for _, version := range []string{aitp.Version, aitp.Version01} {
 		g.revocations[version] = fresh.New(s.Now, func(now time.Time) ([]byte, time.Time, error) { return g.signRevocations(version, now) })
 	}
-	g.certificate = fresh.New(s.Now, g.signCertificate)
+	g.certificate, g.hostVoucher = g.newVoucher(voucher.Listener), g.newVoucher(voucher.Host)
 	g.requestKey = fresh.New(s.Now, g.signRequestKey)
 	g.Present()
 	return g
@@ -62,6 +64,9 @@ func (g *Generation) Renew(ctx context.Context) error {
 	_, errManifest := g.manifest(ctx, g.self.published(aitp.Version))
 	_, errList := g.revocations[aitp.Version].Get(ctx)
 	_, errCertificate := g.certificate.Get(ctx)
+	if errCertificate == nil && g.self.Trust.Load().Config.P2P != nil {
+		_, errCertificate = g.hostVoucher.Get(ctx)
+	}
 	_, errKey := g.requestKey.Get(ctx)
 	return errors.Join(errManifest, errList, errCertificate, errKey)
 }
@@ -71,12 +76,19 @@ func (g *Generation) IsOrWas(key keys.PublicKey) bool {
 	return key == g.AID.Key() || slices.Contains(g.former, key)
 }
 
-func (g *Generation) signCertificate(now time.Time) (*tls.Certificate, time.Time, error) {
-	cert, err := transport.NewCertificate(g.Root, now, g.Succession...)
-	if err != nil {
-		return nil, time.Time{}, err
-	}
-	return cert, cert.Leaf.NotAfter, nil
+func (g *Generation) newVoucher(purpose voucher.Purpose) *fresh.Value[*tls.Certificate] {
+	return fresh.New(g.self.Now, func(now time.Time) (*tls.Certificate, time.Time, error) {
+		cert, err := voucher.New(g.Root, purpose, now, g.Succession...)
+		if err != nil {
+			return nil, time.Time{}, err
+		}
+		return cert, cert.Leaf.NotAfter, nil
+	})
+}
+
+// HostVoucher returns the certificate by which the root key vouches for our libp2p host.
+func (s *Self) HostVoucher(ctx context.Context) (*tls.Certificate, error) {
+	return s.Current().hostVoucher.Get(ctx)
 }
 
 // RequestKey returns the key to sign a call with.

@@ -38,6 +38,7 @@ type Self struct {
 	AIP  identity.AIP
 	// Origin is the public origin: what documents publish and signatures name.
 	Origin origin.Origin
+	Stable StableKeys
 	Trust  *trust.Current
 	Now    func() time.Time
 	// Issuers and Minter serve OIDC, in a peer's identity and in ours.
@@ -63,6 +64,9 @@ type Self struct {
 func New(id *home.Identity, public origin.Origin, current *trust.Current, db *store.DB, now func() time.Time) (s *Self, err error) {
 	s = &Self{Name: id.Name, AIP: id.AIP, Origin: public, Trust: current, Now: now, Follow: func(*manifest.Manifest) {}}
 	s.challenges = newChallengeLine()
+	if s.Stable, err = deriveStableKeys(id); err != nil {
+		return nil, err
+	}
 	if s.issued, err = store.OpenTable[TCTRecord](db, "issued_tcts"); err != nil {
 		return nil, err
 	}

@@ -1,0 +1,60 @@
+package outbound
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"net/url"
+
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/transport"
+)
+
+// A servicePool has the connections to servers that are not peers.
+type servicePool struct {
+	cfg *config.Config
+	*http.Transport
+}
+
+func (c *Client) pool(cfg *config.Config) *servicePool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.services == nil || c.services.cfg != cfg {
+		if c.services != nil {
+			c.services.CloseIdleConnections()
+		}
+		c.services = &servicePool{cfg, transport.NewRoundTripper(transport.Trust{Roots: cfg.Roots, Now: c.self.Now})}
+		c.services.Proxy = refuseRepeat
+	}
+	return c.services
+}
+
+type triedKey struct{}
+
+var errRepeat = errors.New("the request needs a new signature")
+
+// refuseRepeat keeps net/http from sending one signature twice, as it would when
+// a kept connection breaks. Proxy is the one hook that can stop an attempt.
+func refuseRepeat(req *http.Request) (_ *url.URL, err error) {
+	tried := req.Context().Value(triedKey{}).(*bool)
+	if *tried {
+		err = errRepeat
+	}
+	*tried = true
+	return nil, err
+}
+
+// send repeats a call where net/http would, which uses up a kept connection
+// each time, and signs each attempt anew.
+func (p *servicePool) send(ctx context.Context, call *call, to origin.Origin, sign func(http.Header) error) (*http.Response, error) {
+	for {
+		req := call.request(context.WithValue(ctx, triedKey{}, new(bool)), to)
+		if err := sign(req.Header); err != nil {
+			return nil, err
+		}
+		if resp, err := p.RoundTrip(req); !errors.Is(err, errRepeat) {
+			return resp, err
+		}
+	}
+}

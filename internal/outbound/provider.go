@@ -1,0 +1,151 @@
+package outbound
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"errors"
+	"maps"
+	"net/http"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/parley-agents/parley/httpsig"
+	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/fetch"
+	"github.com/parley-agents/parley/internal/fresh"
+	"github.com/parley-agents/parley/internal/problem"
+	"github.com/parley-agents/parley/internal/self"
+	"github.com/parley-agents/parley/internal/sigkey"
+	"github.com/parley-agents/parley/internal/spool"
+	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/keys"
+)
+
+const (
+	// renewalProofLife is for the jkt-jwt that asks for a token.
+	renewalProofLife = 5 * time.Minute
+	// Each attempt costs a signature by the root key, so failures are spaced:
+	// briefly for calls, and longer while no call is waiting.
+	callersRetryAfter, idleRetryAfter = 2 * time.Second, 30 * time.Second
+)
+
+// A provider keeps our agent token from one endpoint. The token's key is never
+// stored, so a restart asks for another.
+type provider struct {
+	client   *Client
+	endpoint config.Endpoint
+	token    *fresh.Value[*self.RequestKey]
+	// failed is the latest attempt, unless that succeeded.
+	failed atomic.Pointer[failure]
+}
+
+type failure struct {
+	err error
+	at  time.Time
+}
+
+func (f *failure) within(d time.Duration, now time.Time) bool {
+	return f != nil && now.Sub(f.at).Abs() < d
+}
+
+func (c *Client) provider(endpoint config.Endpoint) *provider {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	p := c.providers[endpoint]
+	if p == nil {
+		p = &provider{client: c, endpoint: endpoint}
+		p.token = fresh.New(c.self.Now, p.renew)
+		c.providers[endpoint] = p
+	}
+	return p
+}
+
+// RenewAgentTokens begins the renewals that are due, so that no call waits for
+// one, and reports those that have failed.
+func (c *Client) RenewAgentTokens() (err error) {
+	var endpoints []config.Endpoint
+	for _, service := range c.self.Trust.Load().Config.Services {
+		if !service.Provider.IsZero() && !slices.Contains(endpoints, service.Provider) {
+			endpoints = append(endpoints, service.Provider)
+		}
+	}
+	c.mu.Lock()
+	maps.DeleteFunc(c.providers, func(e config.Endpoint, _ *provider) bool { return !slices.Contains(endpoints, e) })
+	c.mu.Unlock()
+	for _, endpoint := range endpoints {
+		p := c.provider(endpoint)
+		failed := p.failed.Load()
+		if !failed.within(idleRetryAfter, c.self.Now()) {
+			_, _ = p.token.Get(fresh.NoWaiting)
+		}
+		if failed != nil {
+			err = errors.Join(err, failed.err)
+		}
+	}
+	return err
+}
+
+func (p *provider) renew(now time.Time) (*self.RequestKey, time.Time, error) {
+	if failed := p.failed.Load(); failed.within(callersRetryAfter, now) {
+		return nil, now, failed.err
+	}
+	key, until, err := p.ask(now)
+	if err != nil {
+		err = fault.AgentTokenUnavailable.Errorf("%s: %s", p.endpoint, err)
+		p.failed.Store(&failure{err, p.client.self.Now()})
+	} else {
+		p.failed.Store(nil)
+	}
+	if p.client.life.Err() == nil {
+		p.client.log.Record(audit.Entry{Event: audit.EventToken, Direction: audit.Out, Remote: p.endpoint.Origin.Authority, Method: http.MethodPost, Path: p.endpoint.Target}, err)
+	}
+	return key, until, err
+}
+
+// ask has the root key name a new key, and that key ask for its token.
+func (p *provider) ask(now time.Time) (*self.RequestKey, time.Time, error) {
+	key, err := keys.Generate(keys.Ed25519)
+	if err != nil {
+		return nil, now, err
+	}
+	answer, err := p.post(key, now)
+	if err != nil {
+		return nil, now, err
+	}
+	var issued struct {
+		Token string `json:"agent_token"`
+	}
+	if strictjson.Unmarshal(answer, &issued) != nil || issued.Token == "" {
+		return nil, now, errors.New("the answer is not JSON with an agent_token")
+	}
+	until, err := sigkey.UsableUntil(issued.Token, key.Public(), now)
+	return &self.RequestKey{Signer: key, JWT: issued.Token}, until, err
+}
+
+func (p *provider) post(key keys.Signer, now time.Time) ([]byte, error) {
+	c, body := p.client, []byte("{}")
+	proof, err := httpsig.IssueSingleUseJKTJWT(c.self.Current().Root, key.Public(), now, renewalProofLife, rand.Text())
+	if err != nil {
+		return nil, err
+	}
+	renewal := &call{method: http.MethodPost, target: p.endpoint.Target, header: http.Header{"Content-Type": {"application/json"}}, body: spool.Of(body)}
+	setDigest(renewal.header, int64(len(body)), sha256.Sum256(body))
+	ctx, cancel := context.WithTimeout(c.life, fetch.Timeout)
+	defer cancel()
+	to := p.endpoint.Origin
+	resp, err := c.pool(c.self.Trust.Load().Config).send(ctx, renewal, to, func(header http.Header) error {
+		return c.signAs(jktJWT(&self.RequestKey{Signer: key, JWT: proof}), renewal, to, header, serviceComponents(to, renewal.target))
+	})
+	if err != nil {
+		return nil, err
+	}
+	if code := fault.Code(resp.Header.Get(problem.Header)); code.Known() {
+		resp.Body.Close()
+		return nil, errors.New("it refused with " + string(code))
+	}
+	return fetch.Body(resp)
+}
