@@ -48,7 +48,7 @@ func (h *Handler) serveAgentToken(w http.ResponseWriter, r *http.Request, s *tru
 	entry.Event = audit.EventToken
 	life := time.Duration(s.Config.AgentProvider.TokenLife)
 	name, proof, err := h.gate.admitRenewal(s, req, &entry)
-	if err == nil && !h.agentTokenRate.allow(proof.Issuer) {
+	if err == nil && !h.agentTokenRate.allow(proof.Identity.Thumbprint()) {
 		err = fault.RateLimited.Errorf("%s asks for agent tokens too often", name)
 	}
 	var token string
@@ -118,5 +118,5 @@ func (g *Gate) spend(proof *httpsig.JKTJWT) error {
 	case g.self.Now().After(until):
 		return fault.ExpiredJWT.Errorf("the jkt-jwt of a renewal is at most %s old", maxProofAge)
 	}
-	return g.seen.Claim(replay.Entry{Owner: "renewal " + proof.Issuer, Value: proof.ID, Trusted: true, Made: proof.IssuedAt, Until: until.Add(time.Second)})
+	return g.seen.Claim(replay.Entry{Owner: "renewal " + proof.Identity.Thumbprint(), Value: proof.ID, Trusted: true, Made: proof.IssuedAt, Until: until.Add(time.Second)})
 }
