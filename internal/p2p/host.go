@@ -11,20 +11,22 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"net"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/gologshim"
 	circuit "github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/client"
 	"github.com/libp2p/go-libp2p/p2p/protocol/holepunch"
 
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/home"
 	"github.com/parley-agents/parley/internal/mdns"
-	"github.com/parley-agents/parley/internal/p2paddr"
 	"github.com/parley-agents/parley/internal/voucher"
 )
 
@@ -61,7 +63,7 @@ type Host struct {
 	puncher  *holepunch.Service
 }
 
-// NewHost returns once it listens. Relays are reached in the background.
+// NewHost returns once it listens, and has given its relays a moment to answer.
 func NewHost(opts Options) (_ *Host, err error) {
 	h := &Host{listener: &listener{streams: make(chan net.Conn), closed: make(chan struct{})}}
 	if h.node, err = newNode(opts, agentLabel); err != nil {
@@ -91,9 +93,7 @@ func (h *Host) start() (err error) {
 		}
 		h.closers = append(h.closers, responder)
 	}
-	for _, relay := range p2paddr.ByHost(h.Config.Relays) {
-		h.background.Go(func() { h.keepReserved(relay) })
-	}
+	h.reserve()
 	h.background.Go(func() { h.tend(h.punchAgain) })
 	return nil
 }
@@ -130,6 +130,7 @@ func newNode(opts Options, label string) (*node, error) {
 	if err != nil {
 		return nil, err
 	}
+	gologshim.SetDefaultHandler(slog.DiscardHandler) // libp2p would write to stderr, at strangers' prompting
 	n := &node{Options: opts, gate: newGate(opts), sessions: map[network.Conn]*session{}}
 	n.life, n.stop = context.WithCancel(context.Background())
 	if err := n.assemble(key); err != nil {
@@ -146,9 +147,10 @@ func newNode(opts Options, label string) (*node, error) {
 
 func (n *node) Close() (err error) {
 	n.stop()
-	for i := len(n.closers) - 1; i >= 0; i-- {
-		err = errors.Join(err, n.closers[i].Close())
+	for _, closer := range slices.Backward(n.closers) {
+		err = errors.Join(err, closer.Close())
 	}
+	n.closers = nil
 	n.background.Wait()
 	return err
 }

@@ -27,7 +27,23 @@ type reservation struct {
 	made time.Time
 }
 
-func (h *Host) keepReserved(relay []p2paddr.Addr) {
+// reserve waits a little for each first attempt, so that a daemon that says it
+// is ready can be called.
+func (h *Host) reserve() {
+	ctx, cancel := context.WithTimeout(h.life, callPatience)
+	defer cancel()
+	var firsts []context.Context
+	for _, relay := range p2paddr.ByHost(h.Config.Relays) {
+		first, tried := context.WithCancel(ctx)
+		firsts = append(firsts, first)
+		h.background.Go(func() { h.keepReserved(relay, tried) })
+	}
+	for _, first := range firsts {
+		<-first.Done()
+	}
+}
+
+func (h *Host) keepReserved(relay []p2paddr.Addr, tried func()) {
 	r, part, failing := &reservation{host: h, addrs: relay}, "the relay "+relay[0].String(), false
 	for {
 		err := r.check()
@@ -42,6 +58,7 @@ func (h *Host) keepReserved(relay []p2paddr.Addr) {
 			h.Report(part, unreachable(part, err))
 		}
 		failing = err != nil
+		tried()
 		select {
 		case <-h.life.Done():
 			return

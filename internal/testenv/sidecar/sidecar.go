@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -66,6 +67,8 @@ type Sidecar struct {
 	Name, Home string
 	// Env is added to the environment of every command.
 	Env []string
+	// Under is a command that runs every other, such as one that enters a namespace.
+	Under []string
 	// Status is as it was when the daemon started.
 	Status localapi.Status
 	Client *localapi.Client
@@ -152,7 +155,8 @@ func (s *Sidecar) URL() string { return s.Status.Endpoints[0] }
 func (s *Sidecar) Command(args ...string) *exec.Cmd {
 	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Minute)
 	s.t.Cleanup(cancel)
-	cmd := exec.CommandContext(ctx, binary, args...)
+	words := slices.Concat(s.Under, []string{binary}, args)
+	cmd := exec.CommandContext(ctx, words[0], words[1:]...)
 	cmd.Env = append(append(os.Environ(), "PARLEY_HOME="+s.Home, "PARLEY_SOCKET="), s.Env...)
 	return cmd
 }
