@@ -3,6 +3,7 @@ package config
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"net/netip"
 	"slices"
 	"strings"
@@ -28,12 +29,23 @@ type ForwardAuth struct {
 	// Group may connect to a Unix socket.
 	Group *Group `yaml:"group"`
 	// From are the networks that may ask, in place of loopback.
-	From []netip.Prefix `yaml:"from"`
+	From []Network `yaml:"from"`
 	// SendsBody is the operator's word that the proxy sends each body along.
 	SendsBody bool `yaml:"sends_body"`
 
 	// Socket is the path in Listen, if it has one.
 	Socket string `yaml:"-"`
+}
+
+// A Network is written as 10.0.0.0/24.
+type Network struct{ netip.Prefix }
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (n *Network) UnmarshalText(text []byte) (err error) {
+	if n.Prefix, err = netip.ParsePrefix(string(text)); err != nil {
+		return fmt.Errorf("%.64q is not a network such as 10.0.0.5/32", text)
+	}
+	return nil
 }
 
 // Check implements [yamlfile.Checker]. It also fills in the defaults.
@@ -72,5 +84,5 @@ func (f *ForwardAuth) Admits(remote string) bool {
 	if len(f.From) == 0 {
 		return ip.IsLoopback()
 	}
-	return slices.ContainsFunc(f.From, func(network netip.Prefix) bool { return network.Contains(ip) })
+	return slices.ContainsFunc(f.From, func(network Network) bool { return network.Contains(ip) })
 }

@@ -1,0 +1,70 @@
+package e2e
+
+import (
+	"net/http"
+	"testing"
+	"time"
+
+	goredis "github.com/redis/go-redis/v9"
+	"github.com/stretchr/testify/require"
+
+	"github.com/parley-agents/parley/httpsig"
+	"github.com/parley-agents/parley/internal/daemon"
+	"github.com/parley-agents/parley/internal/fetch"
+	"github.com/parley-agents/parley/internal/inbound"
+	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/owners"
+	"github.com/parley-agents/parley/internal/redisreplay"
+	"github.com/parley-agents/parley/internal/replay"
+	"github.com/parley-agents/parley/internal/self"
+	"github.com/parley-agents/parley/internal/store"
+	"github.com/parley-agents/parley/internal/testenv/redis"
+	"github.com/parley-agents/parley/internal/tokens"
+	"github.com/parley-agents/parley/internal/trust"
+)
+
+// BenchmarkTenant reports what a tenant's call costs, as a multiple of what it
+// cannot do without: one signature check and, with Redis, one bare SET.
+func BenchmarkTenant(b *testing.B) {
+	b.Run("embedded", func(b *testing.B) { benchmarkTenant(b, "embedded", func(string) {}) })
+	b.Run("redis", func(b *testing.B) {
+		server := redis.Start(b)
+		client := goredis.NewClient(&goredis.Options{Addr: server.Address, Password: redis.Password, Protocol: 2})
+		defer client.Close()
+		benchmarkTenant(b, server.URL(), func(key string) { must(client.SetNX(b.Context(), key, 1, time.Minute).Result()) })
+	})
+}
+
+func benchmarkTenant(b *testing.B, where string, roundTrip func(key string)) {
+	m := newMall(b, "store: "+where)
+	m.stop()
+	dir, snapshot := m.opts.Home, must(daemon.Stopped(m.opts).Snapshot())
+	db, seen := must(store.Open(dir.StoreFile(), time.Now)), must(replay.Open(dir.Path("replay"), time.Now))
+	defer db.Close()
+	defer seen.Close()
+	me := must(self.New(must(dir.Identity()), must(origin.Parse(m.Endpoints[0])), trust.NewCurrent(snapshot), db, time.Now))
+	gate := inbound.NewGate(me, must(tokens.New(me, dir, db, fetch.Network{})), seen, must(owners.Open(db, time.Now)), string(dir))
+	if server := snapshot.Config.Store; server.Address != "" {
+		shared := must(redisreplay.Open(redisreplay.Options{Server: server, StateFile: dir.Path("redis.json"), Now: time.Now, Skew: func() time.Duration { return 0 }}))
+		defer shared.Close()
+		gate.Nonces = shared
+	}
+	sample := m.order()
+	base := must(must(httpsig.Parse(sample.Header))[0].Base(&sample.Request))
+	signature, verifier := must(m.acme.Sign(base)), m.acme.Public().Verifier()
+
+	var admitting, least time.Duration
+	for b.Loop() {
+		o := m.order()
+		start := time.Now()
+		_, err := gate.Admit(b.Context(), snapshot, &inbound.Request{Method: o.Method, Target: o.Target, Host: o.Authority, Header: o.Header, Body: http.NoBody})
+		admitted := time.Now()
+		valid := verifier.Verify(base, signature)
+		roundTrip(o.Nonce)
+		admitting, least = admitting+admitted.Sub(start), least+time.Since(admitted)
+		require.NoError(b, err)
+		require.True(b, valid)
+	}
+	b.ReportMetric(float64(admitting.Nanoseconds())/float64(b.N), "ns/op")
+	b.ReportMetric(float64(admitting)/float64(least), "x-least")
+}
