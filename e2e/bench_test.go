@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -32,7 +33,7 @@ func BenchmarkAdmit(b *testing.B) {
 }
 
 // BenchmarkAdmitSigner is the same for a signer that runs no parley, whose token
-// was seen before. The target is under 2, which a second check would pass.
+// was seen before. The target is under 2, which a second check would exceed.
 func BenchmarkAdmitSigner(b *testing.B) {
 	for _, scheme := range []string{"jkt-jwt", "jwt", "self-signed"} {
 		b.Run(scheme, func(b *testing.B) {
@@ -59,19 +60,21 @@ func benchmarkAdmit(b *testing.B, bob *node, carol *caller, key keys.Signer, sig
 	signature, verifier := must(key.Sign(base)), key.Public().Verifier()
 
 	// Each call must be new, so signing is in the loop, and outside both timings.
-	var admitting, checking time.Duration
+	var admitting, checking []time.Duration
 	for b.Loop() {
 		req := sign(sample.method, sample.target, "")
 		start := time.Now()
 		_, err := gate.Admit(b.Context(), snapshot, &inbound.Request{Method: req.method, Target: req.target, Header: req.header, Body: http.NoBody})
 		admitted := time.Now()
 		valid := verifier.Verify(base, signature)
-		admitting, checking = admitting+admitted.Sub(start), checking+time.Since(admitted)
+		admitting, checking = append(admitting, admitted.Sub(start)), append(checking, time.Since(admitted))
 		require.NoError(b, err)
 		require.True(b, valid)
 	}
-	b.ReportMetric(float64(admitting.Nanoseconds())/float64(b.N), "ns/op")
-	b.ReportMetric(float64(admitting)/float64(checking), "x-signature-check")
+	// On a busy machine, a mean would measure the scheduler.
+	median := func(d []time.Duration) float64 { return float64(slices.Sorted(slices.Values(d))[len(d)/2]) }
+	b.ReportMetric(median(admitting), "ns/op")
+	b.ReportMetric(median(admitting)/median(checking), "x-signature-check")
 }
 
 // BenchmarkIdleMemory reports the resident memory of a real daemon that has
