@@ -10,11 +10,7 @@ import secrets
 import sys
 import types
 
-from http_message_signatures import (
-    HTTPMessageSigner,
-    HTTPSignatureKeyResolver,
-    algorithms,
-)
+from http_message_signatures import HTTPMessageSigner, HTTPSignatureKeyResolver, algorithms
 
 
 class KeyFile(HTTPSignatureKeyResolver):
