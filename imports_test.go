@@ -16,13 +16,13 @@ const module = "github.com/parley-agents/parley/"
 var rows = []string{
 	"cmd/parley",
 	"internal/daemon internal/forward",
-	"internal/apiserver internal/tokenview",
+	"internal/doctor internal/metrics internal/apiserver internal/tokenview",
 	"localapi",
 	"internal/inbound internal/outbound",
 	"internal/tokens internal/mcpstdio",
 	"internal/self internal/a2a internal/mcp internal/owners internal/resolve internal/revocation",
 	"internal/oidc internal/redisreplay internal/sigkey",
-	"internal/trust",
+	"internal/trust internal/shared",
 	"internal/p2p",
 	"internal/paths",
 	"internal/h3",
@@ -37,7 +37,7 @@ var rows = []string{
 	"internal/fetch internal/mdns internal/p2paddr internal/proxy internal/store internal/replay",
 	"internal/jsonbody internal/sse internal/problem internal/spool internal/statefile",
 	"internal/b64 internal/cache internal/capability internal/fault internal/field internal/fresh internal/origin " +
-		"internal/p256 internal/peercred internal/printable internal/strictjson internal/textfile internal/tier internal/version internal/yamlfile",
+		"internal/p256 internal/peercred internal/printable internal/strictjson internal/textfile internal/trace internal/tier internal/version internal/yamlfile",
 }
 
 // list returns, for each package that has more than tests, the words that a template gives.

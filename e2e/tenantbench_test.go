@@ -17,6 +17,7 @@ import (
 	"github.com/parley-agents/parley/internal/redisreplay"
 	"github.com/parley-agents/parley/internal/replay"
 	"github.com/parley-agents/parley/internal/self"
+	"github.com/parley-agents/parley/internal/shared"
 	"github.com/parley-agents/parley/internal/store"
 	"github.com/parley-agents/parley/internal/testenv/redis"
 	"github.com/parley-agents/parley/internal/tokens"
@@ -43,12 +44,13 @@ func benchmarkTenant(b *testing.B, where string, roundTrip func(key string)) {
 	defer db.Close()
 	defer seen.Close()
 	me := must(self.New(must(dir.Identity()), must(origin.Parse(m.Endpoints[0])), trust.NewCurrent(snapshot), db, time.Now))
-	gate := inbound.NewGate(me, must(tokens.New(me, dir, db, fetch.Network{})), seen, must(owners.Open(db, time.Now)), string(dir))
+	var nonces replay.Claimer = seen
 	if server := snapshot.Config.Store; server.Address != "" {
-		shared := must(redisreplay.Open(redisreplay.Options{Server: server, StateFile: dir.Path("redis.json"), Now: time.Now, Skew: func() time.Duration { return 0 }}))
-		defer shared.Close()
-		gate.Nonces = shared
+		remote := must(shared.Open(shared.Options{Server: server, Secret: []byte("secret"), Now: time.Now}))
+		defer remote.Close()
+		nonces = must(redisreplay.Open(redisreplay.Options{Redis: remote, DB: db, Strangers: seen, Now: time.Now, Skew: func() time.Duration { return 0 }}))
 	}
+	gate := inbound.NewGate(me, must(tokens.New(me, dir, db, fetch.Network{})), nonces, must(owners.Open(db, time.Now)), string(dir))
 	sample := m.order()
 	base := must(must(httpsig.Parse(sample.Header))[0].Base(&sample.Request))
 	signature, verifier := must(m.acme.Sign(base)), m.acme.Public().Verifier()

@@ -20,6 +20,30 @@ paths:
       responses:
         "200": {description: The daemon, content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}}
         default: {$ref: "#/components/responses/Error"}
+  /v1/ready:
+    get:
+      operationId: ready
+      summary: Whether calls can be served now
+      x-right: call
+      responses:
+        "204": {description: Ready}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/metrics:
+    get:
+      operationId: metrics
+      summary: Metrics for Prometheus
+      x-right: call
+      responses:
+        "200": {description: The metrics, content: {text/plain: {schema: {type: string}}}}
+        default: {$ref: "#/components/responses/Error"}
+  /v1/doctor:
+    post:
+      operationId: doctor
+      summary: Check the daemon and all that it depends on
+      x-right: admin
+      responses:
+        "200": {description: The findings, content: {application/json: {schema: {$ref: "#/components/schemas/Diagnosis"}}}}
+        default: {$ref: "#/components/responses/Error"}
   /v1/id:
     get:
       operationId: identity
@@ -327,6 +351,7 @@ components:
         forward_auth: {type: string, description: The address at which a front proxy asks}
         peers: {type: integer}
         problems: {type: array, items: {$ref: "#/components/schemas/Error"}}
+        monitor: {type: string, description: The address for health probes and metrics}
         issuers: {type: array, items: {$ref: "#/components/schemas/Issuer"}}
         http3: {type: string, description: "on, off, or why the listener has no UDP port"}
         paths: {type: array, items: {$ref: "#/components/schemas/Path"}}
@@ -339,6 +364,28 @@ components:
         path: &path {enum: [http, https, http3, libp2p-direct, libp2p-relayed]}
         endpoint: {type: string}
         round_trip_ms: {type: number}
+    Diagnosis:
+      type: object
+      required: [checks, weaker]
+      properties:
+        checks: {type: array, items: {$ref: "#/components/schemas/Check"}}
+        weaker: {type: array, items: {$ref: "#/components/schemas/WeakerMode"}}
+    Check:
+      type: object
+      required: [name, ok, detail]
+      properties:
+        name: {type: string}
+        ok: {type: boolean}
+        code: {type: string}
+        detail: {type: string}
+        remedy: {type: string}
+    WeakerMode:
+      type: object
+      required: [setting, where, gives_up]
+      properties:
+        setting: {type: string}
+        where: {type: string}
+        gives_up: {type: string}
     Issuer:
       type: object
       required: [issuer, use, ready]
@@ -449,6 +496,7 @@ components:
         signature_verified: {type: boolean}
         signature_error_code: {type: string}
         resolved_tier: {type: string}
+        duration_ms: {type: number}
         on_behalf_of: {type: string, description: The issuer of the call's AIP token}
         hop: {type: string, description: The id of that token's last hop}
         operation: {type: string, description: What an MCP or A2A message asked for}

@@ -30,6 +30,8 @@ type Status struct {
 	// address at which a front proxy asks.
 	Store       string `json:"store,omitempty"`
 	ForwardAuth string `json:"forward_auth,omitempty"`
+	// Monitor is the address for health probes and metrics.
+	Monitor string `json:"monitor,omitempty"`
 	// Problems is empty when all is well.
 	Problems []Error `json:"problems"`
 	// Issuers are the identity providers that we depend on. One that is down
@@ -158,6 +160,8 @@ type Decision struct {
 	Reason string `json:"reason,omitempty"`
 	// TraceID is the one that a refusal on a tenants' route gave its caller.
 	TraceID string `json:"trace_id,omitempty"`
+	// DurationMS is from a call's arrival to the header of its answer.
+	DurationMS float64 `json:"duration_ms,omitempty"`
 	// Attribution is set for the event "attribution_decision".
 	*Attribution
 }

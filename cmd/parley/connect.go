@@ -46,6 +46,7 @@ type keeper interface {
 	RemovePeer(ctx context.Context, name string) error
 	Log(ctx context.Context, last int, follow bool) iter.Seq2[localapi.Decision, error]
 	RotateRoot(context.Context, localapi.RootKey) (*localapi.Rotated, error)
+	Doctor(context.Context) (*localapi.Diagnosis, error)
 	ShowToken(context.Context, localapi.TokenAudit) (*localapi.Token, error)
 	Explain(context.Context, localapi.SavedRequest) (*localapi.Explanation, error)
 }

@@ -67,7 +67,7 @@ func (c *cli) execute(ctx context.Context, args []string) int {
 
 func (c *cli) root() *cobra.Command {
 	root := group("parley", "A sidecar that gives an AI agent an identity",
-		c.demoCommand(), c.initCommand(), c.runCommand(), c.idCommand(), c.statusCommand(),
+		c.demoCommand(), c.initCommand(), c.runCommand(), c.idCommand(), c.statusCommand(), c.doctorCommand(),
 		c.peerCommand(), c.pingCommand(), c.callCommand(), c.forwardCommand(), c.mcpCommand(), c.logCommand(), c.explainCommand(),
 		c.tokenCommand(), c.tctCommand(), c.keyCommand(), c.relayCommand(), c.configCommand(), c.manCommand(), c.versionCommand(),
 	)

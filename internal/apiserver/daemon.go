@@ -9,10 +9,31 @@ import (
 
 	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/problem"
 	"github.com/parley-agents/parley/localapi"
 )
 
 func (s *Server) status(http.ResponseWriter, *http.Request) (any, error) { return s.Status(), nil }
+
+func (s *Server) ready(w http.ResponseWriter, r *http.Request) (any, error) {
+	if err := s.Ready(r.Context()); err != nil {
+		details := problem.Local(err)
+		details.Status = http.StatusServiceUnavailable
+		details.Write(w)
+	} else {
+		w.WriteHeader(http.StatusNoContent)
+	}
+	return nil, nil
+}
+
+func (s *Server) metrics(w http.ResponseWriter, r *http.Request) (any, error) {
+	s.Metrics.ServeHTTP(w, r)
+	return nil, nil
+}
+
+func (s *Server) doctor(_ http.ResponseWriter, r *http.Request) (any, error) {
+	return s.Doctor(r.Context()), nil
+}
 
 func (s *Server) identity(http.ResponseWriter, *http.Request) (any, error) {
 	return s.Status().Identity, nil

@@ -69,6 +69,7 @@ func TestOpenAPIHasEveryField(t *testing.T) {
 		localapi.KeyRotation{}, localapi.Reference{}, localapi.Review{}, localapi.Revocation{}, localapi.Token{},
 		localapi.SavedRequest{}, localapi.Explanation{}, localapi.Step{},
 		localapi.Delegation{}, localapi.TCT{}, localapi.TCTGrant{}, localapi.TCTList{},
+		localapi.Diagnosis{}, localapi.Check{}, localapi.WeakerMode{},
 		localapi.Issuer{}, localapi.RootKey{}, localapi.Rotated{}, localapi.TokenAudit{}, localapi.TokenCheck{}, localapi.TokenRequest{},
 	} {
 		typ := reflect.TypeOf(value)

@@ -38,10 +38,13 @@ type Server struct {
 	Outbound *outbound.Client
 	Gate     *inbound.Gate
 	Log      *audit.Log
-	// Status, Edit and Rotate belong to the daemon.
-	Status func() localapi.Status
-	Edit   func(trust.Edit) (*trust.Snapshot, error)
-	Rotate func(context.Context, home.KeySpec) error
+	// These belong to the daemon.
+	Status  func() localapi.Status
+	Edit    func(trust.Edit) (*trust.Snapshot, error)
+	Rotate  func(context.Context, home.KeySpec) error
+	Ready   func(context.Context) error
+	Doctor  func(context.Context) localapi.Diagnosis
+	Metrics http.Handler
 	// Stopping ends the requests that would never end by themselves.
 	Stopping context.Context
 }
@@ -64,6 +67,9 @@ var routes = []struct {
 	serve   operation
 }{
 	{"GET /v1/status", mayCall, (*Server).status},
+	{"GET /v1/ready", mayCall, (*Server).ready},
+	{"GET /v1/metrics", mayCall, (*Server).metrics},
+	{"POST /v1/doctor", mayAdminister, (*Server).doctor},
 	{"GET /v1/id", mayCall, (*Server).identity},
 	{"GET /v1/peers", mayCall, (*Server).peers},
 	{"PUT /v1/peers/{name}", mayAdminister, (*Server).putPeer},

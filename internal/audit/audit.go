@@ -52,6 +52,9 @@ type Entry struct {
 	Code       string    `json:"code,omitzero"`
 	Reason     string    `json:"reason,omitzero"`
 	TraceID    string    `json:"trace_id,omitzero"`
+	// DurationMS follows from Began, for a call.
+	DurationMS float64   `json:"duration_ms,omitzero"`
+	Began      time.Time `json:"-"`
 	*Attribution
 
 	Attestation string `json:"attestation_outcome,omitzero"`

@@ -18,6 +18,9 @@ import (
 // A Log is two files, the one being written and the one before it, and a
 // checkpoint. It is safe for concurrent use.
 type Log struct {
+	// Observe, if it is set before the first entry, sees each.
+	Observe func(*Entry)
+
 	path    string
 	maxFile int64
 	signer  keys.Signer
@@ -94,7 +97,12 @@ func (l *Log) Record(e Entry, err error) {
 		refusal := fault.From(err)
 		e.Decision, e.Code, e.Reason = "refuse", string(refusal.Code), refusal.Reason()
 	}
-	e.clip()
+	if e.clip(); !e.Began.IsZero() {
+		e.DurationMS = float64(time.Since(e.Began).Microseconds()) / 1000
+	}
+	if l.Observe != nil {
+		l.Observe(&e)
+	}
 	entry, _ := json.Marshal(&e, jsontext.AllowInvalidUTF8(true)) // an Entry always encodes
 
 	l.mu.Lock()

@@ -42,6 +42,8 @@ type Config struct {
 	Services    []Service     `yaml:"services"`
 	Attestation Attestation   `yaml:"attestation"`
 	P2P         *P2P          `yaml:"p2p"`
+	// Monitor is the address for health probes and metrics.
+	Monitor string `yaml:"monitor"`
 	// PrivateHosts may be fetched from on a caller's word, though their addresses are private.
 	PrivateHosts []string `yaml:"private_hosts"`
 
@@ -177,6 +179,7 @@ func (c *Config) Check() error {
 	}
 	return firstOf(
 		yamlfile.At("listen", checkListen(c.Listen)),
+		yamlfile.At("monitor", checkListen(c.Monitor)),
 		yamlfile.At("offers", checkCapabilities(c.Offers)),
 		yamlfile.At("routes", checkRoutes(c.Routes)),
 		yamlfile.At("routes", c.checkTenantRoutes()),

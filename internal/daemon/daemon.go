@@ -21,11 +21,11 @@ import (
 	"github.com/parley-agents/parley/internal/home"
 	"github.com/parley-agents/parley/internal/inbound"
 	"github.com/parley-agents/parley/internal/mcpstdio"
+	"github.com/parley-agents/parley/internal/metrics"
 	"github.com/parley-agents/parley/internal/oidc"
 	"github.com/parley-agents/parley/internal/outbound"
 	"github.com/parley-agents/parley/internal/owners"
 	"github.com/parley-agents/parley/internal/p2p"
-	"github.com/parley-agents/parley/internal/redisreplay"
 	"github.com/parley-agents/parley/internal/replay"
 	"github.com/parley-agents/parley/internal/self"
 	"github.com/parley-agents/parley/internal/store"
@@ -65,9 +65,9 @@ type Daemon struct {
 	opts    Options
 	started time.Time
 	// first is the configuration that the listeners were opened with.
-	first          *config.Config
-	listen, socket string
-	forwardAuth    string
+	first                *config.Config
+	listen, socket       string
+	forwardAuth, monitor string
 
 	self     *self.Self
 	tokens   *tokens.Service
@@ -77,7 +77,8 @@ type Daemon struct {
 	outbound *outbound.Client
 	p2p      *p2p.Host // or nil
 	log      *audit.Log
-	redis    *redisreplay.Store // or nil
+	metrics  *metrics.Metrics
+	replica  *replica // or nil
 
 	servers []*http.Server
 	http3   http3Side
@@ -157,14 +158,18 @@ func (d *Daemon) start() (err error) {
 	if err := d.startP2P(id); err != nil {
 		return err
 	}
+	if err := d.serveMonitor(d.metrics); err != nil {
+		return err
+	}
 	local, err := listenUnix(d.socket, d.first.Socket)
 	if err != nil {
 		return err
 	}
 	d.warnOfClosedDirectory()
+	d.checkReplicas()
 	d.serve(network, local, api)
 	d.serveForwardAuth(front)
-	d.background.Go(d.watchRedis)
+	d.background.Go(d.followReplicas)
 	d.background.Go(d.maintain)
 	d.background.Go(d.renew)
 	return nil
@@ -182,11 +187,15 @@ func (d *Daemon) wire(id *home.Identity, snapshot *trust.Snapshot) (*apiserver.S
 		return nil, err
 	}
 	d.onRelease(db.Close)
-	seen, err := replay.Open(dir.Path("replay"), now)
+	local, err := replay.Open(dir.Path("replay"), now)
 	if err != nil {
 		return nil, err
 	}
-	d.onRelease(seen.Close)
+	d.onRelease(local.Close)
+	seen, err := d.joinReplicas(id, db, local)
+	if err != nil {
+		return nil, err
+	}
 	if d.log, err = audit.Open(dir.LogFile(), int64(d.first.Limits.Log), id.Companion, now); err != nil {
 		return nil, err
 	}
@@ -195,11 +204,16 @@ func (d *Daemon) wire(id *home.Identity, snapshot *trust.Snapshot) (*apiserver.S
 	if d.self, err = self.New(id, public, trust.NewCurrent(snapshot), db, now); err != nil {
 		return nil, err
 	}
+	d.metrics = d.newMetrics()
+	d.log.Observe = d.metrics.Observe
 	d.self.Follow, d.self.FetchRevocation, d.self.Judged = d.follow, d.fetchRevocation, d.logVerdict
 	d.self.Issuers, d.self.Minter = oidc.NewIssuers(d.stopping, d.opts.Network, now), oidc.NewMinter(d.opts.Network, now)
 	d.self.Issuers.Refresh(snapshot)
-	// Peers may have been removed while no daemon ran.
-	if err := errors.Join(d.self.TrustChanged(), d.self.Current().Renew(d.stopping)); err != nil {
+	// Peers may have been removed while no daemon ran. A replica must first hear the others.
+	if d.replica == nil {
+		err = d.self.TrustChanged()
+	}
+	if err := errors.Join(err, d.self.Current().Renew(d.stopping)); err != nil {
 		return nil, err
 	}
 	if d.tokens, err = tokens.New(d.self, dir, db, d.opts.Network); err != nil {
@@ -209,8 +223,8 @@ func (d *Daemon) wire(id *home.Identity, snapshot *trust.Snapshot) (*apiserver.S
 		return nil, err
 	}
 	gate := inbound.NewGate(d.self, d.tokens, seen, d.owners, string(dir))
-	if err := d.openRedis(gate); err != nil {
-		return nil, err
+	if d.replica != nil {
+		gate.Parking = d.replica.redis
 	}
 	d.commands = mcpstdio.NewPool(d.opts.Logger, now)
 	d.inbound = inbound.NewHandler(gate, d.log, d.commands)
@@ -225,6 +239,7 @@ func (d *Daemon) wire(id *home.Identity, snapshot *trust.Snapshot) (*apiserver.S
 	return &apiserver.Server{
 		Self: d.self, Tokens: d.tokens, Outbound: d.outbound, Gate: gate, Log: d.log,
 		Status: d.Status, Edit: d.edit, Rotate: d.rotate, Stopping: d.stopping,
+		Ready: d.ready, Doctor: d.diagnose, Metrics: d.metrics,
 	}, nil
 }
 

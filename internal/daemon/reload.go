@@ -35,7 +35,7 @@ func (d *Daemon) reload() error {
 	if d.badConfig = errConfig != nil; d.badConfig {
 		cfg = old // a bad configuration must not keep a removed peer trusted
 	}
-	snapshot, err := trust.Read(d.opts.Home, cfg, d.self.Current().AID)
+	snapshot, err := d.readTrust(cfg)
 	if err == nil {
 		d.install(snapshot)
 		d.report("restart", d.needsRestart(cfg))
@@ -75,6 +75,12 @@ func (d *Daemon) reloadIfChanged() {
 
 // edit changes the peers on disk, and then in force.
 func (d *Daemon) edit(edit trust.Edit) (*trust.Snapshot, error) {
+	if d.replica != nil {
+		if err := d.self.Store.Sync(); err != nil {
+			return nil, err
+		}
+		edit = d.replica.roster.Sharing(edit)
+	}
 	d.changing.Lock()
 	defer d.changing.Unlock()
 	d.reloadIfChanged()
@@ -82,6 +88,7 @@ func (d *Daemon) edit(edit trust.Edit) (*trust.Snapshot, error) {
 	snapshot, err := trust.Apply(d.opts.Home, cfg, d.self.Current().AID, edit)
 	if err == nil {
 		d.install(snapshot)
+		d.shareFiles()
 	}
 	return snapshot, err
 }
@@ -90,7 +97,10 @@ func (d *Daemon) install(s *trust.Snapshot) {
 	d.self.Trust.Store(s)
 	d.outbound.TrustChanged()
 	d.commands.Keep(s.Config.Routes)
-	d.report("revocation", d.self.TrustChanged())
+	err := d.self.TrustChanged()
+	if d.report("revocation", err); err != nil && d.replica != nil {
+		d.replica.behind.Store(true) // so that it is tried again
+	}
 }
 
 func (d *Daemon) needsRestart(cfg *config.Config) error {
@@ -98,11 +108,11 @@ func (d *Daemon) needsRestart(cfg *config.Config) error {
 	if cfg.Name == was.Name && cfg.AIP == was.AIP && cfg.Limits.Log == was.Limits.Log &&
 		cfg.Listen == was.Listen && cfg.URL == was.URL && cfg.TLS.Off == was.TLS.Off && cfg.HTTP3 == was.HTTP3 &&
 		cfg.Socket.Path == was.Socket.Path && cfg.Socket.FileMode() == was.Socket.FileMode() &&
-		cfg.Store == was.Store && reflect.DeepEqual(cfg.ForwardAuth, was.ForwardAuth) &&
+		cfg.Store == was.Store && cfg.Monitor == was.Monitor && reflect.DeepEqual(cfg.ForwardAuth, was.ForwardAuth) &&
 		reflect.DeepEqual(cfg.P2P, was.P2P) && reflect.DeepEqual(cfg.Socket.Group, was.Socket.Group) {
 		return nil
 	}
-	return fault.ConfigInvalid.Errorf("name, aip, limits.log, listen, url, http3, p2p, store, forward_auth, `tls: off` and the socket's file keep the values that they had at the start").
+	return fault.ConfigInvalid.Errorf("name, aip, limits.log, listen, url, http3, p2p, store, forward_auth, monitor, `tls: off` and the socket's file keep the values that they had at the start").
 		WithRemedy("Restart the daemon.")
 }
 

@@ -16,6 +16,9 @@ import (
 // rotate replaces our root key. The new one signs all that it must before it is
 // stored or used, so a key that does not work replaces nothing.
 func (d *Daemon) rotate(ctx context.Context, spec home.KeySpec) error {
+	if err := checkAlone(d.first); err != nil {
+		return err
+	}
 	d.rotating.Lock()
 	defer d.rotating.Unlock()
 	var next *self.Generation
@@ -52,6 +55,7 @@ func (d *Daemon) follow(m *manifest.Manifest) {
 	d.log.Record(audit.Entry{Event: audit.EventRotation, Direction: audit.In, Peer: rotation.Peer.Entry.Name, Caller: m.AID.String()}, err)
 	if err == nil {
 		d.install(next)
+		d.shareFiles()
 		d.opts.Logger.Info("followed a peer to its new key", "peer", rotation.Peer.Entry.Name, "from", rotation.Peer.AID, "to", m.AID)
 	}
 }
@@ -59,6 +63,13 @@ func (d *Daemon) follow(m *manifest.Manifest) {
 // RotateRoot is [localapi.Client.RotateRoot]. Peers follow when they next shake hands.
 func (s Stopped) RotateRoot(ctx context.Context, key localapi.RootKey) (*localapi.Rotated, error) {
 	if _, err := s.Identity(ctx); err != nil {
+		return nil, err
+	}
+	cfg, err := Options(s).LoadConfig()
+	if err == nil {
+		err = checkAlone(cfg)
+	}
+	if err != nil {
 		return nil, err
 	}
 	lock, err := s.Home.LockDaemon()

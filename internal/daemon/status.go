@@ -34,7 +34,7 @@ func (d *Daemon) Status() localapi.Status {
 	status := localapi.Status{
 		Identity: describe(d.self.Current().Identity, d.self.Origin), Version: version.String(), StartedAt: d.started.UTC(),
 		Listen: d.listen, Socket: d.socket, Upstream: snapshot.Config.Upstream.String(),
-		Store: d.first.Store.String(), ForwardAuth: d.forwardAuth,
+		Store: d.first.Store.String(), ForwardAuth: d.forwardAuth, Monitor: d.monitor,
 		Peers: snapshot.Len(), Problems: []localapi.Error{}, Issuers: d.issuers(snapshot),
 	}
 	if d.p2p != nil {

@@ -19,16 +19,16 @@ func (g *Gate) readBody(s *trust.Snapshot, req *Request, caller *Caller, sig *si
 	// The claim comes before the body, or a slow copy could outlast the record
 	// of the original. It is given back if the body fails, so that an altered
 	// copy does not spend the original's turn.
-	once, store := sig.once, g.Nonces
+	once := sig.once
 	if once.Tenant == "" {
-		once.Trusted, store = caller.trusted(), g.seen
+		once.Trusted = caller.trusted()
 	}
-	if err := store.Claim(once); err != nil {
+	if err := g.seen.Claim(once); err != nil {
 		return nil, err
 	}
 	body, err := g.readSignedBody(req, sig, limit)
 	if err != nil {
-		store.Release(once)
+		g.seen.Release(once)
 	}
 	return body, err
 }

@@ -1,6 +1,7 @@
 package inbound
 
 import (
+	"cmp"
 	"crypto/rand"
 
 	"github.com/parley-agents/parley/handshake"
@@ -41,15 +42,15 @@ func (g *Gate) provePossession(peer *trust.Peer, tct *handshake.TCT, req *Reques
 		return fault.PoPResponseInvalid.Errorf("%s answered in the bare form, and is not marked unsafe_bare_pop", peer.Entry.Name)
 	}
 	spent := fault.PoPChallengeInvalid.Errorf("%s answered a challenge that is unknown, used or expired", peer.Entry.Name)
-	challenge, ok := g.challenges.find(tct.Subject.Key(), func(c *handshake.Challenge) bool { return c.Nonce == response.Nonce })
-	if !ok {
-		return spent
+	challenge, spend, err := g.findChallenge(tct.Subject.Key(), response.Nonce)
+	if challenge == nil {
+		return cmp.Or(err, error(spent))
 	}
 	if err := challenge.Verify(response, tct, now); err != nil {
 		return err
 	}
-	if !g.challenges.remove(tct.Subject.Key(), challenge) {
-		return spent
+	if first, err := spend(); !first {
+		return cmp.Or(err, error(spent))
 	}
 	return nil
 }
@@ -74,6 +75,8 @@ func (g *Gate) challenge(peer *trust.Peer, tct *handshake.TCT, source string, ba
 			return err
 		}
 	}
-	g.challenges.add(tct.Subject.Key(), challenge)
+	if err := g.keepChallenge(tct.Subject.Key(), challenge); err != nil {
+		return err
+	}
 	return &ChallengeError{fault.PoPRequired.Errorf("%s presented its TCT unsigned, and was challenged", peer.Entry.Name), header}
 }

@@ -90,12 +90,12 @@ func (a *Admission) protocol() string {
 
 // A Gate is safe for concurrent use.
 type Gate struct {
-	// Nonces holds those of tenants. Another may be set before the first call.
-	Nonces replay.Claimer
+	// Parking, if it is set before the first call, holds the exchanges that are half done.
+	Parking Parking
 
 	self     *self.Self
 	tokens   *tokens.Service
-	seen     *replay.Store
+	seen     replay.Claimer
 	owners   *owners.Table
 	spoolDir string
 	host     string // of our origin
@@ -113,9 +113,9 @@ type Gate struct {
 }
 
 // NewGate returns a gate that keeps large bodies in spoolDir.
-func NewGate(me *self.Self, aip *tokens.Service, seen *replay.Store, owned *owners.Table, spoolDir string) *Gate {
+func NewGate(me *self.Self, aip *tokens.Service, seen replay.Claimer, owned *owners.Table, spoolDir string) *Gate {
 	return &Gate{
-		Nonces: seen, self: me, tokens: aip, seen: seen, owners: owned, spoolDir: spoolDir, host: me.Origin.Hostname(),
+		self: me, tokens: aip, seen: seen, owners: owned, spoolDir: spoolDir, host: me.Origin.Hostname(),
 		tcts:           cache.New[string, *handshake.TCT](maxTCTs),
 		signers:        sigkey.NewResolver(aip.Network(), me.Now),
 		discoveryRate:  newLimiter(discoveriesPerSecond, discoveriesBurst, me.Now),
@@ -154,6 +154,10 @@ func (g *Gate) admit(ctx context.Context, s *trust.Snapshot, req *Request, call 
 		return err
 	}
 	req.route = call.Route
+	s, err := g.present(s, req)
+	if err != nil {
+		return err
+	}
 	if err := checkDecidable(req); err != nil {
 		return err
 	}

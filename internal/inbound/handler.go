@@ -16,6 +16,7 @@ import (
 	"github.com/parley-agents/parley/internal/proxy"
 	"github.com/parley-agents/parley/internal/revocation"
 	"github.com/parley-agents/parley/internal/self"
+	"github.com/parley-agents/parley/internal/trace"
 	"github.com/parley-agents/parley/internal/trust"
 )
 
@@ -38,7 +39,7 @@ type Handler struct {
 // NewHandler returns the handler for every listener.
 func NewHandler(gate *Gate, log *audit.Log, commands *mcpstdio.Pool) *Handler {
 	return &Handler{
-		self: gate.self, gate: gate, log: log, responder: newResponder(gate.self, gate.seen, log), agent: agent{commands: commands},
+		self: gate.self, gate: gate, log: log, responder: newResponder(gate, log), agent: agent{commands: commands},
 		agentTokenRate: newLimiter(agentTokensPerSecond, agentTokensBurst, gate.self.Now),
 	}
 }
@@ -85,9 +86,12 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 func arrived(w http.ResponseWriter, r *http.Request, target string) (*Request, audit.Entry) {
 	path, _, _ := strings.Cut(target, "?")
 	return &Request{
-		Method: r.Method, Target: target, Header: r.Header, Host: r.Host, Source: origin.Source(r.RemoteAddr),
-		Body: &moving{r.Body, http.NewResponseController(w)}, Length: r.ContentLength,
-	}, audit.Entry{Event: audit.EventCall, Direction: audit.In, Remote: r.RemoteAddr, Method: r.Method, Path: path}
+			Method: r.Method, Target: target, Header: r.Header, Host: r.Host, Source: origin.Source(r.RemoteAddr),
+			Body: &moving{r.Body, http.NewResponseController(w)}, Length: r.ContentLength,
+		}, audit.Entry{
+			Event: audit.EventCall, Direction: audit.In, Remote: r.RemoteAddr, Method: r.Method, Path: path,
+			TraceID: trace.ID(r.Header), Began: time.Now(),
+		}
 }
 
 func (h *Handler) serveCall(w http.ResponseWriter, r *http.Request, target string) {

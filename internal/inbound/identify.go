@@ -15,6 +15,9 @@ import (
 
 // identifyOrFallBack sets the call's Caller, and returns its signature if that verified.
 func (g *Gate) identifyOrFallBack(ctx context.Context, s *trust.Snapshot, req *Request, call *Admission) (*signed, error) {
+	if err := g.self.Store.Fresh(); err != nil {
+		return nil, err
+	}
 	caller, sig, err := g.identify(ctx, s, req)
 	if err == nil {
 		call.Caller = caller

@@ -29,6 +29,10 @@ func (h *Handler) serveRedemption(w http.ResponseWriter, r *http.Request, target
 	req, entry := arrived(w, r, target)
 	entry.Event, req.Body = audit.EventHandshake, r.Body
 	_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(messageTimeout))
+	if err := h.self.Store.Sync(); err != nil {
+		h.refuseAITP(w, entry, err)
+		return
+	}
 	tct, err := h.gate.redeem(r.Context(), h.self.Trust.Load(), req, &entry)
 	if err != nil {
 		h.refuseAITP(w, entry, err)

@@ -1,6 +1,7 @@
 package inbound
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -34,7 +35,8 @@ const (
 // responder is the HTTP binding of the handshakes that peers begin.
 type responder struct {
 	self *self.Self
-	seen *replay.Store
+	gate *Gate
+	seen replay.Claimer
 	log  *audit.Log
 
 	open                *pending[*openHandshake]
@@ -54,9 +56,10 @@ type openHandshake struct {
 	machine *handshake.Responder
 }
 
-func newResponder(me *self.Self, seen *replay.Store, log *audit.Log) *responder {
+func newResponder(gate *Gate, log *audit.Log) *responder {
+	me := gate.self
 	return &responder{
-		self: me, seen: seen, log: log,
+		self: me, gate: gate, seen: gate.seen, log: log,
 		open:       newPending[*openHandshake](maxPendingHandshakes, me.Now),
 		failures:   newLimiter(failuresPerSecond, failuresBurst, me.Now),
 		successes:  newLimiter(handshakesPerSecond, handshakesBurst, me.Now),
@@ -68,7 +71,7 @@ func newResponder(me *self.Self, seen *replay.Store, log *audit.Log) *responder 
 func (h *responder) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	entry := audit.Entry{Event: audit.EventHandshake, Direction: audit.In, Remote: r.RemoteAddr}
 	reply, err := h.answer(w, r, &entry)
-	if err != nil && !errors.Is(err, fault.ReplayDetected) && !h.failures.allow(origin.Source(r.RemoteAddr)) {
+	if err != nil && !errors.Is(err, fault.ReplayDetected) && !errors.Is(err, fault.StoreUnavailable) && !h.failures.allow(origin.Source(r.RemoteAddr)) {
 		w.WriteHeader(http.StatusTooManyRequests)
 		return
 	}
@@ -95,6 +98,10 @@ func (h *responder) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 func (h *responder) answer(w http.ResponseWriter, r *http.Request, entry *audit.Entry) ([]byte, error) {
 	message, err := h.read(w, r)
 	if err != nil {
+		return nil, err
+	}
+	// The peer may have been pinned or removed a moment ago, on another replica.
+	if err := h.self.Store.Sync(); err != nil {
 		return nil, err
 	}
 	if h.seen.Seen(message.Sender.Key().Thumbprint(), message.MessageID) {
@@ -148,7 +155,9 @@ func (h *responder) hello(ctx context.Context, reply http.Header, hello *handsha
 	}
 	h.successes.allow(sender)
 	open := &openHandshake{sessionID: newSessionID(), nonce: machine.Nonce(), machine: machine}
-	h.open.add(hello.Sender.Key(), open)
+	if err := h.keep(hello.Sender.Key(), open); err != nil {
+		return nil, err
+	}
 	reply.Set(field.SessionID, open.sessionID)
 	return ack, nil
 }
@@ -165,18 +174,7 @@ func (h *responder) takeTurn(hello *handshake.Envelope) (done func()) {
 }
 
 func (h *responder) commit(ctx context.Context, reply http.Header, sessionID string, commit *handshake.Envelope, entry *audit.Entry) ([]byte, error) {
-	open, ok := h.open.find(commit.Sender.Key(), func(o *openHandshake) bool {
-		return o.sessionID == sessionID || sessionID == "" && o.nonce == commit.NonceEcho
-	})
-	if !ok {
-		return nil, fault.InvalidEnvelope.Errorf("%s has no handshake open for this commit", commit.Sender)
-	}
-	open.mu.Lock()
-	defer open.mu.Unlock()
-	session, commitAck, err := open.machine.ConsumeCommit(commit)
-	if open.machine.Done() {
-		h.open.remove(commit.Sender.Key(), open)
-	}
+	session, commitAck, err := h.consume(ctx, sessionID, commit)
 	if err != nil {
 		return nil, err
 	}
@@ -197,6 +195,27 @@ func (h *responder) commit(ctx context.Context, reply http.Header, sessionID str
 		reply.Set(field.Tier, earned)
 	}
 	return commitAck, nil
+}
+
+// consume ends the handshake that a commit belongs to, unless the commit is not the peer's.
+func (h *responder) consume(ctx context.Context, sessionID string, commit *handshake.Envelope) (*handshake.Session, []byte, error) {
+	none := fault.InvalidEnvelope.Errorf("%s has no handshake open for this commit", commit.Sender)
+	if h.gate.Parking != nil {
+		defer h.awaitCopies(commit)()
+	}
+	open, spend, err := h.find(ctx, sessionID, commit)
+	if open == nil {
+		return nil, nil, cmp.Or(err, error(none))
+	}
+	open.mu.Lock()
+	defer open.mu.Unlock()
+	session, commitAck, err := open.machine.ConsumeCommit(commit)
+	if open.machine.Done() {
+		if first, errSpend := spend(); !first {
+			return nil, nil, cmp.Or(errSpend, error(none))
+		}
+	}
+	return session, commitAck, err
 }
 
 // claim records a message once it is authenticated, so that junk takes no room

@@ -71,6 +71,9 @@ func (g *Gate) permits(s *trust.Snapshot, c *Caller, route *config.Route, needed
 // outlive its TCT, whose renewal the agent should never notice, but not its
 // AIP token.
 func (g *Gate) stillHolds(s *trust.Snapshot, req *Request, call Admission) error {
+	if err := g.self.Store.Stale(); err != nil {
+		return err
+	}
 	admitted := call.Caller
 	route, err := s.Routes.Match(req.Method, req.Target)
 	if err != nil {

@@ -4,24 +4,18 @@ import (
 	"crypto/rand"
 	"encoding/hex"
 	"net/http"
-	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/problem"
+	"github.com/parley-agents/parley/internal/trace"
 )
-
-// traceparent is W3C Trace Context's field. Only a later version may have more parts.
-var traceparent = regexp.MustCompile(`^([0-9a-f]{2})-([0-9a-f]{32})-([0-9a-f]{16})-[0-9a-f]{2}(-.*)?$`)
 
 // traceID returns that of a valid traceparent, or else a new one.
 func traceID(h http.Header) string {
-	if lines := h["Traceparent"]; len(lines) == 1 {
-		m := traceparent.FindStringSubmatch(lines[0])
-		if m != nil && m[1] != "ff" && (m[1] != "00" || m[4] == "") && strings.Trim(m[2], "0") != "" && strings.Trim(m[3], "0") != "" {
-			return m[2]
-		}
+	if id := trace.ID(h); id != "" {
+		return id
 	}
 	var id [16]byte
 	_, _ = rand.Read(id[:]) // never fails

@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/audit"
@@ -26,6 +27,7 @@ import (
 	"github.com/parley-agents/parley/internal/spool"
 	"github.com/parley-agents/parley/internal/sse"
 	"github.com/parley-agents/parley/internal/tokens"
+	"github.com/parley-agents/parley/internal/trace"
 	"github.com/parley-agents/parley/internal/trust"
 )
 
@@ -87,7 +89,7 @@ func IsService(host string) bool { return strings.ContainsAny(host, ".:") }
 func (c *Client) Serve(w http.ResponseWriter, r *http.Request, issuable []string) {
 	snapshot := c.self.Trust.Load()
 	host, target := strings.ToLower(r.Host), escapeTarget(proxy.Target(r))
-	entry := audit.Entry{Event: audit.EventCall, Direction: audit.Out, Method: r.Method}
+	entry := audit.Entry{Event: audit.EventCall, Direction: audit.Out, Method: r.Method, TraceID: trace.ID(r.Header), Began: time.Now()}
 	entry.Path, _, _ = strings.Cut(target, "?")
 	fail := func(err error) {
 		details := problem.Local(err)

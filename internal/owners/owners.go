@@ -70,6 +70,13 @@ func Open(db *store.DB, now func() time.Time) (*Table, error) {
 	}
 	t := &Table{rows: rows, now: now}
 	t.count()
+	rows.OnChange(func(records []record) {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		for _, r := range records {
+			t.counts[r.Pool]++ // a renewal too, until the next count
+		}
+	})
 	return t, nil
 }
 
@@ -82,7 +89,7 @@ func (t *Table) count() {
 
 // Owns reports whether the id is known, and is the owner's.
 func (t *Table) Owns(owner Owner, kind Kind, id string) bool {
-	r, ok := t.rows.Get(hash(kind, id))
+	r, ok, _ := t.rows.Find(hash(kind, id)) // what cannot be found is nobody's
 	if !ok || r.Owner != owner.ID {
 		return false
 	}
@@ -107,8 +114,12 @@ func (t *Table) Claim(owner Owner, kind Kind, id string) (bool, error) {
 	if err := t.makeRoom(pool); err != nil {
 		return false, err
 	}
-	if err := t.rows.Put(record{hash(kind, id), owner.ID, pool, t.now().Add(life)}); err != nil {
+	ours := record{hash(kind, id), owner.ID, pool, t.now().Add(life)}
+	if won, err := t.rows.Update(ours, func(_ record, taken bool) bool { return !taken }); err != nil {
 		return false, err
+	} else if !won { // another replica was first
+		r, _ := t.rows.Get(ours.Hash)
+		return r.Owner == owner.ID, nil
 	}
 	t.counts[pool]++
 	return true, nil
@@ -121,6 +132,9 @@ func (t *Table) makeRoom(pool string) error {
 	rows := slices.DeleteFunc(t.rows.All(), func(r record) bool { return r.Pool != pool })
 	slices.SortFunc(rows, func(a, b record) int { return a.ExpiresAt.Compare(b.ExpiresAt) })
 	defer t.count()
+	if len(rows) < maxPool {
+		return nil
+	}
 	return t.rows.Delete(rows[:len(rows)/10]...)
 }
 

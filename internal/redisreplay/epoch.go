@@ -1,106 +1,81 @@
 package redisreplay
 
 import (
-	"context"
-	"encoding/json"
-	"errors"
-	"io/fs"
-	"os"
+	"fmt"
+	"math"
 	"sync"
 	"time"
 
-	"github.com/redis/go-redis/v9"
-
 	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/statefile"
+	"github.com/parley-agents/parley/internal/store"
 )
 
-// epochKey holds the time, in Unix microseconds, at which a replica found Redis
-// without it. It never expires, so another value means that records were lost.
-const epochKey = "parley:v1:epoch"
-
-const formatVersion = 1 // of the state file
-
-// beginEpoch returns the epoch, which begins now if there is none.
-func (s *Store) beginEpoch(ctx context.Context) *redis.StringCmd {
-	pipe := s.client.Pipeline()
-	pipe.SetNX(ctx, epochKey, s.opts.Now().UnixMicro(), 0)
-	epoch := pipe.Get(ctx, epochKey)
-	if _, err := pipe.Exec(ctx); err != nil {
-		epoch.SetErr(err)
-	}
-	return epoch
+// A use says that entries were accepted in an epoch of a server. Replicas share
+// these, so that each knows what any of them may have lost.
+type use struct {
+	Server string `json:"server"`
+	Epoch  int64  `json:"epoch"`
+	// Ahead is the latest time, in Unix seconds, of an entry that was dated after its arrival.
+	Ahead int64 `json:"ahead,omitempty"`
 }
 
-func (s *Store) observe(ctx context.Context, reply *redis.StringCmd) error {
-	if errors.Is(reply.Err(), redis.Nil) {
-		reply = s.beginEpoch(ctx)
-	}
-	epoch, err := reply.Int64()
-	if err != nil {
-		return s.unavailable(err)
-	}
-	return s.history.note(epoch)
-}
+func (u use) Key() string     { return fmt.Sprint(u.Epoch, " ", u.Server) }
+func (use) Expiry() time.Time { return time.Unix(math.MaxInt32<<4, 0) }
 
-// A history knows what Redis may have forgotten. Times are Unix seconds, but for epochs.
+// A history knows what Redis may have forgotten.
 type history struct {
-	path string
+	server string
+	uses   *store.Table[use]
 
-	mu          sync.Mutex
-	first       int64 // the epoch before which this home accepted nothing
-	current     int64
-	lead        int64 // nothing that we accepted was made further ahead of our clock
-	lostThrough int64 // entries made up to then may be lost
+	mu sync.Mutex
+	// During epoch, entries made up to lostThrough may be replays. Zero is no epoch.
+	epoch, lostThrough int64
 }
 
-type stateFile struct {
-	Version    int   `json:"version"`
-	FirstEpoch int64 `json:"first_epoch"`
-}
-
-func readHistory(path string) (*history, error) {
-	data, err := os.ReadFile(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return &history{path: path}, nil
-	} else if err != nil {
-		return nil, fault.StoreUnavailable.Errorf("%w", err)
-	}
-	var file stateFile
-	if err := json.Unmarshal(data, &file); err != nil {
-		return nil, fault.StateDamaged.Errorf("%s: %w", path, err)
-	}
-	if err := statefile.CheckVersion(path, file.Version, formatVersion); err != nil {
+func openHistory(db *store.DB, server string) (*history, error) {
+	uses, err := store.OpenTable[use](db, "redis_epochs")
+	if err != nil {
 		return nil, err
 	}
-	return &history{path: path, first: file.FirstEpoch, current: file.FirstEpoch}, nil
-}
-
-func (h *history) note(epoch int64) error {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	switch {
-	case h.first == 0:
-		data, _ := json.Marshal(stateFile{formatVersion, epoch}) // two numbers
-		if err := statefile.Write(h.path, data); err != nil {
-			return err
-		}
-		h.first = epoch
-	case epoch != h.current:
-		h.lostThrough = max(h.lostThrough, time.UnixMicro(epoch).Unix()+h.lead)
-	}
-	h.current = epoch
-	return nil
+	h := &history{server: server, uses: uses}
+	uses.OnChange(func([]use) {
+		h.mu.Lock()
+		defer h.mu.Unlock()
+		h.epoch = 0
+	})
+	return h, nil
 }
 
 // admit refuses an entry if an earlier claim of it could have left no trace.
-func (h *history) admit(made, now time.Time) error {
+// It writes once in an epoch, and once a second while a signer's clock is ahead.
+func (h *history) admit(epoch, made, now int64) error {
+	if lost := h.lost(epoch); made <= lost {
+		return fault.ReplayDetected.Errorf("Redis lost records, so a message made up to %s may be a replay",
+			time.Unix(lost, 0).UTC().Format(time.RFC3339))
+	}
+	u := use{Server: h.server, Epoch: epoch}
+	if made > now {
+		u.Ahead = made
+	}
+	news := func(old use, found bool) bool { return !found || old.Ahead < u.Ahead }
+	if !news(h.uses.Get(u.Key())) {
+		return nil
+	}
+	_, err := h.uses.Update(u, news)
+	return err
+}
+
+// lost is zero for a server that accepted nothing before this epoch.
+func (h *history) lost(epoch int64) int64 {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if made.Unix() <= h.lostThrough {
-		return fault.ReplayDetected.Errorf("Redis was emptied, so a message made up to %s may be a replay",
-			time.Unix(h.lostThrough, 0).UTC().Format(time.RFC3339))
+	if h.epoch != epoch {
+		h.epoch, h.lostThrough = epoch, 0
+		for _, u := range h.uses.All() {
+			if u.Server == h.server && u.Epoch != epoch {
+				h.lostThrough = max(h.lostThrough, time.UnixMicro(epoch).Unix(), u.Ahead)
+			}
+		}
 	}
-	h.lead = max(h.lead, made.Unix()-now.Unix())
-	return nil
+	return h.lostThrough
 }

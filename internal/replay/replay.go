@@ -54,6 +54,7 @@ type Entry struct {
 type Claimer interface {
 	Claim(Entry) error
 	Release(Entry)
+	Seen(owner, value string) bool
 }
 
 // A Store is safe for concurrent use.

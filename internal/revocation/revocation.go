@@ -65,6 +65,7 @@ func (r record) share(self identity.AIP) share {
 // A List is safe for concurrent use.
 type List struct {
 	self  identity.AIP
+	db    *store.DB
 	table *store.Table[record]
 	now   func() time.Time
 
@@ -86,14 +87,27 @@ func Open(db *store.DB, self identity.AIP, now func() time.Time) (*List, error) 
 	if err != nil {
 		return nil, err
 	}
-	l := &List{self: self, table: table, now: now}
+	l := &List{self: self, db: db, table: table, now: now}
 	l.reindex()
+	table.OnChange(l.adopt)
 	return l, nil
 }
 
+// adopt indexes the records of other replicas, which arrive in any order.
+func (l *List) adopt(records []record) {
+	l.writing.Lock()
+	defer l.writing.Unlock()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.add(l.self, records)
+	slices.SortFunc(l.published, bySerial)
+}
+
+func bySerial(a, b record) int { return cmp.Compare(a.Serial, b.Serial) }
+
 func (l *List) reindex() {
 	records := l.table.All()
-	slices.SortFunc(records, func(a, b record) int { return cmp.Compare(a.Serial, b.Serial) })
+	slices.SortFunc(records, bySerial)
 	next := index{ids: map[string]bool{}, counts: map[share]int{}}
 	next.add(l.self, records)
 	l.mu.Lock()
@@ -125,6 +139,9 @@ func (l *List) Sweep() error {
 
 // Check refuses a chain that has a revoked hop.
 func (l *List) Check(chain *delegation.Chain) error {
+	if err := l.db.Stale(); err != nil {
+		return err
+	}
 	l.mu.RLock()
 	defer l.mu.RUnlock()
 	for i, hop := range chain.Hops {

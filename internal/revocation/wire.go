@@ -19,6 +19,10 @@ const Path = "/.well-known/parley-revocations"
 // pageSize keeps a page within what a peer will fetch.
 const pageSize = 400
 
+// overlap is how long replicas repeat a revocation to a reader, since one with
+// an earlier serial may yet arrive from another of them.
+const overlap = time.Minute
+
 // A Notice tells a peer that the sender has revoked a hop.
 type Notice struct {
 	ID        string       `json:"id"`
@@ -44,6 +48,9 @@ type Entry struct {
 
 // Page returns what we published after a serial.
 func (l *List) Page(after int64) ([]byte, error) {
+	if err := l.db.Fresh(); err != nil {
+		return nil, err
+	}
 	l.mu.RLock()
 	defer l.mu.RUnlock()
 	start, found := slices.BinarySearchFunc(l.published, after, func(r record, serial int64) int { return cmp.Compare(r.Serial, serial) })
@@ -54,6 +61,9 @@ func (l *List) Page(after int64) ([]byte, error) {
 	page := Page{Revocations: []Entry{}, Next: after, More: len(rest) > pageSize}
 	for _, r := range rest[:min(len(rest), pageSize)] {
 		page.Revocations, page.Next = append(page.Revocations, Entry{r.ID, r.By, r.ExpiresAt}), r.Serial
+	}
+	if l.db.Shared() && !page.More {
+		page.Next = min(page.Next, l.now().Add(-overlap).UnixMicro())
 	}
 	return strictjson.Marshal(page)
 }

@@ -93,12 +93,17 @@ func (s *Self) record(r TCTRecord) error {
 	if err := s.issued.Put(rows...); err != nil {
 		return err
 	}
+	s.stand(st, r)
+	return nil
+}
+
+// stand puts r in the place of st, whose verdict stays if the attestation does.
+func (s *Self) stand(st standing, r TCTRecord) {
 	if r.Attestation != nil && (r.Subject != st.record.Subject || !bytes.Equal(r.Attestation, st.record.Attestation)) {
 		st = s.judge(r)
 	}
 	st.record = r
-	a.put(st)
-	return nil
+	s.attested.put(st)
 }
 
 // rejudge drops the attestations of former peers and, if the settings have

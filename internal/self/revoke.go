@@ -24,6 +24,9 @@ func (s *Self) TCTs() []TCTRecord {
 // Revoke withdraws a TCT, with those that were redeemed from it or for the
 // same delegation, and ends their open calls. It returns them all, that one first.
 func (s *Self) Revoke(jti string) ([]TCTRecord, error) {
+	if err := s.Store.Sync(); err != nil {
+		return nil, err
+	}
 	named, ok := s.issued.Get(jti)
 	if !ok {
 		return nil, fault.NoSuchTCT.Errorf("this agent has issued no TCT %.64q", jti)

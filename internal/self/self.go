@@ -40,6 +40,7 @@ type Self struct {
 	Origin origin.Origin
 	Stable StableKeys
 	Trust  *trust.Current
+	Store  *store.DB
 	Now    func() time.Time
 	// Issuers and Minter serve OIDC, in a peer's identity and in ours.
 	Issuers *oidc.Issuers
@@ -62,7 +63,7 @@ type Self struct {
 
 // New signs nothing yet.
 func New(id *home.Identity, public origin.Origin, current *trust.Current, db *store.DB, now func() time.Time) (s *Self, err error) {
-	s = &Self{Name: id.Name, AIP: id.AIP, Origin: public, Trust: current, Now: now, Follow: func(*manifest.Manifest) {}}
+	s = &Self{Name: id.Name, AIP: id.AIP, Origin: public, Trust: current, Store: db, Now: now, Follow: func(*manifest.Manifest) {}}
 	s.challenges = newChallengeLine()
 	if s.Stable, err = deriveStableKeys(id); err != nil {
 		return nil, err
@@ -74,6 +75,7 @@ func New(id *home.Identity, public origin.Origin, current *trust.Current, db *st
 		return nil, err
 	}
 	s.verdicts = cache.New[verdictKey, *fresh.Value[*attest.Result]](maxVerdicts)
+	s.followReplicas()
 	s.loadAttested()
 	s.rejudge()
 	s.Become(s.NewGeneration(id))

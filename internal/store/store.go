@@ -1,7 +1,8 @@
 // Package store keeps records that must outlast a crash, until they expire.
 //
 // A write is on disk before it returns. Reads come from memory, so that a call
-// never waits for the disk.
+// never waits for the disk. With replicas, a write goes to a [Remote] first, and
+// each file is a whole copy from which that is refilled.
 package store
 
 import (
@@ -29,6 +30,8 @@ type DB struct {
 	path string
 	bolt *bolt.DB
 	now  func() time.Time
+
+	shared *sharing // or nil
 }
 
 // Open opens the file at path, which it creates if it is missing.

@@ -34,10 +34,25 @@ type Table[R Record] struct {
 	writing sync.Mutex // orders writers, without holding up readers for the disk
 	mu      sync.RWMutex
 	rows    map[string]R
+
+	shared      *sharing // or nil, and then the rest is unused
+	versions    map[string]int64
+	unannounced []R
+	onChange    func([]R)
 }
 
 // OpenTable reads the table of that name into memory.
 func OpenTable[R Record](db *DB, name string) (*Table[R], error) {
+	t, err := OpenLocalTable[R](db, name)
+	if err != nil || db.shared == nil {
+		return t, err
+	}
+	t.shared, db.shared.tables[name] = db.shared, t
+	return t, db.guard(func() error { return db.bolt.View(t.loadVersions) })
+}
+
+// OpenLocalTable is OpenTable for a table that replicas do not share.
+func OpenLocalTable[R Record](db *DB, name string) (*Table[R], error) {
 	t := &Table[R]{db: db, name: []byte(name), rows: map[string]R{}}
 	return t, db.guard(func() error { return db.bolt.View(t.load) })
 }
@@ -105,15 +120,25 @@ func (t *Table[R]) All() []R {
 
 // Put stores all of the records or none.
 func (t *Table[R]) Put(rows ...R) error {
+	if t.shared != nil {
+		_, err := t.swap(rows, func() bool { return true })
+		return err
+	}
 	t.writing.Lock()
 	defer t.writing.Unlock()
-	return t.write(rows, func(bucket *bolt.Bucket, row R) error {
-		data, err := json.Marshal(row)
-		if err != nil {
-			return err
-		}
-		return bucket.Put([]byte(row.Key()), append(checksum(t.name, data), data...))
-	}, func(row R) { t.rows[row.Key()] = row })
+	return t.put(rows)
+}
+
+func (t *Table[R]) put(rows []R) error {
+	return t.write(rows, t.putRow, func(row R) { t.rows[row.Key()] = row })
+}
+
+func (t *Table[R]) putRow(bucket *bolt.Bucket, row R) error {
+	data, err := json.Marshal(row)
+	if err != nil {
+		return err
+	}
+	return bucket.Put([]byte(row.Key()), append(checksum(t.name, data), data...))
 }
 
 // Sweep deletes the records that expired long ago.
@@ -125,7 +150,8 @@ func (t *Table[R]) Sweep() error {
 	return t.remove(old)
 }
 
-// Delete removes all of the records or none.
+// Delete forgets all of the records or none. Another replica may bring one back,
+// so what must stay withdrawn is a record that says so.
 func (t *Table[R]) Delete(rows ...R) error {
 	t.writing.Lock()
 	defer t.writing.Unlock()
@@ -133,9 +159,22 @@ func (t *Table[R]) Delete(rows ...R) error {
 }
 
 func (t *Table[R]) remove(rows []R) error {
-	return t.write(rows,
-		func(bucket *bolt.Bucket, row R) error { return bucket.Delete([]byte(row.Key())) },
-		func(row R) { delete(t.rows, row.Key()) })
+	if t.shared != nil {
+		if err := t.drop(rows); err != nil {
+			return err
+		}
+	}
+	return t.write(rows, func(bucket *bolt.Bucket, row R) error {
+		if beside := bucket.Tx().Bucket(t.versionsName()); beside != nil {
+			if err := beside.Delete([]byte(row.Key())); err != nil {
+				return err
+			}
+		}
+		return bucket.Delete([]byte(row.Key()))
+	}, func(row R) {
+		delete(t.rows, row.Key())
+		delete(t.versions, row.Key())
+	})
 }
 
 // write is called with t.writing held.

@@ -57,7 +57,10 @@ func (s *Service) signerFor(id identity.AIP) delegation.Signer {
 }
 
 func (s *Service) subAgentKey(id identity.AIP) *keys.PrivateKey {
-	sub, ok := s.subAgents.Get(id.String())
+	if id == s.self.AIP {
+		return nil
+	}
+	sub, ok, _ := s.subAgents.Find(id.String()) // without its key, what we sign is refused
 	if !ok {
 		return nil
 	}
@@ -66,7 +69,7 @@ func (s *Service) subAgentKey(id identity.AIP) *keys.PrivateKey {
 }
 
 func (s *Service) presentingSubAgent(ctx context.Context, text string) *keys.PrivateKey {
-	if s.subAgents.Len() == 0 {
+	if s.subAgents.Len() == 0 && !s.self.Store.Shared() {
 		return nil
 	}
 	if id, ok := s.publishedID(text); ok {

@@ -54,7 +54,7 @@ func (s *Service) Publish(ctx context.Context, text string) (string, error) {
 
 // Published returns the token with that id.
 func (s *Service) Published(id string) (string, bool) {
-	if p, ok := s.published.Get(id); ok && s.self.Now().Before(p.ExpiresAt) {
+	if p, ok, _ := s.published.Find(id); ok && s.self.Now().Before(p.ExpiresAt) {
 		return p.Token, true
 	}
 	return "", false

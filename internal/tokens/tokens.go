@@ -148,9 +148,14 @@ func (s *Service) archiveOwnKeys() error {
 // Keys returns the keys of our document.
 func (s *Service) Keys() []KeyInfo { return s.keyring.list(s.self.Now()) }
 
+var errSharedKeys = fault.NotWithReplicas.Errorf("AIP keys cannot be rotated or removed while `store` names a Redis")
+
 // RotateKey publishes a new key now, and signs with it after a delay. The old
 // one stays valid for the overlap that follows.
 func (s *Service) RotateKey(after, overlap time.Duration) error {
+	if s.self.Store.Shared() {
+		return errSharedKeys
+	}
 	if err := s.keyring.rotate(s.self.Now(), after, overlap); err != nil {
 		return err
 	}
@@ -159,6 +164,9 @@ func (s *Service) RotateKey(after, overlap time.Duration) error {
 
 // RemoveKey takes a key out of our document, which revokes all that it signed.
 func (s *Service) RemoveKey(id string) error {
+	if s.self.Store.Shared() {
+		return errSharedKeys
+	}
 	if err := s.keyring.remove(id); err != nil {
 		return err
 	}

@@ -58,6 +58,13 @@ func (c *Current) Watch(ctx context.Context, decided *Snapshot, holds func(*Snap
 	}
 }
 
+// OpenCalls counts the calls that are being watched.
+func (c *Current) OpenCalls() int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return len(c.open)
+}
+
 // Recheck holds every open call against the present: its peer, its route, and
 // whatever has been revoked or has expired.
 func (c *Current) Recheck() {

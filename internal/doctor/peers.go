@@ -1,0 +1,59 @@
+package doctor
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/parley-agents/parley/internal/fault"
+)
+
+// maxNamed bounds the peers that each get a line.
+const maxNamed = 20
+
+type pinged struct {
+	offset time.Duration
+	err    error
+}
+
+// checkPeers also judges our clock, since theirs are all that it must agree with.
+func (e *examination) checkPeers(ctx context.Context) {
+	var results sync.Map
+	reached, unreached := e.Trust.Reach(ctx, func(ctx context.Context, name string) error {
+		var r pinged
+		if peer := e.Trust.Named(name); !peer.AID.IsZero() || peer.Entry.Issuer != "" {
+			r.offset, r.err = e.Ping(ctx, name)
+			results.Store(name, r)
+		}
+		return r.err
+	})
+	var worst time.Duration
+	var errClock error
+	compared := 0
+	for i, name := range slices.Concat(unreached, reached) {
+		value, tried := results.Load(name)
+		r, _ := value.(pinged)
+		if !tried && i >= len(unreached) {
+			continue // it shakes no hands
+		} else if !tried || errors.Is(r.err, context.DeadlineExceeded) {
+			r.err = fault.Unreachable.Errorf("no handshake in time").WithRemedy("Run `parley ping %s`.", name)
+		}
+		if errors.Is(r.err, fault.ClockDisagreement) {
+			errClock = cmp.Or(errClock, r.err)
+		} else if r.err == nil {
+			worst, compared = max(worst, r.offset.Abs()), compared+1
+		}
+		if i < maxNamed {
+			e.add("peer "+name, r.err, "shakes hands")
+		}
+	}
+	e.add("peers", nil, "%d in all; %d of those with an endpoint failed", e.Trust.Len(), len(unreached))
+	if compared == 0 {
+		e.add("clock", errClock, "%s; no peer's was at hand to compare", e.Now().UTC().Format(time.RFC3339))
+	} else {
+		e.add("clock", errClock, "within %s of each peer that answered", max(worst, time.Second))
+	}
+}

@@ -1,0 +1,49 @@
+package shared
+
+import (
+	"context"
+	"errors"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// An epoch is a span in which Redis has lost nothing. Its name is the time, in
+// Unix microseconds, at which a replica found that there was none. The key never
+// expires, so another value means that records may be gone.
+func (r *Redis) epochKeys() []string {
+	return []string{r.slot + "parley:v1:epoch", r.slot + "parley:v1:server"}
+}
+
+// beginEpoch returns the epoch, and begins one if there is none or if the data
+// has passed to another process: a snapshot, or a promoted replica, lacks the
+// last writes. It always writes, since a full or read-only Redis answers reads.
+var beginEpoch = redis.NewScript(`
+local info = redis.pcall('INFO', 'server')
+local server = type(info) == 'string' and string.match(info, 'run_id:(%x+)') or ''
+local before = redis.call('GETSET', KEYS[2], server)
+local epoch = redis.call('GET', KEYS[1])
+if not epoch or before ~= server then
+	epoch = ARGV[1]
+	redis.call('SET', KEYS[1], epoch)
+end
+return epoch`)
+
+// greet checks the epoch before a connection carries a claim, since another
+// process means a new connection. A Sentinel, or a node that does not have our
+// slot, refuses the script, and a server that refuses it takes no claim either.
+func (r *Redis) greet(ctx context.Context, conn *redis.Conn) error {
+	err := beginEpoch.Eval(ctx, conn, r.epochKeys(), r.opts.Now().UnixMicro()).Err()
+	if _, refused := errors.AsType[redis.Error](err); refused {
+		return nil
+	}
+	return err
+}
+
+// Epoch returns the present epoch, or the reason why a write would fail.
+func (r *Redis) Epoch() (epoch int64, err error) {
+	err = r.do(func(ctx context.Context) (err error) {
+		epoch, err = beginEpoch.Run(ctx, r.client, r.epochKeys(), r.opts.Now().UnixMicro()).Int64()
+		return err
+	})
+	return epoch, err
+}

@@ -1,0 +1,223 @@
+package trust
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"math"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/home"
+	"github.com/parley-agents/parley/internal/store"
+)
+
+type lasting struct{}
+
+func (lasting) Expiry() time.Time { return time.Unix(math.MaxInt32<<4, 0) }
+
+// A listing without a Peer is a removal. It stays for good, since a replica may be away for any time.
+type listing struct {
+	lasting
+	Name string       `json:"name"`
+	Peer *config.Peer `json:"peer,omitempty"`
+}
+
+func (l listing) Key() string { return l.Name }
+
+// is takes an empty list for an absent one, as the file does.
+func (l listing) is(other listing) bool {
+	text := func(p *config.Peer) []byte {
+		data, _ := json.Marshal(p) // strings and booleans
+		return bytes.ReplaceAll(data, []byte(`":[]`), []byte(`":null`))
+	}
+	return bytes.Equal(text(l.Peer), text(other.Peer))
+}
+
+// A lineage is the keys that followed a pin.
+type lineage struct {
+	lasting
+	Pin  string         `json:"pin"`
+	Path []identity.AID `json:"path"`
+}
+
+func (l lineage) Key() string { return l.Pin }
+
+// A Roster is the added peers and their rotations, as replicas share them. The
+// home's files become its copy. The caller orders all calls.
+type Roster struct {
+	dir      home.Dir
+	self     identity.AID
+	peers    *store.Table[listing]
+	lineages *store.Table[lineage]
+	// copied is what the file was last made to hold. Where it differs, someone edited it.
+	copied *store.Table[listing]
+}
+
+// OpenRoster calls changed when another replica has written, and a Merge is due.
+func OpenRoster(dir home.Dir, db *store.DB, self identity.AID, changed func()) (*Roster, error) {
+	peers, errPeers := store.OpenTable[listing](db, "peers")
+	lineages, errLineages := store.OpenTable[lineage](db, "successors")
+	copied, errCopied := store.OpenLocalTable[listing](db, "copied_peers")
+	if err := errors.Join(errPeers, errLineages, errCopied); err != nil {
+		return nil, err
+	}
+	peers.OnChange(func([]listing) { changed() })
+	lineages.OnChange(func([]lineage) { changed() })
+	return &Roster{dir, self, peers, lineages, copied}, nil
+}
+
+// Sharing returns an edit that takes hold on all replicas, or fails. Merge after it.
+func (r *Roster) Sharing(edit Edit) Edit {
+	return func(cfg *config.Config, added []config.Peer) ([]config.Peer, error) {
+		before := list(added)
+		next, err := edit(cfg, added)
+		if err == nil {
+			_, err = buildIn(r.dir, cfg, next, r.self)
+		}
+		if err != nil {
+			return nil, err
+		}
+		return next, r.peers.Put(differences(before, list(next))...)
+	}
+}
+
+func list(peers []config.Peer) (listings []listing) {
+	for _, p := range peers {
+		listings = append(listings, listing{Name: p.Name, Peer: &p})
+	}
+	return listings
+}
+
+// differences returns the listings that turn from into to.
+func differences(from, to []listing) (changes []listing) {
+	left := map[string]listing{}
+	for _, l := range from {
+		left[l.Name] = l
+	}
+	for _, l := range to {
+		if !l.is(left[l.Name]) {
+			changes = append(changes, l)
+		}
+		delete(left, l.Name)
+	}
+	for name, l := range left {
+		if l.Peer != nil {
+			changes = append(changes, listing{Name: name})
+		}
+	}
+	return changes
+}
+
+var errUnchanged = errors.New("the file is as it should be")
+
+// Merge shares what was changed in the files, and then makes them a copy again.
+// It returns the names of the peers whose edit or entry had to give way.
+func (r *Roster) Merge(cfg *config.Config) (overruled []string, err error) {
+	if err := r.mergeLineages(); err != nil {
+		return nil, err
+	}
+	var merged []config.Peer
+	err = r.dir.EditPeers(func(added []config.Peer) (_ []config.Peer, err error) {
+		if overruled, err = r.shareEdits(cfg, added); err != nil {
+			return nil, err
+		}
+		var clashing []listing
+		merged, clashing = r.compatible(cfg, nil, r.current())
+		for _, l := range clashing {
+			overruled = append(overruled, l.Name)
+		}
+		if err := r.peers.Put(clashing...); err != nil {
+			return nil, err
+		}
+		if len(differences(list(added), list(merged))) == 0 {
+			return nil, errUnchanged
+		}
+		return merged, nil
+	})
+	if err != nil && !errors.Is(err, errUnchanged) {
+		return overruled, err
+	}
+	return overruled, r.copied.Put(differences(r.copied.All(), list(merged))...)
+}
+
+// shareEdits lets a removal from the file stand always. Any other edit stands
+// only if no replica has changed or removed that peer.
+func (r *Roster) shareEdits(cfg *config.Config, added []config.Peer) (overruled []string, err error) {
+	edits := differences(r.copied.All(), list(added))
+	if len(edits) == 0 || !home.Exists(r.dir.PeersFile()) { // a lost file removes nobody
+		return nil, nil
+	}
+	if _, err := buildIn(r.dir, cfg, added, r.self); err != nil {
+		return nil, err
+	}
+	for _, edit := range edits {
+		base, _ := r.copied.Get(edit.Name)
+		if _, err := r.peers.Update(edit, func(theirs listing, found bool) bool {
+			return !found || !theirs.is(edit) && (edit.Peer == nil || theirs.Peer != nil && theirs.is(base))
+		}); err != nil {
+			return overruled, err
+		}
+		if now, _ := r.peers.Get(edit.Name); !now.is(edit) {
+			overruled = append(overruled, edit.Name)
+		}
+	}
+	return overruled, nil
+}
+
+func (r *Roster) current() (peers []config.Peer) {
+	for _, l := range r.peers.All() {
+		if l.Peer != nil {
+			peers = append(peers, *l.Peer)
+		}
+	}
+	slices.SortFunc(peers, func(a, b config.Peer) int { return strings.Compare(a.Name, b.Name) })
+	return peers
+}
+
+// compatible adds to kept the peers that go with it, and returns removals for
+// the rest. Two replicas can pin one key under two names at once, and the
+// second must not come to life when the first is removed.
+func (r *Roster) compatible(cfg *config.Config, kept, peers []config.Peer) (_ []config.Peer, removals []listing) {
+	bare, all := *cfg, slices.Concat(kept, peers)
+	bare.Peers = nil // those may differ from replica to replica
+	if _, err := Build(&bare, all, r.self); !errors.Is(err, fault.PeerConflict) {
+		return all, nil
+	} else if len(peers) == 1 {
+		return kept, []listing{{Name: peers[0].Name}}
+	}
+	kept, first := r.compatible(cfg, kept, peers[:len(peers)/2])
+	kept, second := r.compatible(cfg, kept, peers[len(peers)/2:])
+	return kept, append(first, second...)
+}
+
+// mergeLineages shares a path that goes on from the shared one, and else takes that.
+func (r *Roster) mergeLineages() error {
+	successors, err := r.dir.Successors()
+	if err != nil {
+		return err
+	}
+	for pin, path := range successors {
+		if len(path) == 0 {
+			continue
+		}
+		if _, err := r.lineages.Update(lineage{Pin: pin, Path: path}, func(theirs lineage, found bool) bool {
+			return !found || slices.Contains(path[:len(path)-1], theirs.Path[len(theirs.Path)-1]) && !slices.Contains(theirs.Path, path[len(path)-1])
+		}); err != nil {
+			return err
+		}
+	}
+	changed := false
+	for _, l := range r.lineages.All() {
+		changed = changed || !slices.Equal(successors[l.Pin], l.Path)
+		successors[l.Pin] = l.Path
+	}
+	if !changed {
+		return nil
+	}
+	return r.dir.SetSuccessors(successors)
+}
