@@ -38,8 +38,9 @@ func TestDoctorFindsEachFault(t *testing.T) {
 		"daemon": "", "key": "", "permissions": "", "upstream": "", "url": "", "store": "", "peer alice": "", "peers": "", "clock": "",
 	}, p.bob.findings(t))
 
-	p.alice.advance(3 * time.Minute)
+	p.bob.advance(3 * time.Minute)
 	assert.Equal(t, fault.ClockDisagreement, p.bob.findings(t)["clock"])
+	p.bob.advance(-3 * time.Minute)
 	p.alice.stop()
 	assert.Equal(t, fault.Unreachable, p.bob.findings(t)["peer alice"])
 
