@@ -38,6 +38,7 @@ var rows = []string{
 	"internal/jsonbody internal/sse internal/problem internal/spool internal/statefile",
 	"internal/b64 internal/cache internal/capability internal/fault internal/field internal/fresh internal/origin " +
 		"internal/p256 internal/peercred internal/printable internal/strictjson internal/textfile internal/trace internal/tier internal/version internal/yamlfile",
+	"internal/pattern",
 }
 
 // list returns, for each package that has more than tests, the words that a template gives.

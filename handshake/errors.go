@@ -2,14 +2,14 @@ package handshake
 
 import (
 	"fmt"
-	"regexp"
 	"strings"
 	"unicode"
 
+	"github.com/parley-agents/parley/internal/pattern"
 	"github.com/parley-agents/parley/internal/strictjson"
 )
 
-var errorCode = regexp.MustCompile(`^[A-Za-z0-9_.-]{1,64}$`)
+var errorCode = pattern.UpTo(64, `^[A-Za-z0-9_.-]+$`)
 
 type wireError struct {
 	Code    string `json:"code"`

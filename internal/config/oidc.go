@@ -10,6 +10,7 @@ import (
 
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/pattern"
 	"github.com/parley-agents/parley/internal/yamlfile"
 	"github.com/parley-agents/parley/keys"
 )
@@ -179,7 +180,7 @@ func (c *Config) checkAnchors() error {
 	return nil
 }
 
-var plainText = regexp.MustCompile(`^[!#-\[\]-~]([ !#-\[\]-~]{0,253}[!#-\[\]-~])?$`)
+var plainText = pattern.UpTo(255, `^[!#-\[\]-~]([ !#-\[\]-~]*[!#-\[\]-~])?$`)
 
 // CheckSubject reports why a subject cannot be told to the agent in a header.
 func CheckSubject(subject string) error {

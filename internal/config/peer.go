@@ -3,7 +3,6 @@ package config
 import (
 	"errors"
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -11,6 +10,7 @@ import (
 	"github.com/parley-agents/parley/internal/aitp"
 	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/p2paddr"
+	"github.com/parley-agents/parley/internal/pattern"
 	"github.com/parley-agents/parley/internal/yamlfile"
 	"github.com/parley-agents/parley/keys"
 )
@@ -52,7 +52,7 @@ type Peer struct {
 	MutualAuth bool `yaml:"mutual_auth,omitempty"`
 }
 
-var nameForm = regexp.MustCompile(`^[a-z]([a-z0-9_-]{0,61}[a-z0-9])?$`)
+var nameForm = pattern.UpTo(63, `^[a-z]([a-z0-9_-]*[a-z0-9])?$`)
 
 // CheckName reports why name cannot stand as a host on the socket.
 func CheckName(name string) error {

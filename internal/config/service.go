@@ -4,13 +4,13 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/pattern"
 	"github.com/parley-agents/parley/internal/yamlfile"
 )
 
@@ -71,8 +71,8 @@ func (e Endpoint) IsZero() bool { return e.Origin.IsZero() }
 func (e Endpoint) String() string { return e.Origin.String() + e.Target }
 
 var (
-	endpointPath = regexp.MustCompile(`^/[\w.~%-][\w.~%/-]{0,255}$`)
-	parameter    = regexp.MustCompile(`^[\w.:/@+=-]{0,128}$`)
+	endpointPath = pattern.UpTo(257, `^/[\w.~%-][\w.~%/-]*$`)
+	parameter    = pattern.UpTo(128, `^[\w.:/@+=-]*$`)
 )
 
 // Profile returns Sign, or its default.

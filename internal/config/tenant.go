@@ -5,11 +5,11 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
-	"regexp"
 	"strings"
 	"time"
 
 	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/pattern"
 	"github.com/parley-agents/parley/internal/yamlfile"
 	"github.com/parley-agents/parley/keys"
 )
@@ -20,7 +20,7 @@ const KeyActive = "ACTIVE"
 const defaultTenantWindow = Duration(480 * time.Second)
 
 // tenantName is a tenant's or a key's id, which the agent gets in a header.
-var tenantName = regexp.MustCompile(`^[!-~]{1,256}$`)
+var tenantName = pattern.UpTo(256, `^[!-~]+$`)
 
 // Tenants is the registry of the tenant profile.
 type Tenants struct {

@@ -7,9 +7,10 @@ import (
 	"net"
 	"net/netip"
 	"net/url"
-	"regexp"
 	"strconv"
 	"strings"
+
+	"github.com/parley-agents/parley/internal/pattern"
 )
 
 // An Origin is compared with ==.
@@ -21,7 +22,7 @@ type Origin struct {
 }
 
 var (
-	hostname     = regexp.MustCompile(`^\w[\w.-]{0,252}$`)
+	hostname     = pattern.UpTo(253, `^\w[\w.-]*$`)
 	defaultPorts = map[string]string{"http": "80", "https": "443"}
 )
 

@@ -13,6 +13,7 @@ import (
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/jws"
 	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/pattern"
 	"github.com/parley-agents/parley/internal/strictjson"
 	"github.com/parley-agents/parley/keys"
 )
@@ -59,7 +60,7 @@ func (s source) isUsual() bool {
 }
 
 var (
-	oneSegment = regexp.MustCompile(`^\w[\w.-]{0,63}$`)
+	oneSegment = pattern.UpTo(64, `^\w[\w.-]*$`)
 	dotSegment = regexp.MustCompile(`(?i)/(\.|%2e){1,2}([/?;]|$)`)
 )
 

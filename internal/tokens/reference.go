@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/rand"
 	"net/http"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -12,6 +11,7 @@ import (
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/fetch"
 	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/pattern"
 	"github.com/parley-agents/parley/internal/trust"
 )
 
@@ -21,7 +21,7 @@ const ReferencePath = "/.well-known/aip/tokens/"
 const maxPublished = 4096
 
 // referenceID is one path segment that no server reads as another path.
-var referenceID = regexp.MustCompile(`^[\w-][\w.:=~-]{0,127}$`)
+var referenceID = pattern.UpTo(128, `^[\w-][\w.:=~-]*$`)
 
 // A published token is served to whoever knows its id, until it expires.
 type published struct {
