@@ -26,9 +26,10 @@ func (m *mall) question(kind string, o *order) *http.Request {
 		return o.to(m.t, m.ForwardAuth)
 	}
 	prefix, body := "X-Forwarded-", ""
-	if kind == "nginx" {
+	switch kind {
+	case "nginx":
 		prefix = "X-Original-"
-	} else if kind == "traefik" {
+	case "traefik":
 		body = o.body
 	}
 	req := newRequest(m.t, http.MethodGet, "http://"+m.ForwardAuth+"/ask", body)

@@ -190,7 +190,7 @@ func TestRequire(t *testing.T) {
 }
 
 func TestCheckTime(t *testing.T) {
-	at := func(seconds time.Duration) time.Time { return epoch.Add(seconds * time.Second) }
+	at := func(seconds int) time.Time { return epoch.Add(time.Duration(seconds) * time.Second) }
 	for _, c := range []struct {
 		created, expires time.Time
 		want             fault.Code

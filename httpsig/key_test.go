@@ -142,7 +142,8 @@ func TestSerialisationVectors(t *testing.T) {
 			case map[string]any:
 				_, err = httpsfv.Marshal(httpsfv.NewItem(httpsfv.Token(first["value"].(string))))
 			case float64:
-				item, text := httpsfv.NewItem(first), ""
+				var text string
+				item := httpsfv.NewItem(first)
 				if first == float64(int64(first)) {
 					item.Value = int64(first)
 				}

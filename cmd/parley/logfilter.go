@@ -44,8 +44,8 @@ func (f *logFilter) decisions(ctx context.Context, k keeper, last int, follow bo
 	return func(yield func(localapi.Decision, error) bool) {
 		skip := 0
 		if last > 0 {
-			for d := range k.Log(ctx, 0, false) { // an error will come again below
-				if f.matches(d) {
+			for d, err := range k.Log(ctx, 0, false) {
+				if err == nil && f.matches(d) { // an error will come again below
 					skip++
 				}
 			}

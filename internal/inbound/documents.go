@@ -131,7 +131,7 @@ func (g *Gate) admitNotice(s *trust.Snapshot, req *Request) (*trust.Peer, []byte
 	}
 	caller.Peer = peer.Entry.Name
 	body, err := g.readBody(s, req, caller, signed)
-	defer body.Close()
+	defer body.Close() //nolint:staticcheck // a refusal may hold a body too
 	if err != nil {
 		return nil, nil, err
 	}

@@ -54,7 +54,7 @@ func (f forwardAuth) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	req.Source, req.DecisionOnly = origin.Source(entry.Remote), true
 
 	call, err := f.gate.Admit(r.Context(), f.self.Trust.Load(), req)
-	defer call.Close()
+	defer call.Close() //nolint:staticcheck // a refusal may hold a body too
 	call.Describe(&entry)
 	f.log.RecordAttribution(entry, f.gate.Attribution(req, call, err))
 	if err != nil {

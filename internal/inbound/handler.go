@@ -98,7 +98,7 @@ func (h *Handler) serveCall(w http.ResponseWriter, r *http.Request, target strin
 	snapshot := h.self.Trust.Load()
 	req, entry := arrived(w, r, target)
 	call, err := h.gate.Admit(r.Context(), snapshot, req)
-	defer call.Close()
+	defer call.Close() //nolint:staticcheck // a refusal may hold a body too
 	call.Describe(&entry)
 	h.log.RecordAttribution(entry, h.gate.Attribution(req, call, err))
 	if err != nil {
