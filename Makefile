@@ -1,7 +1,7 @@
 PREFIX ?= /usr/local
 TOOLS := $(shell scripts/setup --dir)
 
-.PHONY: build install demo test lint dist clean
+.PHONY: build install demo test lint bench dist clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/parley ./cmd/parley
@@ -23,6 +23,11 @@ lint:
 	go vet ./...
 	"$(TOOLS)/lint/bin/golangci-lint" run --allow-parallel-runners
 	scripts/lint-examples
+
+# For example: make bench BENCH="-rows load,latency -rounds 5"
+bench: build
+	scripts/setup debian
+	go run ./bench -json bin/bench.json $(BENCH)
 
 dist:
 	rm -rf dist

@@ -14,7 +14,7 @@ const module = "github.com/parley-agents/parley/"
 
 // rows lists every package, top first. A package imports only from rows below its own.
 var rows = []string{
-	"cmd/parley",
+	"cmd/parley bench",
 	"internal/daemon internal/forward",
 	"internal/doctor internal/metrics internal/apiserver internal/tokenview",
 	"localapi",

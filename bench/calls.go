@@ -1,0 +1,94 @@
+package main
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+)
+
+const manyClients = 32
+
+var (
+	callBody    = fmt.Appendf(nil, `{"text":"%s"}`, strings.Repeat("o", 1024-len(`{"text":""}`)))
+	callRequest = fmt.Appendf(nil, "POST /notes HTTP/1.1\r\nHost: bob\r\nContent-Type: application/json\r\nContent-Length: %d\r\n\r\n%s", len(callBody), callBody)
+
+	// The sender signs a call, and the receiver verifies it.
+	callSignatures = signatures{Signed: 1, Verified: 1}
+)
+
+// calls is a turn in which each client makes one call after another.
+func (p pair) calls(clients int) contender {
+	return contender{p.name, func(d time.Duration) sample {
+		took := make([][]float64, clients)
+		var group errgroup.Group
+		cpu, start := p.cpu(), time.Now()
+		for i := range clients {
+			group.Go(func() error {
+				c, err := dial("unix", p.socket, d)
+				if err != nil {
+					return err
+				}
+				defer c.Close()
+				for sent := time.Now(); err == nil && (took[i] == nil || sent.Sub(start) < d); {
+					err = c.call(callRequest, callBody)
+					answered := time.Now()
+					took[i], sent = append(took[i], micros(answered.Sub(sent))), answered
+				}
+				return err
+			})
+		}
+		check(group.Wait())
+		elapsed, all := time.Since(start), slices.Concat(took...)
+		n := float64(len(all))
+		return sample{rate: n / elapsed.Seconds(), cpuTime: micros(p.cpu()-cpu) / n, latency: quantile(all, 0.5), tail: quantile(all, 0.99)}
+	}}
+}
+
+func (p pair) downloads(miB int) contender {
+	return contender{p.name, func(time.Duration) sample {
+		c := must(dial("unix", p.socket, time.Duration(miB)*time.Second/10))
+		defer c.Close()
+		start := time.Now()
+		check(c.download(miB << 20 / len(block)))
+		return sample{bandwidth: float64(miB) / time.Since(start).Seconds()}
+	}}
+}
+
+func measureLoad(r *rig) []figure {
+	agent, _ := r.spawn("agent")
+	parley, bare, nginx := r.parleyPair(agent), r.barePairs(agent), r.nginxPair(agent)
+	got := r.interleave(parley.calls(manyClients), bare[0].calls(manyClients), bare[1].calls(manyClients), nginx.calls(manyClients), callSignatures.floor())
+	return []figure{
+		got.compare("1 KiB calls, 32 clients", rate, bare[0].name, bare[1].name).atLeast(0.8),
+		got.compare("1 KiB calls, 32 clients, beside nginx", rate, nginx.name),
+		got.compare("Processor time of both sidecars for such a call", cpuTime, bare[0].name, bare[1].name).over(got, callSignatures),
+		alone("Memory under that load, at its peak", memory, parley.memory("VmHWM")).atMost(50),
+	}
+}
+
+func measureLatency(r *rig) []figure {
+	agent, _ := r.spawn("agent")
+	parley, bare := r.parleyPair(agent), r.barePairs(agent)
+	got := r.interleave(parley.calls(1), bare[0].calls(1), bare[1].calls(1), callSignatures.floor())
+	return []figure{
+		got.compare("1 KiB calls, one client: median", latency, bare[0].name, bare[1].name).atMost(1.35).over(got, callSignatures),
+		got.compare("1 KiB calls, one client: 99th percentile", tail, bare[0].name, bare[1].name).atMost(1.35),
+	}
+}
+
+func measureStream(r *rig) []figure {
+	agent, _ := r.spawn("agent")
+	parley, bare := r.parleyPair(agent), r.barePairs(agent)
+	got := r.interleave(parley.downloads(r.streamMiB), bare[0].downloads(r.streamMiB), bare[1].downloads(r.streamMiB))
+	size := fmt.Sprintf("%d MiB", r.streamMiB)
+	if r.streamMiB%1024 == 0 {
+		size = fmt.Sprintf("%d GiB", r.streamMiB/1024)
+	}
+	return []figure{
+		got.compare("A response of "+size, bandwidth, bare[0].name, bare[1].name).atLeast(0.9),
+		alone("Memory during that response, at its peak", memory, parley.memory("VmHWM")).atMost(50),
+	}
+}
