@@ -138,6 +138,9 @@ func (c *Config) checkTenantRoutes() error {
 		if r.Access == AccessTenant && len(c.Tenants.Hosts) == 0 {
 			return fmt.Errorf("%s is for tenants, and tenants.hosts names none", r.Path)
 		}
+		if r.Access == AccessTenant && c.RequireAIP {
+			return fmt.Errorf("%s is for tenants, who hold no token; set require_aip on the other routes instead", r.Path)
+		}
 	}
 	return nil
 }

@@ -14,13 +14,15 @@ func TestMistakesWithTenantsAndForwardAuth(t *testing.T) {
 	const key = `{tenantId: acme, keyId: k1, status: ACTIVE, publicKeyBase64: "A6EHv/POEL4dcN0Y50vAmWfk1jCbpQ1fHdyGZBJVMbg="}`
 	keyWith := func(old, with string) string { return "tenants: {keys: [" + strings.Replace(key, old, with, 1) + "]}" }
 	for text, want := range map[string]string{
-		keyWith("ACTIVE", "active"):                               "not one of: ACTIVE",
-		keyWith("status: ACTIVE,", ""):                            "needs a status",
-		keyWith("k1", `"k 1"`):                                    "without spaces",
-		keyWith("A6EH", ""):                                       "32 bytes",
-		keyWith("}", "}, "+key):                                   "two keys named k1",
-		`tenants: {hosts: {a.example: x, "A.example:443": y}}`:    "appears twice",
-		`tenants: {hosts: {"*.example": x}}`:                      "not a host name",
+		keyWith("ACTIVE", "active"):                            "not one of: ACTIVE",
+		keyWith("status: ACTIVE,", ""):                         "needs a status",
+		keyWith("k1", `"k 1"`):                                 "without spaces",
+		keyWith("A6EH", ""):                                    "32 bytes",
+		keyWith("}", "}, "+key):                                "two keys named k1",
+		`tenants: {hosts: {a.example: x, "A.example:443": y}}`: "appears twice",
+		`tenants: {hosts: {"*.example": x}}`:                   "not a host name",
+		"require_aip: true\ntenants: {hosts: {a.example: x}}\nroutes: [{path: /, access: tenant}]": "hold no token",
+
 		"tenants: {max_window: 2h}":                               "between 1s and 1h",
 		"routes: [{path: /, access: tenant}]":                     "names none",
 		"routes: [{path: /, access: tenant, protocol: a2a}]":      "holds no grant",
