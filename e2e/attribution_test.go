@@ -70,6 +70,7 @@ func TestAttestationInAnAgentToken(t *testing.T) {
 	for outcome, changes := range map[string]foreignJSON{
 		"key_binding_failed": {"iat": iat, "cnf": foreignJSON{"jwk": thief.jwk(), "attestation": json.RawMessage(envelope)}},
 		"challenge_mismatch": {"iat": iat - 1, "cnf": foreignJSON{"jwk": thief.jwk(), "attestation": json.RawMessage(envelope)}},
+		"format_unsupported": {"iat": iat, "cnf": foreignJSON{"jwk": thief.jwk(), "attestation": json.RawMessage(strings.Replace(string(envelope), `"tpm2"`, `"other"`, 1))}},
 		"malformed":          {"cnf": foreignJSON{"jwk": thief.jwk(), "attestation": 7}},
 	} {
 		assert.Equal(t, "software", o.token(thief, thief, changes).told().Get("Parley-Tier"))
@@ -89,6 +90,10 @@ func TestTheCascade(t *testing.T) {
 	get := func(s outsider) *request { return s.signed(http.MethodGet, "/", "") }
 	forged := o.keyed(issuer, "%s", o.hwk(key).value[4:])
 
+	keyless, bearer := get(o.hwk(key)), nobody.request(http.MethodGet, "/", "")
+	keyless.header.Del("Signature-Key")
+	bearer.header.Set("Authorization", "Bearer a-user's")
+
 	for i, c := range []struct {
 		req                    *request
 		tier, code, revocation string
@@ -96,6 +101,8 @@ func TestTheCascade(t *testing.T) {
 		{nobody.request(http.MethodGet, "/", ""), "anonymous", "", ""},
 		{withClientName("MCP-Client", nobody.request(http.MethodGet, "/", "")), "anonymous", "", ""},
 		{withClientName("cursor", nobody.request(http.MethodGet, "/", "")), "unverified_client", "", ""},
+		{bearer, "anonymous", "", ""},
+		{keyless, "anonymous", "signature_invalid", ""},
 		{get(forged), "anonymous", "signature_invalid", ""},
 		{withClientName("cursor", get(forged)), "unverified_client", "signature_invalid", ""},
 		{get(o.token(key, key, foreignJSON{"iat": o.now().Unix() - 400})), "anonymous", "agent_token_expired", ""},
@@ -113,6 +120,26 @@ func TestTheCascade(t *testing.T) {
 		assert.Equal(t, localapi.Attribution{
 			SignaturePresent: c.req.header["Signature"] != nil, SignatureVerified: verified, SignatureErrorCode: c.code, ResolvedTier: c.tier,
 		}, *logged.Attribution, i)
+	}
+}
+
+func TestASignatureIsNotBlamedForItsToken(t *testing.T) {
+	o, key := newOutside(t, outsideRoutes), newForeignKey("")
+	s := o.hwk(key)
+	req := s.signed(http.MethodGet, "/", "")
+	req.header.Set(field.AIPToken, "x")
+	s.send(req).refused(fault.AIPTokenMalformed)
+	logged := o.lastAttribution()
+	assert.Equal(t, localapi.Attribution{SignaturePresent: true, SignatureVerified: true, ResolvedTier: "software"}, *logged.Attribution)
+	assert.Equal(t, []string{"refuse", "urn:jkt:sha-256:" + key.jkt()}, []string{logged.Decision, logged.Caller})
+}
+
+func TestClientInfoComesBeforeTheHeaders(t *testing.T) {
+	c := newOutside(t, "routes: [{path: /, access: open, protocol: mcp}]").bob.stranger()
+	for name, want := range map[string]string{"editor": "editor/1", "MCP": "script/2", " ": "script/2"} {
+		req := c.request(http.MethodPost, "/", `{"jsonrpc":"2.0","id":1,"method":"initialize","params":{"clientInfo":{"name":"`+name+`","version":"1"}}}`)
+		req.header = http.Header{"Content-Type": {"application/json"}, "X-Client-Name": {"script"}, "X-Client-Version": {"2"}}
+		assert.Equal(t, want, c.send(req).echo().Header.Get("Parley-Client"), name)
 	}
 }
 

@@ -53,7 +53,7 @@ func TestEachSchemeWithEachAlgorithm(t *testing.T) {
 				assert.Equal(t, key.jkt()+" "+alg, told.Get("Parley-Key"))
 				assert.Equal(t, "software", told.Get("Parley-Tier"))
 				assert.Equal(t, name == "jwt", told.Get("Parley-Issuer") == outsideURL)
-				s.send(req).refused(fault.ReplayDetected, alg)
+				s.send(req).challenged(fault.ReplayDetected, "invalid_signature", alg)
 				s.get("/peers").refused(fault.AuthenticationRequired, alg)
 			}
 		})
@@ -97,6 +97,7 @@ func TestSignatureErrorNamesTheFault(t *testing.T) {
 		fault.IssuerMismatch: {found("other", "k1")},
 		fault.InvalidJWT: {
 			o.keyed(key, `jwt;jwt="a.b.c"`), o.token(newForeignKey(""), key, nil), o.token(issuer, key, foreignJSON{"dwk": nil}),
+			o.keyed(key, "jwt;jwt=%q", key.jwt(foreignJSON{"typ": "aa-auth+jwt"}, foreignJSON{"iss": outsideURL, "sub": "a", "iat": now, "cnf": foreignJSON{"jwk": key.jwk()}})),
 			o.token(issuer, key, foreignJSON{"sub": "a\r\nParley-Peer: alice"}), o.token(issuer, key, foreignJSON{"iat": nil}),
 		},
 		fault.ExpiredJWT: {
@@ -131,7 +132,7 @@ routes: [{path: /, access: open}, {path: /q, access: open, covers: ["@query"]}, 
 	}
 	r := s.send(s.signed(http.MethodPost, "/", "5", only("@method", "@target-uri")))
 	r.challenged(fault.InvalidInput, "invalid_input")
-	assert.Contains(t, r.Header.Get("Signature-Error"), `required_input=("@method" "@authority" "@path" "content-digest")`)
+	assert.Contains(t, r.Header.Get("Signature-Error"), `required_input=("@method" "@authority" "@path" "content-digest" "signature-key")`)
 	assert.Equal(t, "5", s.send(s.signed(http.MethodPost, "/raw", "5", only("@method", "@target-uri"))).echo().Body)
 	s.send(s.signed(http.MethodGet, "/", "", only())).refused(fault.InvalidInput)
 

@@ -1,6 +1,7 @@
 package httpsig
 
 import (
+	"crypto/sha256"
 	"encoding/json"
 	"io"
 	"net/http"
@@ -127,4 +128,33 @@ func TestCountMembersOfStructuredFieldVectors(t *testing.T) {
 		}
 	}
 	require.Positive(t, counted)
+}
+
+func TestDirectoryResponseVector(t *testing.T) {
+	var cases []struct {
+		Key     map[string]any `json:"public_key"`
+		Base    string         `json:"signature_base"`
+		Request struct {
+			URL string `json:"target_url"`
+		}
+		Response struct {
+			Headers map[string]string
+			Body    string
+		}
+	}
+	require.NoError(t, json.Unmarshal(testenv.Vector(t, "httpsig/web-bot-auth/web_bot_auth_directory_response_v1.json"), &cases))
+	require.NotEmpty(t, cases)
+	for _, c := range cases {
+		u := must(url.Parse(c.Request.URL))
+		r := &Request{"GET", u.Scheme, u.Host, u.Path, http.Header{}}
+		for name, value := range c.Response.Headers {
+			r.Header.Set(name, value)
+		}
+		s := must(Parse(r.Header))[0]
+		s.ofResponse = true // as SignResponse has it
+		assert.Equal(t, c.Base, string(must(s.Base(r))))
+		_, err := s.Verify(r, verifierOf(t, c.Key, s.Alg))
+		assert.NoError(t, err)
+		assert.Equal(t, r.Header.Get("Content-Digest"), ContentDigest(sha256.Sum256([]byte(c.Response.Body))))
+	}
 }

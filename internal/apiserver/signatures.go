@@ -8,7 +8,6 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
@@ -45,7 +44,7 @@ func (s *Server) verify(w http.ResponseWriter, r *http.Request) (any, error) {
 	if challenge, ok := errors.AsType[*inbound.ChallengeError](err); ok {
 		w.Header().Set(field.PoPChallenge, challenge.Header)
 	}
-	if value := httpsig.ErrorField(err); value != "" {
+	if value := inbound.SignatureError(req, err); value != "" {
 		w.Header().Set("Signature-Error", value)
 	}
 	if err != nil {

@@ -115,6 +115,9 @@ func attribute(s *trust.Snapshot, req *Request, call *Admission) error {
 	return nil
 }
 
+// errNoKey is no refusal, since such a signature may be a CDN's, or meant for the agent.
+var errNoKey = fault.SignatureInvalid.Errorf("the request has neither Signature-Key nor a signed Signature-Agent")
+
 // errorCode names a signature's failure as AAuth's verification does.
 func errorCode(failure error) string {
 	switch code := fault.CodeOf(failure); {
@@ -144,6 +147,9 @@ func (g *Gate) attribution(req *Request, c *Caller, refusal error) *audit.Attrib
 	failure := c.failure
 	if failure == nil && (httpsig.ErrorField(refusal) != "" || errors.Is(refusal, fault.ReplayDetected)) {
 		failure, a.SignatureVerified, a.ResolvedTier = refusal, false, tier.Anonymous
+	}
+	if failure == nil && a.SignaturePresent && !isSigned(req.Header) {
+		failure = errNoKey
 	}
 	if failure != nil {
 		a.SignatureErrorCode, a.Detail = errorCode(failure), fault.From(failure).Reason()

@@ -68,7 +68,7 @@ func (v verifier) explain(s *trust.Snapshot, req *Request, errReceiver error, se
 		return v.explainTenant(s, req), nil
 	}
 	if !isSigned(req.Header) {
-		return nil, fault.SignatureInvalid.Errorf("the request has neither Signature-Key nor a signed Signature-Agent")
+		return nil, errNoKey
 	}
 	e := &Explanation{Origin: v.origin, At: v.now}
 	hasTCT := req.Header[field.TCT] != nil

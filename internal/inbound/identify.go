@@ -26,10 +26,12 @@ func (g *Gate) identifyOrFallBack(ctx context.Context, s *trust.Snapshot, req *R
 	if call.Caller = fallBack(s, req, err); call.Caller != nil {
 		return nil, nil //nolint:nilnil // it goes on unsigned
 	}
+	call.Caller = caller
 	return nil, err
 }
 
-// identify turns a request's evidence into a Caller. Evidence that fails is an error.
+// identify turns a request's evidence into a Caller. Evidence that fails is an
+// error. If that is a token, the signer who presented it is returned too, for the log.
 func (g *Gate) identify(ctx context.Context, s *trust.Snapshot, req *Request) (*Caller, *signed, error) {
 	if forTenants(req.route) {
 		return g.identifyTenant(s, req)
@@ -39,14 +41,18 @@ func (g *Gate) identify(ctx context.Context, s *trust.Snapshot, req *Request) (*
 		return nil, nil, err
 	}
 	caller, signed, err := g.identifySigner(s, req)
-	if err == nil && carried.Value != "" {
-		caller, err = g.tokenCaller(ctx, s, req, carried, caller, signed)
+	if err != nil {
+		return nil, nil, err
 	}
-	if err == nil {
-		caller.named(clientIn(req.Header))
-		g.rank(ctx, caller)
+	if signer := caller; carried.Value != "" {
+		if caller, err = g.tokenCaller(ctx, s, req, carried, signer, signed); err != nil {
+			signer.Grants = nil // the call had its token's, or none
+			return signer, nil, err
+		}
 	}
-	return caller, signed, err
+	caller.named(clientIn(req.Header))
+	g.rank(ctx, caller)
+	return caller, signed, nil
 }
 
 func (g *Gate) identifySigner(s *trust.Snapshot, req *Request) (*Caller, *signed, error) {

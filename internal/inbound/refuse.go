@@ -5,7 +5,6 @@ import (
 	"io"
 	"net/http"
 
-	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/a2a"
 	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/config"
@@ -46,7 +45,7 @@ func (h *Handler) announce(reply http.Header, req *Request, entry audit.Entry, e
 	if challenge, ok := errors.AsType[*ChallengeError](err); ok {
 		reply.Set(field.PoPChallenge, challenge.Header)
 	}
-	if value := httpsig.ErrorField(err); value != "" {
+	if value := SignatureError(req, err); value != "" {
 		reply.Set("Signature-Error", value)
 	}
 	if details.Status == http.StatusUnauthorized {
@@ -63,20 +62,4 @@ func peek(req *Request, call Admission) (body []byte) {
 		body, _ = io.ReadAll(io.LimitReader(req.Body, maxPeek))
 	}
 	return body
-}
-
-// invite tells a caller that is not a parley how it could prove itself.
-func invite(h http.Header, req *Request) {
-	if forTenants(req.route) {
-		inviteTenant(h, req)
-		return
-	}
-	h.Set("WWW-Authenticate", "AIP")
-	if req.Header[field.Receiver] != nil {
-		return
-	}
-	h.Set("Accept-Signature", `sig=("@method" "@authority" "@path" "signature-key");created`)
-	h.Set("Accept-Signature-Scheme", "jkt-jwt, hwk, jwt, jwks_uri, x509")
-	h.Set("Accept-Signature-Alg", "Ed25519, ES256, ES384, PS512, RS256")
-	h.Set("AAuth-Requirement", "requirement=agent-token")
 }

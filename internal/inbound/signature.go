@@ -214,8 +214,8 @@ func (s *signed) checkCoverage(req *Request, hasTCT bool) error {
 
 func (r *Request) hasQuery() bool { return strings.Contains(r.Target, "?") }
 
-// requireWhole demands what a profile or a route may have let go unsigned.
-func (s *signed) requireWhole(req *Request) error {
+// wholeCall lists what a profile or a route may have let go unsigned.
+func wholeCall(req *Request) []string {
 	required := append(make([]string, 0, 4), "@method", "@path")
 	if req.hasQuery() {
 		required = append(required, "@query")
@@ -223,5 +223,5 @@ func (s *signed) requireWhole(req *Request) error {
 	if req.Length != 0 {
 		required = append(required, "content-digest")
 	}
-	return s.Require(required...)
+	return required
 }

@@ -4,8 +4,6 @@ import (
 	"crypto/rand"
 	"encoding/hex"
 	"net/http"
-	"slices"
-	"strings"
 
 	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/problem"
@@ -27,16 +25,4 @@ func traceID(h http.Header) string {
 func addTenantMembers(d *problem.Details, req *Request, entry *audit.Entry) {
 	entry.TraceID = traceID(req.Header)
 	d.ErrorCode, d.Detail, d.Instance, d.TraceID = d.Code, d.Remedy, entry.Path, entry.TraceID
-}
-
-// inviteTenant tells a tenant what its signature of this request must have.
-func inviteTenant(h http.Header, req *Request) {
-	var components []string
-	for _, name := range required(req, tenantProfile, false, false) {
-		if quoted := `"` + name + `"`; !slices.Contains(components, quoted) {
-			components = append(components, quoted)
-		}
-	}
-	h.Set("WWW-Authenticate", "Signature")
-	h.Set("Accept-Signature", "sig=("+strings.Join(components, " ")+`);created;expires;alg="ed25519"`)
 }

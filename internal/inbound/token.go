@@ -72,7 +72,7 @@ func (g *Gate) proveHolder(ctx context.Context, req *Request, held *heldToken, c
 	if sig == nil {
 		return fault.AIPSignatureInvalid.Errorf("the call is not signed by %s, and the token's issuer is not marked bearer", rightful)
 	}
-	if err := errors.Join(sig.Require(carried.Component), sig.requireWhole(req)); err != nil {
+	if err := errors.Join(sig.Require(carried.Component), sig.Require(wholeCall(req)...)); err != nil {
 		return fault.AIPSignatureInvalid.Errorf("the call's signature does not cover its token, method, target and body")
 	}
 	proof := ""
