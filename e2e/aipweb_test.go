@@ -148,7 +148,7 @@ func TestWebRotationFailsNoCall(t *testing.T) {
 		s.advance(4 * time.Minute)
 	}
 	s.alice.stop()
-	keys := must(s.alice.start().api.Keys(t.Context())).Keys
+	keys := must(s.alice.start().api.AIPKeys(t.Context())).Keys
 	require.Len(t, keys, 2)
 	assert.True(t, keys[1].Signing)
 	assert.Empty(t, s.carol.decisions("call", "refuse"))

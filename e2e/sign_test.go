@@ -43,7 +43,7 @@ func newServiceStory(t *testing.T, setting string) serviceStory {
 }
 
 func (n *node) knownToService() localapi.Service {
-	return must(n.api.Services(n.t.Context())).Services[0]
+	return must(n.api.Services(n.t.Context()))[0]
 }
 
 // signedForItself returns a POST with the fields from /v1/sign.

@@ -66,7 +66,7 @@ type Config struct {
 	OIDC *OIDC
 	// VerifyOIDC checks the token of a peer whose issuer is among our Manifest's
 	// anchors, and whom Policy trusts. Nil refuses all such peers.
-	VerifyOIDC func(identity.Descriptor, identity.Binding) error
+	VerifyOIDC func(token string, claimed identity.Hint, b identity.Binding) error
 
 	// Request returns the grants to ask for. Nil asks for all that is offered.
 	Request func(peer *manifest.Manifest) []string

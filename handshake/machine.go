@@ -74,26 +74,26 @@ func (m *machine) createGreeting(messageType string, peer *manifest.Manifest, ec
 	if m.nonce, err = aitp.NewNonce(m.Rand); err != nil {
 		return nil, err
 	}
-	descriptor, err := m.prove(peer, identity.Binding{
-		Sender: m.Manifest.AID, Receiver: peer.AID, MessageID: string(e.MessageID), Timestamp: e.Timestamp.Time(), Nonce: m.nonce, Version: e.Version,
+	ours, err := m.prove(peer, pinnedBinding{
+		identity.Binding{Sender: m.Manifest.AID, Receiver: peer.AID, Nonce: m.nonce}, string(e.MessageID), e.Timestamp.Time(), e.Version,
 	})
 	if err != nil {
 		return nil, err
 	}
 	g := greeting{Manifest: m.Manifest.Object(), Requested: requested, Nonce: m.nonce, Echo: echo, Extensions: m.Extensions}
-	if g.Identity, err = descriptor.MarshalJSON(); err != nil {
+	if g.Identity, err = ours.marshal(); err != nil {
 		return nil, err
 	}
 	return e.seal(g, m.Signer)
 }
 
-func (m *machine) prove(peer *manifest.Manifest, b identity.Binding) (identity.Descriptor, error) {
-	if d, err := m.proveOIDC(peer, b); err != nil {
-		return identity.Descriptor{}, err
+func (m *machine) prove(peer *manifest.Manifest, b pinnedBinding) (descriptor, error) {
+	if d, err := m.proveOIDC(peer, b.Binding); err != nil {
+		return descriptor{}, err
 	} else if d != nil {
 		return *d, nil
 	}
-	return identity.ProvePinnedKey(m.Signer, m.Manifest.IdentityHint.Subject, b)
+	return provePinnedKey(m.Signer, m.Manifest.IdentityHint.Subject, b)
 }
 
 // consumeGreeting is round one. It returns what the peer would be granted.
@@ -101,11 +101,11 @@ func (m *machine) consumeGreeting(e *Envelope, messageType string) ([]string, er
 	if err := cmp.Or(e.expectVersion(m.Manifest.Version), e.expect(messageType)); err != nil {
 		return nil, err
 	}
-	peer, descriptor, err := describe(e, m.Now())
+	peer, theirs, err := describe(e, m.Now())
 	if err != nil {
 		return nil, err
 	}
-	allow, err := m.authenticate(e, peer, descriptor)
+	allow, err := m.authenticate(e, peer, theirs)
 	if err != nil {
 		return nil, err
 	}
@@ -116,8 +116,8 @@ func (m *machine) consumeGreeting(e *Envelope, messageType string) ([]string, er
 	if messageType == TypeHelloAck && *g.Echo != m.nonce {
 		return nil, fault.NonceMismatch.Errorf("the ack answers another hello")
 	}
-	if !slices.Contains(m.Manifest.AcceptedIdentityTypes, descriptor.Type) {
-		return nil, fault.IncompatibleIdentityType.Errorf("we do not accept a %s identity", descriptor.Type)
+	if !slices.Contains(m.Manifest.AcceptedIdentityTypes, theirs.Type) {
+		return nil, fault.IncompatibleIdentityType.Errorf("we do not accept a %s identity", theirs.Type)
 	}
 	m.peer, m.peerNonce, m.requested = peer, g.Nonce, g.Requested
 	return m.grants(allow)
@@ -125,7 +125,7 @@ func (m *machine) consumeGreeting(e *Envelope, messageType string) ([]string, er
 
 // describe returns who a greeting claims to be from, if its sender, Manifest
 // and identity agree on that.
-func describe(e *Envelope, now time.Time) (p Peer, d identity.Descriptor, err error) {
+func describe(e *Envelope, now time.Time) (p Peer, d descriptor, err error) {
 	g := e.greeting
 	if g == nil || g.namesOther(e.Sender.String()) {
 		return p, d, fault.InvalidEnvelope.Errorf("the %s does not carry the Manifest of its sender, %s", e.Type, e.Sender)
@@ -137,7 +137,7 @@ func describe(e *Envelope, now time.Time) (p Peer, d identity.Descriptor, err er
 	if theirs.Version != e.Version {
 		return p, d, fault.ManifestVersionUnknown.Errorf("the Manifest is %s, in a message of %s", theirs.Version, e.Version)
 	}
-	if d, err = identity.ParseDescriptor(g.Identity); err != nil {
+	if d, err = parseDescriptor(g.Identity); err != nil {
 		return p, d, err
 	}
 	if d.Hint != theirs.IdentityHint {
@@ -147,17 +147,15 @@ func describe(e *Envelope, now time.Time) (p Peer, d identity.Descriptor, err er
 }
 
 // authenticate checks the proof of identity, and returns what policy allows.
-func (m *machine) authenticate(e *Envelope, peer Peer, d identity.Descriptor) (allow []string, err error) {
+func (m *machine) authenticate(e *Envelope, peer Peer, d descriptor) (allow []string, err error) {
 	if peer.AID.Key() == m.Manifest.AID.Key() {
 		return nil, errSelf
 	}
-	binding := identity.Binding{
-		Sender: peer.AID, Receiver: m.Manifest.AID, MessageID: e.MessageID, Timestamp: e.Timestamp, Nonce: e.greeting.Nonce, Version: e.Version,
-	}
+	binding := identity.Binding{Sender: peer.AID, Receiver: m.Manifest.AID, Nonce: e.greeting.Nonce}
 	if d.Type == identity.OIDC {
 		return m.authenticateOIDC(peer, d, binding)
 	}
-	err = d.VerifyPinnedKey(binding, func(keys.PublicKey) (trusted bool) {
+	err = d.verifyPinnedKey(pinnedBinding{binding, e.MessageID, e.Timestamp, e.Version}, func(keys.PublicKey) (trusted bool) {
 		allow, trusted = m.Policy(peer)
 		return trusted
 	})

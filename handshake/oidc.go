@@ -30,7 +30,7 @@ func (o *OIDC) acceptedBy(peer *manifest.Manifest) bool {
 
 // proveOIDC returns no descriptor if our pinned key is to be presented instead:
 // the peer does not trust our provider, or the provider gave us no token.
-func (m *machine) proveOIDC(peer *manifest.Manifest, b identity.Binding) (*identity.Descriptor, error) {
+func (m *machine) proveOIDC(peer *manifest.Manifest, b identity.Binding) (*descriptor, error) {
 	takesKey := slices.Contains(peer.AcceptedIdentityTypes, identity.PinnedKey)
 	if !m.OIDC.acceptedBy(peer) {
 		switch {
@@ -48,11 +48,11 @@ func (m *machine) proveOIDC(peer *manifest.Manifest, b identity.Binding) (*ident
 		return nil, err
 	}
 	m.Manifest = m.OIDC.Manifest
-	return &identity.Descriptor{Hint: m.Manifest.IdentityHint, Proof: token}, nil
+	return &descriptor{Hint: m.Manifest.IdentityHint, Proof: token}, nil
 }
 
 // authenticateOIDC asks policy first, so that a stranger causes no fetch of keys.
-func (m *machine) authenticateOIDC(peer Peer, d identity.Descriptor, b identity.Binding) (allow []string, err error) {
+func (m *machine) authenticateOIDC(peer Peer, d descriptor, b identity.Binding) (allow []string, err error) {
 	if !slices.Contains(m.Manifest.AcceptedTrustAnchors, d.Issuer) {
 		return nil, fault.IncompatibleTrustAnchors.Errorf("the issuer is %.128q; expected one of %.128q", d.Issuer, m.Manifest.AcceptedTrustAnchors)
 	}
@@ -63,5 +63,5 @@ func (m *machine) authenticateOIDC(peer Peer, d identity.Descriptor, b identity.
 	if !trusted {
 		return nil, fault.IdentityFailed.Errorf("the subject %.255q of %s is not a peer", d.Subject, d.Issuer)
 	}
-	return allow, m.VerifyOIDC(d, b)
+	return allow, m.VerifyOIDC(d.Proof, d.Hint, b)
 }

@@ -29,8 +29,8 @@ func (p *provider) serve(t *testing.T, a *agent, subject string, accepted ...str
 	if accepted == nil {
 		accepted = []string{identity.OIDC, identity.PinnedKey}
 	}
-	a.VerifyOIDC = func(d identity.Descriptor, b identity.Binding) error {
-		if p.verified++; d.Proof != bindings(b) {
+	a.VerifyOIDC = func(token string, _ identity.Hint, b identity.Binding) error {
+		if p.verified++; token != bindings(b) {
 			return fault.IdentityFailed.Errorf("the token is for another message")
 		}
 		return nil

@@ -70,7 +70,7 @@ func TestHellocoopBothWays(t *testing.T) {
 		}
 		s, theirs, err := Select(r.Header)
 		require.NoError(t, err)
-		assert.True(t, s.CoversQuery())
+		assert.NoError(t, s.Require("@query"))
 		_, err = s.Verify(r, must(ParseJKTJWT(theirs.JWT)).Key.Verifier())
 		require.NoError(t, err)
 		digest := must(NewDigestVerifier(r.Header))

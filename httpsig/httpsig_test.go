@@ -184,7 +184,6 @@ func TestRequire(t *testing.T) {
 		for _, name := range all {
 			assert.Equal(t, slices.Contains(want, name), s.Require(name) == nil, "%s for %s", covered, name)
 		}
-		assert.Equal(t, slices.Contains(want, "@query"), s.CoversQuery(), covered)
 		assert.Equal(t, `error=invalid_input, required_input=("@method" "date")`, ErrorField(s.Require("@method", "date")))
 	}
 }

@@ -134,11 +134,6 @@ func (s *Signature) Covers(name string) bool {
 	})
 }
 
-// CoversQuery reports whether s signs the whole query.
-func (s *Signature) CoversQuery() bool {
-	return s.Covers("@target-uri") || s.Covers("@request-target") || s.Covers("@query")
-}
-
 // Fields returns the lower-case names of the header fields that s signs, in
 // whole or in part.
 func (s *Signature) Fields() []string {

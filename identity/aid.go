@@ -1,4 +1,4 @@
-// Package identity names agents, and proves that a name is one's own.
+// Package identity names agents.
 //
 // Start with [ParseAID] or [NewAID] for AITP, and with [ParseAIP] or [NewAIP]
 // for AIP. Holding either identifier means that it is valid.

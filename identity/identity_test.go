@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/mr-tron/base58"
 	"github.com/stretchr/testify/assert"
@@ -15,9 +14,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/aitp/aitptest"
 	"github.com/parley-agents/parley/internal/b64"
-	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/testenv"
 	"github.com/parley-agents/parley/keys"
 )
@@ -150,39 +147,6 @@ func TestParseAIPRefuses(t *testing.T) {
 	}
 }
 
-func TestPinnedKeyProof(t *testing.T) {
-	for _, alg := range []keys.Algorithm{keys.Ed25519, keys.ES256} {
-		key, sender := newAgent(t, alg, bytes.Repeat([]byte{1}, 32))
-		otherKey, other := newAgent(t, alg, bytes.Repeat([]byte{2}, 32))
-		binding := identity.Binding{Sender: sender, Receiver: other, MessageID: "id", Timestamp: time.Unix(1711900000, 0), Nonce: [16]byte{7}}
-		pinned := func(keys.PublicKey) bool { return true }
-		d, err := identity.ProvePinnedKey(key, "alice", binding)
-		require.NoError(t, err)
-		require.NoError(t, d.VerifyPinnedKey(binding, pinned))
-
-		err = d.VerifyPinnedKey(binding, func(keys.PublicKey) bool { return false })
-		assert.ErrorIs(t, err, fault.IdentityFailed)
-		assert.ErrorContains(t, err, sender.String())
-
-		for name, change := range map[string]func(*identity.Binding){
-			"sender":   func(b *identity.Binding) { b.Sender = other },
-			"receiver": func(b *identity.Binding) { b.Receiver = sender },
-			"id":       func(b *identity.Binding) { b.MessageID = "other" },
-			"time":     func(b *identity.Binding) { b.Timestamp = b.Timestamp.Add(time.Second) },
-			"nonce":    func(b *identity.Binding) { b.Nonce[15]++ },
-		} {
-			changed := binding
-			change(&changed)
-			assert.ErrorIs(t, d.VerifyPinnedKey(changed, pinned), fault.IdentityFailed, name)
-		}
-
-		d.Proof = aitptest.Sign(t, key, []byte("id|1711900000"))
-		assert.ErrorIs(t, d.VerifyPinnedKey(binding, pinned), fault.IdentityFailed, "a proof over the id and time alone")
-		_, err = identity.ProvePinnedKey(otherKey, "alice", binding)
-		assert.Error(t, err)
-	}
-}
-
 func FuzzParseAID(f *testing.F) {
 	for _, rest := range []string{edKey, "ed25519:" + edKey, "p256:" + p256Key} {
 		f.Add("aid:pubkey:" + rest)
@@ -211,22 +175,5 @@ func FuzzParseAIP(f *testing.F) {
 		again, err := identity.ParseAIP(aip.String())
 		require.NoError(t, err)
 		require.Equal(t, aip, again)
-	})
-}
-
-func FuzzParseDescriptor(f *testing.F) {
-	f.Add([]byte(`{"type":"pinned_key","subject":"a","proof":"p","public_key":"` + edKey + `"}`))
-	f.Add([]byte(`{"type":"oidc","subject":"a","proof":"p","issuer":"https://idp.example","extensions":{"a":null}}`))
-	f.Fuzz(func(t *testing.T, data []byte) {
-		d, err := identity.ParseDescriptor(data)
-		if err != nil {
-			require.Contains(t, []fault.Code{fault.IdentityFailed, fault.UnknownField}, fault.CodeOf(err))
-			return
-		}
-		data, err = d.MarshalJSON()
-		require.NoError(t, err)
-		again, err := identity.ParseDescriptor(data)
-		require.NoError(t, err)
-		require.Equal(t, d, again)
 	})
 }

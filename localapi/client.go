@@ -4,6 +4,9 @@
 // Start with [Client]. Its zero value finds the daemon as the CLI does. It
 // calls the API through its methods, and peers and services as an
 // [http.RoundTripper].
+//
+// A refusal, or a daemon that does not answer, is an [*Error] with a stable
+// code. Structs may gain fields, so write their literals with keys.
 package localapi
 
 import (

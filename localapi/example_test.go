@@ -1,6 +1,8 @@
 package localapi_test
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -23,6 +25,15 @@ func Example() {
 		return
 	}
 	_, _ = io.Copy(os.Stdout, resp.Body)
+}
+
+func ExampleError() {
+	client := &localapi.Client{Socket: "nowhere/parley.sock", Wait: -1}
+	_, err := client.Ping(context.Background(), "bob")
+	if refusal, ok := errors.AsType[*localapi.Error](err); ok {
+		fmt.Println(refusal.Code)
+	}
+	// Output: daemon_not_running
 }
 
 func ExampleResponseError() {

@@ -26,6 +26,10 @@ type ServiceList struct {
 }
 
 // Services returns how the agent signs for each configured service.
-func (c *Client) Services(ctx context.Context) (*ServiceList, error) {
-	return call[ServiceList](ctx, c, http.MethodGet, "/v1/services", nil)
+func (c *Client) Services(ctx context.Context) ([]Service, error) {
+	list, err := call[ServiceList](ctx, c, http.MethodGet, "/v1/services", nil)
+	if err != nil {
+		return nil, err
+	}
+	return list.Services, nil
 }

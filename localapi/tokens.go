@@ -224,8 +224,8 @@ func (c *Client) PublishToken(ctx context.Context, token string) (*Reference, er
 	return call[Reference](ctx, c, http.MethodPost, "/v1/tokens/publish", TokenRequest{Token: token})
 }
 
-// Keys returns the keys of the agent's AIP identity.
-func (c *Client) Keys(ctx context.Context) (*KeyList, error) {
+// AIPKeys returns the keys of the agent's AIP identity.
+func (c *Client) AIPKeys(ctx context.Context) (*KeyList, error) {
 	return call[KeyList](ctx, c, http.MethodGet, "/v1/keys", nil)
 }
 

@@ -3,6 +3,12 @@
 // Start with [Sign] for your own AITP Manifest, and with [VerifyDocument] for
 // one that you fetched. A valid Manifest shows what the holder of a key says.
 // Whether to trust that key is for the handshake to decide.
+//
+// [SignIdentityDocument] and [VerifyIdentityDocument] do the same for the keys
+// of an aip:web identity.
+//
+// A refusal is an error with a method ErrorCode() string, which gives the
+// protocol's code.
 package manifest
 
 import (

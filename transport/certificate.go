@@ -14,8 +14,7 @@ import (
 )
 
 // NewCertificate makes a TLS key and a certificate for it, signed by root. The
-// issuer's name is root's AID. It lasts a day; see Leaf.NotAfter. The statements,
-// oldest first, are those by which earlier root keys led to this one.
-func NewCertificate(root keys.Signer, now time.Time, statements ...string) (*tls.Certificate, error) {
-	return voucher.New(root, voucher.Listener, now, statements...)
+// issuer's name is root's AID. It lasts a day; see Leaf.NotAfter.
+func NewCertificate(root keys.Signer, now time.Time) (*tls.Certificate, error) {
+	return voucher.New(root, voucher.Listener, now)
 }

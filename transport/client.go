@@ -36,10 +36,6 @@ type Trust struct {
 	Now func() time.Time
 }
 
-// A VoucherError is in the error for a server that another key than Trust's vouches for.
-// Its field AID is that key.
-type VoucherError = voucher.OtherKeyError
-
 // NewRoundTripper returns an HTTP/1.1 transport whose https connections are
 // proved as trust says. It uses no proxy and leaves bodies as they are. It
 // dials plain http too, so the caller decides where that may go.

@@ -2,7 +2,10 @@ package transport_test
 
 import (
 	"crypto/tls"
+	"errors"
 	"fmt"
+	"io"
+	"log"
 	"net/http"
 	"net/http/httptest"
 	"time"
@@ -17,6 +20,7 @@ func Example() {
 	certificate, _ := transport.NewCertificate(root, time.Now())
 	server := httptest.NewUnstartedServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
 	server.TLS = &tls.Config{Certificates: []tls.Certificate{*certificate}}
+	server.Config.ErrorLog = log.New(io.Discard, "", 0)
 	server.StartTLS()
 	defer server.Close()
 
@@ -28,5 +32,16 @@ func Example() {
 	}
 	defer resp.Body.Close()
 	fmt.Println(resp.Status)
-	// Output: 200 OK
+
+	// Under any other key, nothing is sent.
+	other, _ := keys.Generate(keys.Ed25519)
+	client.Transport = transport.NewRoundTripper(transport.Trust{Key: other.Public()})
+	_, err = client.Get(server.URL) //nolint:bodyclose // there is no response
+	var refusal interface{ ErrorCode() string }
+	if errors.As(err, &refusal) {
+		fmt.Println(refusal.ErrorCode())
+	}
+	// Output:
+	// 200 OK
+	// server_unverified
 }

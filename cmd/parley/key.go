@@ -59,7 +59,7 @@ func (c *cli) keyListCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "list", Short: "List the keys of the AIP identity", Example: "  parley key list", Args: arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return c.keys(func(client *localapi.Client) (*localapi.KeyList, error) { return client.Keys(cmd.Context()) })
+			return c.keys(func(client *localapi.Client) (*localapi.KeyList, error) { return client.AIPKeys(cmd.Context()) })
 		},
 	}
 }

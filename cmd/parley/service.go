@@ -13,7 +13,7 @@ import (
 	"github.com/parley-agents/parley/localapi"
 )
 
-func (c *cli) services(ctx context.Context) (*localapi.ServiceList, error) {
+func (c *cli) services(ctx context.Context) ([]localapi.Service, error) {
 	client, err := c.client(startingWait)
 	if err != nil {
 		return nil, err
@@ -29,9 +29,9 @@ func (c *cli) keyServicesCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return c.print(list, func() {
+			return c.print(localapi.ServiceList{Services: list}, func() {
 				rows := [][]string{{"SERVICE", "SIGN", "THUMBPRINT", "KNOWN AS"}}
-				for _, s := range list.Services {
+				for _, s := range list {
 					rows = append(rows, []string{s.URL, s.Sign, s.JKT, strings.TrimSpace(s.KnownAs + " " + s.Subject)})
 				}
 				c.table(rows)
@@ -62,11 +62,11 @@ func (c *cli) tenantEntry(ctx context.Context, url, tenant string) error {
 	if err != nil {
 		return err
 	}
-	i := slices.IndexFunc(list.Services, func(s localapi.Service) bool { return s.URL == at.String() && s.Sign == config.SignTenant })
+	i := slices.IndexFunc(list, func(s localapi.Service) bool { return s.URL == at.String() && s.Sign == config.SignTenant })
 	if i < 0 {
 		return fault.Usage.Errorf("%s is not a service with `sign: tenant`", at).WithRemedy("List it under `services` in the configuration.")
 	}
-	s := list.Services[i]
+	s := list[i]
 	return c.print(map[string]string{"tenantId": tenant, "keyId": s.KnownAs, "status": "ACTIVE", "publicKeyBase64": s.PublicKeyBase64}, func() {
 		c.linef("- {tenantId: %q, keyId: %q, status: ACTIVE, publicKeyBase64: %q}", tenant, s.KnownAs, s.PublicKeyBase64)
 	})

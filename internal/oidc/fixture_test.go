@@ -67,7 +67,7 @@ func (f *fixture) token() string { return f.Sign(f.claims()) }
 
 func (f *fixture) verify(token string) error {
 	hint := identity.Hint{Type: identity.OIDC, Issuer: f.Issuer, Subject: "alice"}
-	return f.issuers.Verify(f.t.Context(), f.trust, identity.Descriptor{Hint: hint, Proof: token}, binding)
+	return f.issuers.Verify(f.t.Context(), f.trust, token, hint, binding)
 }
 
 // refresh is the daemon's timer, and waits for the fetch.

@@ -56,16 +56,16 @@ func NewIssuers(life context.Context, network fetch.Network, now func() time.Tim
 	return &Issuers{network: network, life: life, now: func() time.Time { return now().Round(0) }, byIssuer: map[string]*issuer{}}
 }
 
-// Verify checks the proof of an OIDC descriptor for the message that b names.
+// Verify checks that proof vouches for the claimed identity, in the message that b names.
 // All that needs no key is checked first, so that junk causes no fetch.
-func (r *Issuers) Verify(ctx context.Context, s *trust.Snapshot, d identity.Descriptor, b identity.Binding) error {
-	anchor := s.Anchor(d.Issuer)
+func (r *Issuers) Verify(ctx context.Context, s *trust.Snapshot, proof string, claimed identity.Hint, b identity.Binding) error {
+	anchor := s.Anchor(claimed.Issuer)
 	if anchor == nil {
-		return fault.IncompatibleTrustAnchors.Errorf("the issuer %.128q is not a trust anchor", d.Issuer)
+		return fault.IncompatibleTrustAnchors.Errorf("the issuer %.128q is not a trust anchor", claimed.Issuer)
 	}
-	token, c, err := parse(d.Proof)
+	token, c, err := parse(proof)
 	if err == nil {
-		err = c.check(anchor, d.Subject, bindingsOf(b), r.now())
+		err = c.check(anchor, claimed.Subject, bindingsOf(b), r.now())
 	}
 	if err != nil {
 		return fault.IdentityFailed.Errorf("%w", err).WithRemedy("Compare the peer's `oidc` settings with this side's `trust_anchors`.")

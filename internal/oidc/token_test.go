@@ -113,8 +113,8 @@ func TestUnusableKeysAreSkippedAndNoneNeedsAnAlgOrAKid(t *testing.T) {
 
 func TestAnIssuerIsExactOrAnAlias(t *testing.T) {
 	f := newFixture(t)
-	d := identity.Descriptor{Hint: identity.Hint{Type: identity.OIDC, Issuer: f.Issuer + "/", Subject: "alice"}, Proof: f.token()}
-	assert.ErrorIs(t, f.issuers.Verify(t.Context(), f.trust, d, binding), fault.IncompatibleTrustAnchors)
+	claimed := identity.Hint{Type: identity.OIDC, Issuer: f.Issuer + "/", Subject: "alice"}
+	assert.ErrorIs(t, f.issuers.Verify(t.Context(), f.trust, f.token(), claimed, binding), fault.IncompatibleTrustAnchors)
 	assert.Zero(t, f.Requests(""))
 
 	f.anchor.Aliases = []string{"idp.example", "https://idp.example/{tenantid}"}

@@ -12,8 +12,8 @@ import (
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/fetch"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/voucher"
 	"github.com/parley-agents/parley/manifest"
-	"github.com/parley-agents/parley/transport"
 )
 
 // A key is looked for anew when another answers, so its life only needs to be long.
@@ -27,9 +27,9 @@ func (l *link) bind(now time.Time) (*link, time.Time, error) {
 	defer cancel()
 	peer := *l.peer
 	aid, err := l.publishedAID(ctx)
-	voucher, selfVouched := errors.AsType[*transport.VoucherError](err)
+	other, selfVouched := errors.AsType[*voucher.OtherKeyError](err)
 	if selfVouched && !peer.Entry.MutualAuth {
-		aid = voucher.AID
+		aid = other.AID
 	} else if err != nil {
 		return nil, now, l.failedAt("manifest", err)
 	}

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/transport"
+	"github.com/parley-agents/parley/internal/voucher"
 )
 
 const (
@@ -249,7 +249,7 @@ func (r *race) failure(field []*entry) error {
 	most := 0
 	for _, e := range field {
 		err, worth := r.failures[e], 1
-		if _, ok := errors.AsType[*transport.VoucherError](err); ok {
+		if _, ok := errors.AsType[*voucher.OtherKeyError](err); ok {
 			worth = 3
 		} else if !errors.Is(err, fault.Unreachable) {
 			worth = 2

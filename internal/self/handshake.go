@@ -47,7 +47,9 @@ func (g *Generation) side(ctx context.Context, v variant) (cfg handshake.Config,
 		return cfg, err
 	}
 	cfg = g.handshakeConfig(m)
-	cfg.VerifyOIDC = func(d identity.Descriptor, b identity.Binding) error { return s.Issuers.Verify(ctx, snapshot, d, b) }
+	cfg.VerifyOIDC = func(token string, claimed identity.Hint, b identity.Binding) error {
+		return s.Issuers.Verify(ctx, snapshot, token, claimed, b)
+	}
 	if v.oidc && snapshot.Config.OIDC != nil {
 		cfg.OIDC = &handshake.OIDC{Token: func(b identity.Binding) (string, error) { return s.Minter.Mint(ctx, snapshot.Config, g.Root, b) }}
 		cfg.OIDC.Manifest, err = g.manifest(ctx, v)
