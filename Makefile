@@ -26,7 +26,7 @@ lint:
 
 # For example: make bench BENCH="-rows load,latency -rounds 5"
 bench: build
-	scripts/setup debian
+	scripts/setup debian python python-httpsig node
 	go run ./bench -json bin/bench.json $(BENCH)
 
 dist:

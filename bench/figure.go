@@ -99,7 +99,11 @@ func (f figure) atMost(bound float64) figure {
 
 // over adds the floor to a figure in microseconds.
 func (f figure) over(got results, s signatures) figure {
-	least := got.series(floorName, latency)
-	f.Floor = &floor{s, least, *f.Parley.per(least)}
+	f.Floor = got.floor(f.Parley, s)
 	return f
+}
+
+func (got results) floor(cost series, s signatures) *floor {
+	least := got.series(floorName, latency)
+	return &floor{s, least, *cost.per(least)}
 }

@@ -26,12 +26,19 @@ var rows = []row{
 	{"load", measureLoad},
 	{"latency", measureLatency},
 	{"stream", measureStream},
+	{"handshake", measureHandshake},
+	{"request", measureRequests},
+	{"token", measureTokens},
+	{"mcp", measureMCP},
+	{"idle", measureIdle},
+	{"peers", measurePeers},
+	{"start", measureStart},
 }
 
 type options struct {
-	rows, parley, json string
-	rounds, streamMiB  int
-	duration           time.Duration
+	rows, parley, json, page string
+	rounds, streamMiB, peers int
+	duration                 time.Duration
 }
 
 func main() {
@@ -52,15 +59,17 @@ func parse(args []string) (o options, chosen []row, err error) {
 	}
 	flags := flag.NewFlagSet("bench", flag.ContinueOnError)
 	flags.StringVar(&o.rows, "rows", strings.Join(names, ","), "the `names` of the rows to run")
-	flags.IntVar(&o.rounds, "rounds", 9, "how many turns each contender has, after one to warm up")
+	flags.IntVar(&o.rounds, "rounds", 7, "how many turns each contender has, after one to warm up")
 	flags.DurationVar(&o.duration, "duration", 500*time.Millisecond, "how long a turn lasts")
 	flags.IntVar(&o.streamMiB, "stream", 1024, "the size of the long response, in `MiB`")
+	flags.IntVar(&o.peers, "peers", 10_000, "how many peers shake hands with one daemon")
 	flags.StringVar(&o.parley, "parley", "bin/parley", "the `binary` to run; the rows without a daemon measure the code that bench was built from")
 	flags.StringVar(&o.json, "json", "", "write every round's result to this `file`")
+	flags.StringVar(&o.page, "page", "", "rewrite the table in this Markdown `file`, and draw the chart beside it")
 	if err := flags.Parse(args); err != nil {
 		return o, nil, err
 	}
-	if flags.NArg() > 0 || o.rounds < 1 || o.duration <= 0 || o.streamMiB < 1 {
+	if flags.NArg() > 0 || o.rounds < 1 || o.duration <= 0 || o.streamMiB < 1 || o.peers < 1 {
 		return o, nil, errors.New("give only flags, and only numbers above zero; see -help")
 	}
 	for name := range strings.SplitSeq(o.rows, ",") {
@@ -70,6 +79,9 @@ func parse(args []string) (o options, chosen []row, err error) {
 		}
 		chosen = append(chosen, rows[i])
 	}
+	if o.page != "" && o.rows != strings.Join(names, ",") {
+		return o, nil, errors.New("the page shows every row, so -page cannot go with -rows")
+	}
 	return o, chosen, nil
 }
 
@@ -78,6 +90,12 @@ func run(ctx context.Context, args []string, out io.Writer) error {
 	o, chosen, err := parse(args)
 	if err != nil {
 		return err
+	}
+	var page *page
+	if o.page != "" {
+		if page, err = readPage(o.page); err != nil {
+			return err
+		}
 	}
 	report := newReport(o)
 	fmt.Fprintf(out, "%s\n", report.conditions())
@@ -93,7 +111,10 @@ func run(ctx context.Context, args []string, out io.Writer) error {
 		}
 	}
 	if o.json != "" {
-		return report.writeJSON(o.json)
+		err = report.writeJSON(o.json)
 	}
-	return nil
+	if page != nil {
+		err = errors.Join(err, page.write(report))
+	}
+	return err
 }

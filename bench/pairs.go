@@ -40,6 +40,7 @@ type daemon struct {
 	process
 	localapi.Status
 	home string
+	stop func()
 }
 
 func (d daemon) socket() string { return filepath.Join(d.home, "parley.sock") }
@@ -62,12 +63,19 @@ func (r *rig) cli(home string, args ...string) string {
 	return strings.TrimSpace(string(out))
 }
 
-// daemon starts parley with its defaults, but for the flags.
+// launch starts parley with its defaults, but for the flags, and does not wait.
+func (r *rig) launch(name, listen string, flags ...string) daemon {
+	cmd := r.parleyCommand(r.path(name), append([]string{"run", "--name", name, "--listen", listen}, flags...)...)
+	exited := r.start(cmd)
+	return daemon{process: process(cmd.Process.Pid), home: r.path(name), stop: func() {
+		check(cmd.Cancel())
+		<-exited
+	}}
+}
+
+// daemon starts parley on a free port, and waits for it.
 func (r *rig) daemon(name string, flags ...string) daemon {
-	d := daemon{home: r.path(name)}
-	cmd := r.parleyCommand(d.home, append([]string{"run", "--name", name, "--listen", "127.0.0.1:0"}, flags...)...)
-	r.start(cmd)
-	d.process = process(cmd.Process.Pid)
+	d := r.launch(name, "127.0.0.1:0", flags...)
 	check(json.Unmarshal([]byte(r.cli(d.home, "status", "--wait", patience.String(), "--json")), &d.Status))
 	return d
 }
@@ -76,11 +84,16 @@ func (r *rig) pin(at, peer daemon, flags ...string) {
 	r.cli(at.home, append(strings.Fields(r.cli(peer.home, "id"))[1:], flags...)...)
 }
 
-// parleyPair has no open route: a call that reaches the agent was signed, verified and new.
-func (r *rig) parleyPair(agent string) pair {
-	alice, bob := r.daemon("alice"), r.daemon("bob", "--upstream", "http://"+agent)
+// pinnedDaemons have no open route: a call that reaches the agent was signed, verified and new.
+func (r *rig) pinnedDaemons(agent string) (alice, bob daemon) {
+	alice, bob = r.daemon("alice"), r.daemon("bob", "--upstream", "http://"+agent)
 	r.pin(alice, bob)
 	r.pin(bob, alice, "--allow", "call")
+	return alice, bob
+}
+
+func (r *rig) parleyPair(agent string) pair {
+	alice, bob := r.pinnedDaemons(agent)
 	return pair{ours, alice.socket(), alice.process, bob.process}
 }
 

@@ -7,6 +7,7 @@ import (
 	"math"
 	"os"
 	"runtime"
+	"strconv"
 	"strings"
 	"time"
 )
@@ -48,14 +49,21 @@ func (r *report) writeJSON(path string) error {
 	return os.WriteFile(path, append(text, '\n'), 0o600)
 }
 
-// number writes three significant digits, or all of a whole part that has more.
+// number has fewer decimals as v grows.
 func number(v float64) string {
-	decimals := 2
-	if v >= 1 {
-		decimals = max(0, 2-int(math.Log10(v)))
+	switch {
+	case v >= 100:
+		return whole(int(math.Round(v)))
+	case v >= 10:
+		return fmt.Sprintf("%.1f", v)
+	default:
+		return fmt.Sprintf("%.2f", v)
 	}
-	text := fmt.Sprintf("%.*f", decimals, v)
-	for i := len(text) - 3; decimals == 0 && i > 0; i -= 3 {
+}
+
+func whole(n int) string {
+	text := strconv.Itoa(n)
+	for i := len(text) - 3; i > 0; i -= 3 {
 		text = text[:i] + "," + text[i:]
 	}
 	return text
@@ -109,6 +117,6 @@ func (f figure) print(w io.Writer) {
 	line("ratio", f.ratio())
 	line("target", f.verdict())
 	if l := f.Floor; l != nil {
-		line(fmt.Sprintf("floor: %d signed, %d verified", l.Signed, l.Verified), l.Micros.with(" µs")+"; parley takes "+l.Multiple.with("×"))
+		line("floor: "+l.signatures.String(), l.Micros.with(" µs")+"; parley takes "+l.Multiple.with("×"))
 	}
 }

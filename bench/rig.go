@@ -40,6 +40,21 @@ func must[T any](v T, err error) T {
 	return v
 }
 
+// try returns the failure that ended f, if one did.
+func try(f func()) (err error) {
+	defer func() {
+		switch p := recover().(type) {
+		case nil:
+		case failure:
+			err = p.error
+		default:
+			panic(p)
+		}
+	}()
+	f()
+	return nil
+}
+
 func onRig(ctx context.Context, o options, measure func(*rig) []figure) (figures []figure, err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -48,18 +63,16 @@ func onRig(ctx context.Context, o options, measure func(*rig) []figure) (figures
 		return nil, err
 	}
 	defer os.RemoveAll(r.dir)
-	defer func() {
+	stop := func() {
 		cancel()
 		r.running.Wait()
-		switch p := recover().(type) {
-		case nil:
-		case failure:
-			err = fmt.Errorf("%w\n%s", p.error, r.lastOutput())
-		default:
-			panic(p)
-		}
-	}()
-	return measure(r), nil
+	}
+	defer stop()
+	if err := try(func() { figures = measure(r) }); err != nil {
+		stop()
+		return nil, fmt.Errorf("%w\n%s", err, r.lastOutput())
+	}
+	return figures, nil
 }
 
 func (r *rig) path(name string) string { return filepath.Join(r.dir, name) }
@@ -131,26 +144,16 @@ func freeAddress() string {
 	return listener.Addr().String()
 }
 
-// await repeats try until it succeeds.
-func (r *rig) await(try func() error) {
+func (r *rig) awaitListener(network, address string) {
 	for deadline := time.Now().Add(patience); ; time.Sleep(time.Millisecond) {
-		err := try()
+		conn, err := net.Dial(network, address)
 		if err == nil {
+			conn.Close()
 			return
 		} else if time.Now().After(deadline) || r.ctx.Err() != nil {
 			check(errors.Join(err, r.ctx.Err()))
 		}
 	}
-}
-
-func (r *rig) awaitListener(network, address string) {
-	r.await(func() error {
-		conn, err := net.Dial(network, address)
-		if err == nil {
-			conn.Close()
-		}
-		return err
-	})
 }
 
 // A process is an id under /proc.

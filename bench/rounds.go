@@ -28,6 +28,8 @@ var (
 	latency   = metric{"median", "µs", false}
 	tail      = metric{"99th percentile", "µs", false}
 	cpuTime   = metric{"processor time", "µs", false}
+	startTime = metric{"start", "ms", false}
+	startCPU  = metric{"processor time to start", "ms", false}
 	memory    = metric{"memory", "MiB", false}
 )
 
@@ -51,25 +53,15 @@ func (r *rig) interleave(contenders ...contender) results {
 		for i := range contenders {
 			check(r.ctx.Err())
 			c := contenders[(round+i)%len(contenders)]
-			if s := c.take(r.duration); round > 0 {
+			var s sample
+			if err := try(func() { s = c.turn(r.duration) }); err != nil {
+				check(fmt.Errorf("%s: %w", c.name, err))
+			} else if round > 0 {
 				got[c.name] = append(got[c.name], s)
 			}
 		}
 	}
 	return got
-}
-
-func (c contender) take(d time.Duration) sample {
-	defer func() {
-		switch p := recover().(type) {
-		case nil:
-		case failure:
-			panic(failure{fmt.Errorf("%s: %w", c.name, p.error)})
-		default:
-			panic(p)
-		}
-	}()
-	return c.turn(d)
 }
 
 // repeat is a turn of one operation after another. prepare makes what each one
@@ -82,13 +74,29 @@ func repeat(d time.Duration, prepare func() (operation func())) sample {
 		operation()
 		took = append(took, micros(time.Since(began)))
 	}
-	return sample{latency: quantile(took, 0.5)}
+	return oneAtATime(took)
+}
+
+// oneAtATime sums up operations that took so many microseconds each.
+func oneAtATime(took []float64) sample {
+	total := 0.0
+	for _, t := range took {
+		total += t
+	}
+	return sample{latency: quantile(took, 0.5), rate: 1e6 * float64(len(took)) / total}
 }
 
 // signatures counts the Ed25519 operations that a piece of work cannot do without.
 type signatures struct {
 	Signed   int `json:"signed"`
 	Verified int `json:"verified"`
+}
+
+func (s signatures) String() string {
+	if s.Signed == 0 {
+		return fmt.Sprintf("%d verified", s.Verified)
+	}
+	return fmt.Sprintf("%d signed, %d verified", s.Signed, s.Verified)
 }
 
 // floor does them and nothing else, with parley's own code and a key that is ready.

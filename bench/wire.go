@@ -66,7 +66,8 @@ func (r *reader) whole(buffer *bytes.Buffer) error {
 	return err
 }
 
-// serveAgent answers GET /N with N blocks, and any other request with its own body.
+// serveAgent answers GET /N with N blocks, POST /mcp with a tool's result, and
+// any other request with its own body.
 func serveAgent([]string) {
 	listener := listen("tcp", "127.0.0.1:0")
 	for {
@@ -82,6 +83,9 @@ func answer(conn net.Conn) {
 		blocks := 0
 		if bytes.HasPrefix(in.first, []byte("GET ")) {
 			_, _ = fmt.Sscanf(string(in.first), "GET /%d", &blocks) // any other path has none
+		} else if bytes.HasPrefix(in.first, []byte("POST /mcp ")) {
+			body.Reset()
+			body.Write(toolResult)
 		}
 		reply = append(reply[:0], "HTTP/1.1 200 OK\r\nContent-Type: application/json\r\nContent-Length: "...)
 		reply = strconv.AppendInt(reply, int64(body.Len()+blocks*len(block)), 10)
@@ -110,7 +114,7 @@ func dial(network, address string, lasting time.Duration) (*client, error) {
 
 func (c *client) succeeded() bool { return bytes.Contains(c.in.first, []byte(" 200 ")) }
 
-// call sends a request, and fails unless the agent's echo of body comes back.
+// call sends a request, and fails unless body comes back.
 func (c *client) call(request, body []byte) error {
 	if _, err := c.Write(request); err != nil {
 		return err
