@@ -63,9 +63,9 @@ func measureLoad(r *rig) []figure {
 	got := r.interleave(parley.calls(manyClients), bare[0].calls(manyClients), bare[1].calls(manyClients), nginx.calls(manyClients), callSignatures.floor())
 	return []figure{
 		got.compare("1 KiB calls, 32 clients", rate, bare[0].name, bare[1].name).atLeast(0.8),
-		got.compare("1 KiB calls, 32 clients, beside nginx", rate, nginx.name),
-		got.compare("Processor time of both sidecars for such a call", cpuTime, bare[0].name, bare[1].name).over(got, callSignatures),
-		alone("Memory under that load, at its peak", memory, parley.memory("VmHWM")).atMost(50),
+		got.compare("1 KiB calls, 32 clients", rate, nginx.name),
+		got.compare("1 KiB calls, 32 clients: processor time of each", cpuTime, bare[0].name, bare[1].name).over(got, callSignatures),
+		alone("Peak memory with 32 clients", memory, parley.memory("VmHWM")).atMost(50),
 	}
 }
 
@@ -89,6 +89,6 @@ func measureStream(r *rig) []figure {
 	}
 	return []figure{
 		got.compare("A response of "+size, bandwidth, bare[0].name, bare[1].name).atLeast(0.9),
-		alone("Memory during that response, at its peak", memory, parley.memory("VmHWM")).atMost(50),
+		alone("Peak memory during a response of "+size, memory, parley.memory("VmHWM")).atMost(50),
 	}
 }

@@ -76,8 +76,8 @@ func measurePeers(r *rig) []figure {
 	check(group.Wait())
 	check(r.ctx.Err())
 	return []figure{
-		alone(fmt.Sprintf("Memory once %s peers have shaken hands and called", whole(r.peers)), memory, bob.memory("VmRSS")).atMost(100),
-		alone("Memory on the way there, at its peak", memory, bob.memory("VmHWM")),
+		alone(fmt.Sprintf("Memory after handshakes with %s peers", whole(r.peers)), memory, bob.memory("VmRSS")).atMost(100),
+		alone("Peak memory until then", memory, bob.memory("VmHWM")),
 	}
 }
 

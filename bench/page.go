@@ -44,7 +44,7 @@ func (r *report) table() string {
 			beside = f.Rivals[0].Name + ": " + f.Rivals[0].with(" "+f.Unit)
 		}
 		if l := f.Floor; l != nil {
-			floor = fmt.Sprintf("%s× %s µs (%s)", number(l.Multiple.Median), number(l.Micros.Median), l.signatures)
+			floor = fmt.Sprintf("%s (floor: %s µs for %s)", number(l.Multiple.Median), number(l.Micros.Median), l.signatures)
 		}
 		fmt.Fprintf(&b, "| %s | %s | %s | %s | %s | %s |\n", f.Work, f.Parley.with(" "+f.Unit), beside, f.ratio(), f.verdict(), floor)
 	}
