@@ -25,7 +25,7 @@ var rows = []string{
 	"internal/trust internal/shared",
 	"internal/p2p",
 	"internal/paths",
-	"internal/h3",
+	"internal/h1 internal/h3",
 	"transport internal/home internal/route",
 	"internal/config internal/tpmca",
 	"delegation handshake httpsig",

@@ -13,6 +13,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/proxy"
 	"github.com/parley-agents/parley/transport"
 )
 
@@ -106,7 +107,7 @@ func (c *Client) RoundTrip(req *http.Request) (*http.Response, error) {
 // watch gives up early on a request that can be repeated elsewhere, if its
 // connection goes silent. For any other, to wait is the only hope.
 func watch(ctx context.Context, conn *conn, req *http.Request, giveUp context.CancelCauseFunc) (answered func()) {
-	if !Repeatable(req) {
+	if !proxy.Repeatable(req) {
 		return func() {}
 	}
 	var done atomic.Bool
@@ -121,11 +122,6 @@ func watch(ctx context.Context, conn *conn, req *http.Request, giveUp context.Ca
 		done.Store(true)
 		timer.Stop()
 	}
-}
-
-// Repeatable reports whether a request that may have been delivered can be sent again.
-func Repeatable(req *http.Request) bool {
-	return req.Method == http.MethodGet || req.Method == http.MethodHead
 }
 
 // CloseIdleConnections closes the connection, after its requests if it has any.

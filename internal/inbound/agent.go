@@ -13,8 +13,10 @@ import (
 
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/h1"
 	"github.com/parley-agents/parley/internal/mcpstdio"
 	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/paths"
 	"github.com/parley-agents/parley/internal/proxy"
 	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/transport"
@@ -39,20 +41,18 @@ type agent struct {
 
 type agentPool struct {
 	cfg *config.Config
-	*http.Transport
+	*h1.Pool
 }
 
 func (a *agent) transport(cfg *config.Config) *agentPool {
 	if pool := a.pool.Load(); pool != nil && pool.cfg == cfg {
 		return pool
 	}
-	pool := &agentPool{cfg, transport.NewRoundTripper(transport.Trust{Roots: cfg.Roots})}
-	pool.IdleConnTimeout = agentIdle
+	dial := paths.Dialer(cfg.Upstream.Origin, transport.Trust{Roots: cfg.Roots})
 	if socket := cfg.Upstream.Socket; socket != "" {
-		pool.DialContext = func(ctx context.Context, _, _ string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, "unix", socket)
-		}
+		dial = func(ctx context.Context) (net.Conn, error) { return new(net.Dialer).DialContext(ctx, "unix", socket) }
 	}
+	pool := &agentPool{cfg, h1.NewPool(dial, agentIdle)}
 	a.pool.Store(pool)
 	return pool
 }

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/parley-agents/parley/internal/h1"
 	"github.com/parley-agents/parley/internal/h3"
 	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/transport"
@@ -16,6 +17,8 @@ const (
 	// tcpQuiet is how long pooled connections are believed without a reply. The
 	// kernel reports a peer that restarts, but not a sleep or a changed address.
 	tcpQuiet = 5 * time.Second
+	// tcpIdle is below the time for which a listener keeps an idle connection.
+	tcpIdle = time.Minute
 	// spareLife is short, since nothing watches a spare connection for its end.
 	spareLife = 500 * time.Millisecond
 )
@@ -30,12 +33,10 @@ func (p http3Path) Connect(ctx context.Context) (string, time.Duration, error) {
 	return HTTP3, rtt, err
 }
 
-type dialFunc = func(ctx context.Context, network, address string) (net.Conn, error)
-
 type tcpPath struct {
 	origin origin.Origin
-	pool   *http.Transport
-	dial   dialFunc
+	pool   *h1.Pool
+	dial   func(context.Context) (net.Conn, error)
 	now    func() time.Time
 	// spare is the connection that Connect made, until the pool takes it.
 	spare atomic.Pointer[net.Conn]
@@ -45,30 +46,36 @@ type tcpPath struct {
 
 // NewTCP returns the path to an http or https endpoint over TCP.
 func NewTCP(o origin.Origin, proof transport.Trust) Path {
-	p := &tcpPath{origin: o, pool: transport.NewRoundTripper(proof), now: proof.Now}
+	p := &tcpPath{origin: o, dial: Dialer(o, proof), now: proof.Now}
 	if p.now == nil {
 		p.now = time.Now
 	}
-	hook := &p.pool.DialTLSContext
-	if o.Scheme == HTTP {
-		hook = &p.pool.DialContext
-	}
-	p.dial, *hook = *hook, p.spareOrDial
+	p.pool = h1.NewPool(p.spareOrDial, tcpIdle)
 	return p
 }
 
-func (p *tcpPath) spareOrDial(ctx context.Context, network, address string) (net.Conn, error) {
+// Dialer returns a function that connects to o, and proves it if it is https.
+func Dialer(o origin.Origin, proof transport.Trust) func(context.Context) (net.Conn, error) {
+	dialers := transport.NewRoundTripper(proof)
+	dial := dialers.DialTLSContext
+	if o.Scheme == HTTP {
+		dial = dialers.DialContext
+	}
+	return func(ctx context.Context) (net.Conn, error) { return dial(ctx, "tcp", o.Address()) }
+}
+
+func (p *tcpPath) spareOrDial(ctx context.Context) (net.Conn, error) {
 	if conn := p.spare.Swap(nil); conn != nil {
 		return *conn, nil
 	}
-	return p.dial(ctx, network, address)
+	return p.dial(ctx)
 }
 
 func (p *tcpPath) Connect(ctx context.Context) (string, time.Duration, error) {
 	if !p.heard.within(tcpQuiet, p.now()) {
 		p.CloseIdleConnections()
 		start := time.Now()
-		conn, err := p.dial(ctx, "tcp", p.origin.Address())
+		conn, err := p.dial(ctx)
 		if err != nil {
 			return p.origin.Scheme, 0, err
 		}

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/h3"
 	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/proxy"
 	"github.com/parley-agents/parley/transport"
 )
 
@@ -135,7 +135,7 @@ func (s *Set) RoundTrip(ctx context.Context, build func(origin.Origin) (*http.Re
 		if s.drop(c, attempt > 0); unsent(err) {
 			continue
 		}
-		if lost != nil || !h3.Repeatable(req) {
+		if lost != nil || !proxy.Repeatable(req) {
 			break
 		}
 		lost = err
