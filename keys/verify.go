@@ -5,65 +5,34 @@ import (
 	"crypto/ecdsa"
 	"crypto/rsa"
 	_ "crypto/sha512" // for ES384 and the longer RSA hashes
-	"errors"
 	"math/big"
-
-	"github.com/oasisprotocol/curve25519-voi/curve"
-	voi "github.com/oasisprotocol/curve25519-voi/primitives/ed25519"
 )
-
-// strict accepts nothing that crypto/ed25519 refuses, and also refuses
-// small-order keys, under which one signature fits every message.
-var strict = &voi.Options{Verify: &voi.VerifyOptions{CofactorlessVerify: true}}
-
-func checkEd25519(key []byte) error {
-	var y curve.CompressedEdwardsY
-	if _, err := y.SetBytes(key); err != nil {
-		return errors.New("an Ed25519 key has 32 bytes")
-	}
-	var point curve.EdwardsPoint
-	if _, err := point.SetCompressedY(&y); err != nil || !y.IsCanonicalVartime() {
-		return errors.New("the key is not a point on Ed25519")
-	}
-	if point.IsSmallOrder() {
-		return errors.New("the Ed25519 key has small order")
-	}
-	return nil
-}
 
 // Verify reports whether signature is k's over message. Both values of an
 // ECDSA signature's s verify, so signature bytes identify nothing.
 func (k PublicKey) Verify(message, signature []byte) bool {
 	if k.alg == Ed25519 {
-		return voi.VerifyWithOptions([]byte(k.raw), message, signature, strict)
+		return verifyEd25519(k.raw, message, signature)
 	}
 	return k.Verifier().Verify(message, signature)
 }
 
-// A Verifier is a PublicKey prepared for many signatures. It takes about 2 KiB
-// and is safe for concurrent use.
+// A Verifier is a PublicKey prepared for many signatures. It is safe for concurrent use.
 type Verifier struct {
-	key      PublicKey
-	expanded *voi.ExpandedPublicKey
-	parsed   crypto.PublicKey
+	key    PublicKey
+	parsed crypto.PublicKey
 }
 
 // Verifier does once the work that Verify would repeat.
-func (k PublicKey) Verifier() *Verifier {
-	if k.alg == Ed25519 {
-		expanded, _ := voi.NewExpandedPublicKey([]byte(k.raw)) // checked by the constructor
-		return &Verifier{key: k, expanded: expanded}
-	}
-	return &Verifier{key: k, parsed: k.Crypto()}
-}
+func (k PublicKey) Verifier() *Verifier { return &Verifier{k, k.Crypto()} }
 
 // Public returns the key that v was made from.
 func (v *Verifier) Public() PublicKey { return v.key }
 
 // Verify is [PublicKey.Verify].
 func (v *Verifier) Verify(message, signature []byte) bool {
-	if v.expanded != nil {
-		return voi.VerifyExpandedWithOptions(v.expanded, message, signature, strict)
+	if v.key.alg == Ed25519 {
+		return verifyEd25519(v.key.raw, message, signature)
 	}
 	a := algorithms[v.key.alg]
 	if a.hash == 0 {
