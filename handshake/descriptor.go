@@ -31,14 +31,18 @@ type wireDescriptor struct {
 
 // parseDescriptor checks the shape of a descriptor, and not its proof.
 func parseDescriptor(data []byte) (descriptor, error) {
+	// The type comes first, since one that we do not know has members that we do not know.
+	var kind struct {
+		Type string `json:"type"`
+	}
+	if strictjson.Unmarshal(data, &kind) != nil || kind.Type != identity.PinnedKey && kind.Type != identity.OIDC {
+		return descriptor{}, fault.IdentityFailed.Errorf("unknown identity type %.64q", kind.Type)
+	}
 	var w wireDescriptor
 	if err := aitp.Read(data, &w, "identity", fault.IdentityFailed); err != nil {
 		return descriptor{}, err
 	}
 	hint := identity.Hint{Type: string(w.Type), Subject: string(w.Subject), Issuer: string(w.Issuer), PublicKey: string(w.PublicKey)}
-	if hint.Type != identity.PinnedKey && hint.Type != identity.OIDC {
-		return descriptor{}, fault.IdentityFailed.Errorf("unknown identity type %.64q", hint.Type)
-	}
 	if err := hint.Check(); err != nil {
 		return descriptor{}, fault.IdentityFailed.Errorf("%w", err)
 	}

@@ -47,6 +47,29 @@ func TestPinnedKeyProof(t *testing.T) {
 	}
 }
 
+func TestDescriptorShape(t *testing.T) {
+	const oidc, pinned = `"type":"oidc","subject":"a","proof":"p"`, `"type":"pinned_key","subject":"a","proof":"p"`
+	const issuer, key = `,"issuer":"https://idp.example"`, `,"public_key":"` + otherKey + `"`
+	for members, want := range map[string]fault.Code{
+		oidc + issuer: "", pinned + key: "",
+
+		oidc:                                 fault.IdentityFailed,
+		oidc + issuer + key:                  fault.IdentityFailed,
+		oidc + issuer + `,"public_key":""`:   fault.IdentityFailed,
+		oidc + issuer + `,"public_key":null`: fault.IdentityFailed,
+		pinned:                               fault.IdentityFailed,
+		pinned + `,"public_key":"MCowBQYDK2VwAyEA` + otherKey + `"`: fault.IdentityFailed, // SPKI
+		`"type":"oidc","proof":"p"` + issuer:                        fault.IdentityFailed,
+		`"type":"oidc","subject":"a"` + issuer:                      fault.IdentityFailed,
+		`"type":"did","subject":"a","proof":"p"`:                    fault.IdentityFailed,
+		`"type":"x509","subject":"a","proof":"p","chain":[]`:        fault.IdentityFailed,
+		pinned + key + `,"chain":[]`:                                fault.UnknownField,
+	} {
+		_, err := parseDescriptor([]byte("{" + members + "}"))
+		assert.Equal(t, want, fault.CodeOf(err), members)
+	}
+}
+
 func FuzzParseDescriptor(f *testing.F) {
 	f.Add([]byte(`{"type":"pinned_key","subject":"a","proof":"p","public_key":"` + strings.Repeat("A", 43) + `"}`))
 	f.Add([]byte(`{"type":"oidc","subject":"a","proof":"p","issuer":"https://idp.example","extensions":{"a":null}}`))
