@@ -126,6 +126,9 @@ func (c *Chain) Warnings() (warnings []string) {
 	if len(c.Hops) >= recommendedBlocks-1 {
 		warnings = append(warnings, fmt.Sprintf("the chain has %d blocks before its completion, and AIP recommends at most %d with it", len(c.Hops), recommendedBlocks))
 	}
+	if life := c.last().Expires.Sub(c.issued); c.Compact && life >= time.Hour {
+		warnings = append(warnings, fmt.Sprintf("the token lasts %s, and AIP recommends under an hour for a compact one", life))
+	}
 	if c.last().RequireProvenance && c.Completion == nil {
 		warnings = append(warnings, "provenance is required, and the token has no completion")
 	}

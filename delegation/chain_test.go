@@ -50,6 +50,28 @@ func TestAnOmittedLimitIsInherited(t *testing.T) {
 	}
 }
 
+func TestWhatEachBlockSays(t *testing.T) {
+	hop := chainOf(toBob().Delegate(bob, Grant{
+		To: dave.ID, Context: "why", Scope: []string{"tool:search"}, Budget: new(USD(50)), MaxDepth: new(2), Ephemeral: true,
+	}, epoch))
+	c := chainOf(chainOf(chainOf(hop.Complete(dave, done)).Countersign(bob, true)).Attest(carol, true, "peer_verified"))
+	want := []string{
+		`identity(ALICE); delegate(BOB); principal("ann"); right("tool:read*"); right("tool:search"); domain("news"); domain("research");
+		max_depth(3); budget_ceiling(500);
+		check if tool($t), ["tool:search"].contains($t) or tool($t), $t.starts_with("tool:read"); check if time($t), $t <= 2026-03-22T12:10:00Z`,
+		`HOP; budget_ceiling(50); ephemeral(true);
+		check if tool($t), ["tool:search"].contains($t); check if time($t), $t <= 2026-03-22T12:05:00Z; check if depth($t), $t <= 2`,
+		fmt.Sprintf(`executor(DAVE); DONE; aip_token_hash(%q)`, hop.Hash()),
+		`verifier(BOB); verified(true)`,
+		`attester(CAROL); verified(true); verification_status("peer_verified")`,
+	}
+	blocks := must(c.biscuit.Programs(checkText))
+	require.Len(t, blocks, len(want))
+	for i, block := range blocks {
+		assert.Equal(t, source(want[i]).Statements(), block.Statements())
+	}
+}
+
 func TestDefaults(t *testing.T) {
 	c := chainOf(Issue(alice, Grant{Scope: []string{"*"}}, epoch))
 	assert.Equal(t, alice.ID, c.Holder())

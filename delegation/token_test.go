@@ -1,6 +1,7 @@
 package delegation
 
 import (
+	"encoding/json"
 	"maps"
 	"strings"
 	"testing"
@@ -47,6 +48,21 @@ func TestCompact(t *testing.T) {
 	refused(t, errOf(IssueCompact(alice, g, epoch)), fault.RequestInvalid, "cannot hold domains")
 }
 
+func TestCompactHeaderAndClaims(t *testing.T) {
+	text := must(IssueCompact(alice, Grant{To: bob.ID, Scope: []string{"tool:search"}, Budget: new(USD(50))}, epoch))
+	header, _, _ := strings.Cut(text, ".")
+	assert.JSONEq(t, `{"alg":"EdDSA","typ":"aip+jwt"}`, string(must(b64.Decode(header))))
+	var got members
+	require.NoError(t, json.Unmarshal(must(jws.Parse(text)).Claims, &got))
+	assert.Equal(t, members{
+		"iss": alice.ID.String(), "sub": bob.ID.String(), "scope": []any{"tool:search"}, "budget_usd": 0.5, "max_depth": 0.0,
+		"iat": float64(epoch.Unix() - 30), "exp": float64(epoch.Unix() + 1800), "jti": got["jti"],
+	}, got)
+
+	assert.Empty(t, chainOf(text, nil).Warnings())
+	assert.Contains(t, strings.Join(chainOf(jwt(alice, compactHeader, nil), nil).Warnings(), ""), "lasts 1h0m0s")
+}
+
 func TestCompactBudgetRoundsDownInDecimal(t *testing.T) {
 	for dollars, want := range map[any]*USD{nil: nil, 0: new(USD(0)), 0.29: new(USD(29)), 0.019: new(USD(1))} {
 		assert.Equal(t, want, chainOf(jwt(alice, compactHeader, members{"budget_usd": dollars}), nil).Last().Budget)
@@ -83,6 +99,10 @@ func TestBadTokens(t *testing.T) {
 		{jwt(alice, jws.Header{Alg: "EdDSA", Typ: "JWT"}, nil), fault.AIPTokenMalformed, "typ"},
 		{jwt(eve, compactHeader, nil), fault.AIPSignatureInvalid, "not signed"},
 		{with("sub", nil), fault.AIPTokenMalformed, "must state"},
+		{with("sub", "bob"), fault.AIPTokenMalformed, "cannot be read"},
+		{with("iss", nil), fault.AIPTokenMalformed, "must state"},
+		{with("max_depth", nil), fault.AIPTokenMalformed, "must state"},
+		{with("iat", nil), fault.AIPTokenMalformed, "must state"},
 		{with("exp", nil), fault.AIPTokenMalformed, "must state"},
 		{with("exp", 1<<50), fault.AIPTokenMalformed, "9999"},
 		{with("max_depth", -1), fault.AIPTokenMalformed, "negative"},

@@ -42,6 +42,7 @@ func TestForgedHops(t *testing.T) {
 		{`HOP; check if tool($t), [].contains($t)`, fault.AIPTokenMalformed, "scope is empty"},
 		{`HOP; check if tool($t), ["tool:read*"].contains($t)`, fault.AIPTokenMalformed, "holds a *"},
 		{`delegator(BOB); delegate(DAVE)`, fault.AIPTokenMalformed, "context"},
+		{`delegator(BOB); delegate("aip:web:example.com/dave"); context("x"); ephemeral(true)`, fault.AIPTokenMalformed, "aip:key"},
 		{`delegator(BOB); delegate("dave"); context("x")`, fault.AIPTokenMalformed, "AIP identifier"},
 		{`delegate(DAVE); context("x")`, fault.AIPTokenMalformed, "who signed"},
 		{`identity(BOB); right("*"); expires(2026-03-22T12:01:00Z)`, fault.AIPTokenMalformed, "out of order"},

@@ -264,6 +264,10 @@ func TestWebEphemeralGrantsCanBeForbidden(t *testing.T) {
 	grant := localapi.Grant{Token: webIssue(s.alice, s.bob), Ephemeral: true, TTLS: 3600, Context: "a sub-agent"}
 	earlier := must(s.bob.api.DelegateToken(t.Context(), grant)).Token
 	unmarked := webDelegate(s.bob, grant.Token, s.carol)
+	s.carol.put(localapi.Peer{Name: "bob", AIP: s.bob.AIP, Allow: []string{"call"}, MayDelegate: true})
+	sub := s.carol.stranger()
+	first := must(s.bob.api.IssueToken(t.Context(), localapi.Grant{To: sub.aipID(), Scope: []string{"call"}, Ephemeral: true, TTLS: 3600})).Token
+	sub.uses(first, "/").echo()
 	webCall(s.bob, "http://carol/", earlier).echo()
 	webCall(s.bob, "http://carol/", unmarked).echo()
 
@@ -276,5 +280,6 @@ func TestWebEphemeralGrantsCanBeForbidden(t *testing.T) {
 	s.advance(5 * time.Minute)
 	webCall(s.bob, "http://carol/", earlier).refused(fault.AIPScopeInsufficient)
 	webCall(s.bob, "http://carol/", unmarked).refused(fault.AIPScopeInsufficient, "a hop to a key that does not say ephemeral")
+	sub.uses(first, "/").refused(fault.AIPScopeInsufficient, "a first block that does")
 	s.call(s.chain()).echo()
 }

@@ -208,6 +208,7 @@ routes: [{path: /}, {path: /task, capability: macp.mode.task.v1}]
 	assert.Empty(t, got.Get("Parley-Issuer"))
 	worker.get("http://bob/").refused(fault.PolicyViolation)
 	assert.Zero(t, f.idp.Requests(oidctest.JWKS))
+	assert.Equal(t, []string{f.idp.Issuer}, bob.stranger().manifest().AcceptedTrustAnchors)
 }
 
 func TestTokenCommandWithKeysFromAITPKeys(t *testing.T) {

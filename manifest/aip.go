@@ -179,6 +179,9 @@ func (w *wireDocument) document() (d *IdentityDocument, err error) {
 		if err != nil || k.ValidFrom.IsZero() || k.ValidUntil.IsZero() {
 			return nil, fmt.Errorf("key %.32q is invalid or lacks its dates", k.ID)
 		}
+		if k.ID == "" || slices.ContainsFunc(d.Keys, func(other DocumentKey) bool { return other.ID == k.ID }) {
+			return nil, fmt.Errorf("key %.32q has no id of its own", k.ID)
+		}
 		key, _ := id.Key()
 		d.Keys = append(d.Keys, DocumentKey{k.ID, key, k.ValidFrom, k.ValidUntil})
 	}

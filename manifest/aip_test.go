@@ -101,6 +101,8 @@ func TestIdentityDocumentsOfOthers(t *testing.T) {
 		"AIP identifier":   func(d, _ object) { d["id"] = "aip:web:example.com" },
 		"expired":          func(d, _ object) { delete(d, "expires") },
 		"lacks its dates":  func(_, key object) { delete(key, "valid_from") },
+		"has no id":        func(_, key object) { delete(key, "id") },
+		"id of its own":    func(_, key object) { key["id"] = "key-1" },
 		"is invalid":       func(_, key object) { key["public_key_multibase"] = "z11" },
 		"valid now":        func(_, key object) { key["valid_until"] = epoch.Add(-time.Second) },
 		"no key":           func(d, _ object) { d["public_keys"] = []any{} },

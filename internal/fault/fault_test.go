@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -20,6 +21,20 @@ func TestEveryCodeHasAStatusAndARemedy(t *testing.T) {
 		assert.NotEmpty(t, http.StatusText(code.Status()), code)
 		assert.Regexp(t, `^\S.*\.$`, code.Remedy(), code)
 	}
+}
+
+func TestAIPsCodesHaveAIPsStatuses(t *testing.T) {
+	got := map[fault.Code]int{}
+	for _, code := range fault.Codes() {
+		if strings.HasPrefix(string(code), "aip_") {
+			got[code] = code.Status()
+		}
+	}
+	assert.Equal(t, map[fault.Code]int{
+		"aip_token_missing": 401, "aip_token_malformed": 401, "aip_signature_invalid": 401, "aip_identity_unresolvable": 401,
+		"aip_token_expired": 401, "aip_key_revoked": 401,
+		"aip_scope_insufficient": 403, "aip_budget_exceeded": 403, "aip_depth_exceeded": 403,
+	}, got)
 }
 
 func TestAPeersOwnCodeIsABadGateway(t *testing.T) {

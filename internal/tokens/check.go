@@ -138,8 +138,8 @@ func (s *Service) checkSigners(ctx context.Context, chain *delegation.Chain) err
 				return err
 			}
 		}
-		// The block need not admit to being ephemeral, so any aip:key delegate counts.
-		if _, toKey := hop.Delegate.Key(); toKey && hop.Signed && i > 0 {
+		// A delegation need not admit to being ephemeral, so any aip:key delegate counts.
+		if _, toKey := hop.Delegate.Key(); toKey && hop.Signed && (i > 0 || hop.Ephemeral) {
 			if document, err := s.Resolve(ctx, hop.Delegator); err != nil {
 				return err
 			} else if document.ForbidEphemeralGrants {
