@@ -1,7 +1,7 @@
 PREFIX ?= /usr/local
 TOOLS := $(shell scripts/setup --dir)
 
-.PHONY: build install demo test lint bench dist clean
+.PHONY: build install demo test lint bench dist generate clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/parley ./cmd/parley
@@ -28,6 +28,10 @@ lint:
 bench: build
 	scripts/setup debian python python-httpsig node
 	go run ./bench -json bin/bench.json $(BENCH)
+
+# Rewrites the generated pages of docs/.
+generate:
+	go test -count=1 ./cmd/parley ./docs -run 'ReferenceIsCurrent|EveryCodeIsListed' -update
 
 dist:
 	rm -rf dist

@@ -49,7 +49,7 @@ certificate identifies this machine.`,
 			return json.NewEncoder(c.stdout).Encode(request)
 		},
 	}
-	cmd.Flags().StringVar(&ekFile, "ek-cert", "", "the EK certificate's `FILE`, if the TPM does not hold it")
+	cmd.Flags().StringVar(&ekFile, "ek-cert", "", "the `FILE` of the TPM's endorsement (EK) certificate, if the TPM does not hold it")
 	return cmd
 }
 

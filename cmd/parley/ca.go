@@ -62,9 +62,9 @@ func (c *cli) caCertifyCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "certify DIR REQUEST --makers FILE",
 		Short: "Print the reply to a machine's request",
-		Long: `Check that a TPM's maker vouches for it, and print a reply for "parley key attest
-install" that only that TPM can open. This shows that the TPM is real, and not
-whose it is: take requests only from your own machines.`,
+		Long: `Check that a TPM's maker vouches for it, and print a reply for "parley key
+attest install" that only that TPM can open. This shows that the TPM is real,
+and not whose it is: take requests only from your own machines.`,
 		Example: "  parley key ca certify ca request.json --makers makers.pem > reply.json",
 		Args:    arguments(2, 2),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -82,7 +82,7 @@ whose it is: take requests only from your own machines.`,
 	}
 	cmd.Flags().StringArrayVar(&makers, "makers", nil, "a `FILE` of TPM makers' root and intermediate certificates; may be repeated")
 	cmd.Flags().StringVar(&terms.Name, "name", "attestation-key", "a `NAME` for the machine, which peers see")
-	cmd.Flags().DurationVar(&terms.Life, "valid", attestationKeyLife, "the certificate lasts for `DURATION`")
+	durationFlag(cmd, &terms.Life, "valid", attestationKeyLife, "the certificate lasts for `DURATION`")
 	return cmd
 }
 
@@ -133,9 +133,10 @@ func (c *cli) caListCommand() *cobra.Command {
 
 func (c *cli) caRevokeCommand() *cobra.Command {
 	return c.writingCRL(&cobra.Command{
-		Use:     "revoke DIR SERIAL",
-		Short:   "Revoke a certificate, and write the revocation list",
-		Long:    "Revoke a certificate, and write ca.crl. Peers learn of it once you publish that.",
+		Use:   "revoke DIR SERIAL",
+		Short: "Revoke a certificate, and write the revocation list",
+		Long: `Revoke a certificate that "parley key ca list" shows, and write ca.crl. Peers
+learn of it once you publish that.`,
 		Example: "  parley key ca revoke ca 5f0c9e1b7a",
 		Args:    arguments(2, 2),
 	})
@@ -153,7 +154,8 @@ func (c *cli) caCRLCommand() *cobra.Command {
 
 // writingCRL has cmd revoke the serials after its first argument.
 func (c *cli) writingCRL(cmd *cobra.Command) *cobra.Command {
-	validFor := cmd.Flags().Duration("valid", crlLife, "the list is current for `DURATION`")
+	validFor := new(time.Duration)
+	durationFlag(cmd, validFor, "valid", crlLife, "the list is current for `DURATION`")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if *validFor < time.Minute {
 			return usage(cmd, "--valid is at least 1m")

@@ -186,7 +186,7 @@ func (c *cli) forwardCommand() *cobra.Command {
 	var listen string
 	cmd := &cobra.Command{
 		Use:   "forward NAME",
-		Short: "Give a peer a loopback URL",
+		Short: "Reach a peer through a loopback URL",
 		Long: `Print a loopback URL for one peer, and serve it until interrupted. It is for
 clients that cannot use a Unix socket.
 

@@ -24,9 +24,10 @@ import (
 
 func (c *cli) demoCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:     "demo",
-		Short:   "Show parley at work, on loopback",
-		Long:    "Run real sidecars and a toy agent on loopback, show what they do, and clean up. Your own home is not touched.",
+		Use:   "demo",
+		Short: "Show parley at work, on loopback",
+		Long: `Run real sidecars and a toy agent on loopback, show what they do, and clean up.
+Your own home is not touched.`,
 		Example: "  parley demo",
 		Args:    arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {

@@ -60,7 +60,7 @@ keeps its key. Calls through this daemon with that token are signed as it.`,
 		}),
 	}
 	grantFlags(cmd, &grant)
-	cmd.Flags().BoolVar(&grant.Ephemeral, "ephemeral", false, "a grant to a sub-agent, by default for five minutes")
+	cmd.Flags().BoolVar(&grant.Ephemeral, "ephemeral", false, "grant to a sub-agent, by default for five minutes")
 	_ = cmd.MarkFlagRequired("context")
 	cmd.MarkFlagsOneRequired("to", "ephemeral")
 	return cmd

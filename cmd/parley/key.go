@@ -57,7 +57,7 @@ func keyState(k localapi.AIPKey, now time.Time) string {
 
 func (c *cli) keyListCommand() *cobra.Command {
 	return &cobra.Command{
-		Use: "list", Short: "List the keys of the AIP identity", Example: "  parley key list", Args: arguments(0, 0),
+		Use: "list", Short: "List the keys that sign this agent's AIP tokens", Example: "  parley key list", Args: arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return c.keys(func(client *localapi.Client) (*localapi.KeyList, error) { return client.AIPKeys(cmd.Context()) })
 		},
@@ -68,9 +68,9 @@ func (c *cli) keyRemoveCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "remove ID",
 		Short: "Withdraw an AIP key, and all that it signed",
-		Long: `Take a key out of the identity document. That revokes all that it signed: here at
-once, and elsewhere when a verifier's copy, kept for five minutes, runs out.
-The newest key cannot be removed; rotate first.`,
+		Long: `Take a key out of the identity document, by its ID in "parley key list". That
+revokes all that it signed: here at once, and elsewhere when a verifier's copy,
+kept for five minutes, runs out. The newest key cannot be removed; rotate first.`,
 		Example: "  parley key remove key-1",
 		Args:    arguments(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -85,7 +85,7 @@ func (c *cli) keyJWKSCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:     "jwks",
 		Short:   "Print the public root key as a JWK set",
-		Long:    "Print the public root key as a JWK set, to register this agent as a client of an\nidentity provider. Register it again after `parley key rotate`.",
+		Long:    "Print the public root key as a JWK set, to register this agent as a client of an\nidentity provider. Register it again after \"parley key rotate\".",
 		Example: "  parley key jwks > jwks.json",
 		Args:    arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {

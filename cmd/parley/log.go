@@ -21,9 +21,10 @@ func (c *cli) logCommand() *cobra.Command {
 		filter logFilter
 	)
 	cmd := &cobra.Command{
-		Use:     "log",
-		Short:   "Show who called what, with which decision",
-		Long:    "Show who called what, with which decision. A refusal has the reason that the caller was not told.",
+		Use:   "log",
+		Short: "Show who called what, with which decision",
+		Long: `Show who called what, with which decision. A refusal has the reason that the
+caller was not told.`,
 		Example: "  parley log\n  parley log -f\n  parley log --peer alice --refused --since 2h\n  parley log -n 0 --json",
 		Args:    arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {

@@ -27,7 +27,7 @@ func (f *logFilter) addFlags(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&f.code, "code", "", "only refusals with this `CODE`")
 	cmd.Flags().StringVar(&f.path, "path", "", "only paths that begin with `PREFIX`")
 	cmd.Flags().BoolVar(&f.refused, "refused", false, "only refusals")
-	cmd.Flags().Var(&f.since, "since", "only from this time on: 2h, or 2026-03-22T12:00:00Z")
+	cmd.Flags().Var(&f.since, "since", "only from `WHEN` on: 2h for two hours ago, or 2026-03-22T12:00:00Z")
 }
 
 func (f *logFilter) matches(d localapi.Decision) bool {
@@ -86,8 +86,8 @@ func (c *cli) logVerifyCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "verify",
 		Short: "Check that the log has no edit or gap",
-		Long: `Check that the log has no edit or gap. Each line holds the hash of the one before,
-and the daemon signs the last every five seconds. This needs no daemon.`,
+		Long: `Check that the log has no edit or gap. Each line holds the hash of the one
+before, and the daemon signs the last every five seconds. This needs no daemon.`,
 		Example: "  parley log verify",
 		Args:    arguments(0, 0),
 		RunE: func(*cobra.Command, []string) error {

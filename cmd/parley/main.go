@@ -9,6 +9,7 @@ import (
 	"os/signal"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -32,6 +33,9 @@ type cli struct {
 	// socket wins over every other source of the socket's path.
 	socket string
 }
+
+// Help lists the commands in the order in which they are needed.
+func init() { cobra.EnableCommandSorting = false }
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -66,13 +70,27 @@ func (c *cli) execute(ctx context.Context, args []string) int {
 }
 
 func (c *cli) root() *cobra.Command {
-	root := group("parley", "A sidecar that gives an AI agent an identity",
-		c.demoCommand(), c.initCommand(), c.runCommand(), c.idCommand(), c.statusCommand(), c.doctorCommand(),
-		c.peerCommand(), c.pingCommand(), c.callCommand(), c.forwardCommand(), c.mcpCommand(), c.logCommand(), c.explainCommand(),
-		c.tokenCommand(), c.tctCommand(), c.keyCommand(), c.relayCommand(), c.configCommand(), c.manCommand(), c.versionCommand(),
-	)
+	root := group("parley", "A sidecar that gives an AI agent an identity")
+	section := func(title string, verbs ...*cobra.Command) {
+		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
+		for _, verb := range verbs {
+			verb.GroupID = title
+		}
+		root.AddCommand(verbs...)
+	}
+	section("Start", c.demoCommand(), c.initCommand(), c.runCommand(), c.idCommand(), c.peerCommand())
+	section("Call", c.pingCommand(), c.callCommand(), c.forwardCommand(), c.mcpCommand())
+	section("Delegate", c.tokenCommand(), c.tctCommand())
+	section("Operate", c.statusCommand(), c.doctorCommand(), c.logCommand(), c.explainCommand(), c.configCommand(), c.keyCommand(), c.relayCommand())
+	section("About", c.manCommand(), c.versionCommand())
+	root.SetHelpCommandGroupID("About")
+	root.SetCompletionCommandGroupID("About")
 	root.Long = `parley runs beside an AI agent. It holds the agent's key, shakes hands with
 other agents, signs what goes out and checks what comes in.
+
+A peer is an agent that this one trusts, usually by pinning its AID, which
+spells its public key. A capability, such as call or tool:search, names what a
+peer may do. An AIP token hands capabilities on to others.
 
 Exit status is 0 for success, 1 for a refusal or failure, and 2 for wrong usage
 or configuration.`
@@ -83,8 +101,8 @@ or configuration.`
   alice$ parley call 'bob/search?q=owls'`
 	root.Version = version.String()
 	root.SilenceErrors, root.SilenceUsage = true, true
-	root.PersistentFlags().StringVar(&c.homeFlag, "home", "", "the `DIR` of the key and state (default $PARLEY_HOME, or ~/.parley)")
-	root.PersistentFlags().BoolVar(&c.json, "json", false, "print JSON")
+	root.PersistentFlags().StringVar(&c.homeFlag, "home", "", "the home: the `DIR` of the key and state (default $PARLEY_HOME, or ~/.parley)")
+	root.PersistentFlags().BoolVar(&c.json, "json", false, "print results and errors as JSON")
 	return root
 }
 
@@ -112,6 +130,12 @@ func group(use, short string, verbs ...*cobra.Command) *cobra.Command {
 	}
 	cmd.Example = strings.Join(examples, "\n")
 	return cmd
+}
+
+// durationFlag adds a flag whose default shows in help as 24h, and not as 24h0m0s.
+func durationFlag(cmd *cobra.Command, value *time.Duration, name string, byDefault time.Duration, usage string) {
+	cmd.Flags().DurationVar(value, name, byDefault, usage)
+	cmd.Flags().Lookup(name).DefValue = strings.NewReplacer("h0m0s", "h", "m0s", "m").Replace(byDefault.String())
 }
 
 // arguments is cobra.RangeArgs with a message that shows the usage; most < 0 means any number.

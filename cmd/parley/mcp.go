@@ -19,7 +19,7 @@ func (c *cli) mcpCommand() *cobra.Command {
 	var token string
 	connect := &cobra.Command{
 		Use:   "connect NAME[/path]",
-		Short: "Be a stdio MCP server that stands for a peer's",
+		Short: "Join a stdio MCP client to a peer's server",
 		Long: `Speak MCP on stdin and stdout, and pass each message to a peer's Streamable
 HTTP server. The default path is /mcp. It is for the settings file of a client
 that can only start programs, such as a desktop assistant or an editor.

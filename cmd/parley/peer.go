@@ -24,15 +24,16 @@ func (c *cli) peerAddCommand() *cobra.Command {
 	var peer localapi.Peer
 	cmd := &cobra.Command{
 		Use:   "add NAME AID [ENDPOINT...]",
-		Short: "Pin a peer's key",
+		Short: "Trust a peer, by pinning its key",
 		Long: `Pin a peer's key, whether the daemon runs or not. The peer's "parley id" prints
 this line. Both sides must pin each other.
 
 To call the peer, give its endpoint. To be called by it, give --allow. Adding a
 name again replaces its whole entry, and takes effect at once.
 
-An issuer of AIP tokens needs no AID: give its AIP identifier in that place, or
-with --aip.`,
+Leave the AID out for a peer that is known another way: by --issuer and
+--subject, by --jkt, by --key-url, or, if it only issues tokens, by its AIP
+identifier in the AID's place.`,
 		Example: `  parley peer add bob aid:pubkey:… https://bob.lan:8443
   parley peer add alice aid:pubkey:… --allow call
   parley peer add ci aid:pubkey:… --allow 'reports.read,tool:*'
@@ -77,14 +78,14 @@ with --aip.`,
 	}
 	cmd.Flags().StringSliceVar(&peer.Allow, "allow", nil, "the `CAPABILITIES` that it may use here, such as call; a final * covers a prefix")
 	cmd.Flags().StringVar(&peer.Issuer, "issuer", "", "trust an identity at the OIDC provider `URL`, in place of an AID")
-	cmd.Flags().StringArrayVar(&peer.OtherSubjects, "subject", nil, "its `SUBJECT` there, or a prefix that ends in *; may be repeated")
+	cmd.Flags().StringArrayVar(&peer.OtherSubjects, "subject", nil, "its `SUBJECT` at --issuer, or a prefix that ends in *; may be repeated")
 	cmd.Flags().StringVar(&peer.JKT, "jkt", "", "trust whoever signs calls with the key of this `THUMBPRINT`, in place of an AID")
 	cmd.Flags().StringVar(&peer.KeyURL, "key-url", "", "trust whoever signs calls with a key published at `URL`, in place of an AID")
 	cmd.Flags().BoolVar(&peer.MayDelegate, "may-delegate", false, "let it pass on to others what it is allowed")
 	cmd.Flags().StringVar(&peer.AIP, "aip", "", "its AIP `ID`, if that is not the key of its AID")
-	cmd.Flags().BoolVar(&peer.Bearer, "bearer", false, "weaker: accept its tokens from whoever has them, unsigned")
+	cmd.Flags().BoolVar(&peer.Bearer, "bearer", false, "weaker: accept its tokens from whoever has them, on calls that are not signed")
 	cmd.Flags().BoolVar(&peer.UnsignedHops, "unsigned-hops", false, "weaker: accept hops on its tokens that their delegator did not sign")
-	cmd.Flags().StringSliceVar(&peer.Delegate, "delegate", nil, "hand it these `capabilities` with each A2A call, in an AIP token")
+	cmd.Flags().StringSliceVar(&peer.Delegate, "delegate", nil, "hand it these `CAPABILITIES` with each A2A call, in an AIP token")
 	cmd.Flags().BoolVar(&peer.NoFollow, "no-follow", false, "keep this pin when it rotates its root key")
 	cmd.Flags().BoolVar(&peer.MutualAuth, "mutual-auth", false, "send it nothing unless its aip:web document resolves and its certificate fits that domain")
 	cmd.Flags().StringVar(&peer.AITP, "aitp", "", "speak only this `REVISION` of AITP with it: 0.1, in place of 0.3")
@@ -194,9 +195,10 @@ func (c *cli) peerRemoveCommand() *cobra.Command {
 
 func (c *cli) pingCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:     "ping NAME",
-		Short:   "Shake hands with a peer",
-		Long:    "Run a fresh handshake with a peer, and show both sides' grants or the step that failed.",
+		Use:   "ping NAME",
+		Short: "Shake hands with a peer",
+		Long: `Run a fresh handshake with a peer, and show both sides' grants or the step that
+failed.`,
 		Example: "  parley ping bob",
 		Args:    arguments(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {

@@ -114,9 +114,10 @@ func (c *cli) showCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "show TOKEN",
 		Short: "Audit a token, offline",
-		Long: `Check a token's signatures, draw its chain with what each hop gave up, and answer
-AIP's five audit questions. It needs no network, daemon or home, and works after
-the token has expired. It does not say that anyone would honour it; "verify" does.
+		Long: `Check a token's signatures, draw its chain with what each hop gave up, and
+answer AIP's five audit questions. It needs no network, daemon or home, and
+works after the token has expired. It does not say that anyone would honour it;
+"verify" does.
 
 The keys of an aip:web identity come from --document, or else from the documents
 that this home has seen.`,

@@ -25,8 +25,9 @@ func (c *cli) relayCommand() *cobra.Command {
 		Use:   "relay",
 		Short: "Run a relay for agents behind NAT",
 		Long: `Run a libp2p relay in the foreground, and print what agents put in their
-configuration. It serves the peers of its home, and follows "parley peer add" and
-"parley peer remove" as it runs. It can neither read nor alter what it carries.`,
+configuration. It serves the peers of its home, and follows "parley peer add"
+and "parley peer remove" as it runs. It can neither read nor alter what it
+carries.`,
 		Example: `  parley relay
   parley relay --announce /dns/relay.example/udp/4001/quic-v1,/dns/relay.example/tcp/4001`,
 		Args: arguments(0, 0),
@@ -59,8 +60,9 @@ func (c *cli) peerFindCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "find",
 		Short: "List the agents on the local network",
-		Long: `Ask the local network, by mDNS, for agents that have "p2p.mdns" set. Anyone there
-can claim any name and AID: confirm the AID with its owner before you pin it.`,
+		Long: `Ask the local network, by mDNS, for agents that have "p2p.mdns" set. Anyone
+there can claim any name and AID: confirm the AID with its owner before you pin
+it.`,
 		Example: "  parley peer find",
 		Args:    arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {

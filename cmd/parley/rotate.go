@@ -21,15 +21,15 @@ func (c *cli) keyRotateCommand() *cobra.Command {
 		Use:   "rotate",
 		Short: "Replace the root key, or the key of an aip:web identity",
 		Long: `Replace the root key. The old key names its successor, so parley peers follow
-without being pinned again. Any other peer, and one that pinned with --no-follow,
-needs the new line from "parley id". The AIP identity and its tokens stay.
-If the old key was stolen, do not rotate: make a new identity, and have every
-peer pin it in place of the old one.
+without being pinned again. Any other peer, and one that pinned with
+--no-follow, needs the new line from "parley id". The AIP identity and its
+tokens stay. If the old key was stolen, do not rotate: make a new identity, and
+have every peer pin it in place of the old one.
 
 With --aip, move an aip:web identity to a new key instead. It is published now,
-and signs once every verifier's cache has it. The old key's tokens work until the
-overlap ends. If a static host serves the document, run "parley key export" and
-upload it right away.`,
+and signs once every verifier's cache has it. The old key's tokens work until
+the overlap ends. If a static host serves the document, run "parley key export"
+and upload it right away.`,
 		Example: `  parley key rotate
   parley key rotate --key tpm
   parley key rotate --aip --after 1h --overlap 72h`,
@@ -47,11 +47,11 @@ upload it right away.`,
 		},
 	}
 	cmd.Flags().StringVar(&root.Key, "key", "", "`WHERE` the new root key lives: file or tpm (default: as the old one)")
-	cmd.Flags().StringVar(&root.Alg, "alg", "", "its `ALGORITHM`: ed25519 or p256 (default: as the old one)")
+	cmd.Flags().StringVar(&root.Alg, "alg", "", "the new root key's `ALGORITHM`: ed25519 or p256 (default: as the old one)")
 	cmd.Flags().StringVar(&root.TPM, "tpm", "", "the `PATH` of the TPM's device, or of a swtpm socket")
 	cmd.Flags().BoolVar(&aip, "aip", false, "rotate the AIP key, and not the root")
-	cmd.Flags().Duration("after", 10*time.Minute, "the new AIP key signs after `DURATION`")
-	cmd.Flags().Duration("overlap", 24*time.Hour, "the old AIP key then stays valid for `DURATION`")
+	durationFlag(cmd, new(time.Duration), "after", 10*time.Minute, "with --aip, the new key signs after `DURATION`")
+	durationFlag(cmd, new(time.Duration), "overlap", 24*time.Hour, "with --aip, the old key then stays valid for `DURATION`")
 	return cmd
 }
 

@@ -47,9 +47,9 @@ reloads it. SIGTERM gives calls under way ten seconds to finish.`,
 		},
 	}
 	cmd.Flags().StringVar(&flags.Name, "name", "", "the `NAME` that peers are offered for this agent")
-	cmd.Flags().StringVar(&flags.Listen, "listen", "", "the `ADDR` for peers; port 0 picks a free one (default "+config.DefaultListen+")")
+	cmd.Flags().StringVar(&flags.Listen, "listen", "", "the `ADDR` at which peers reach this agent, as HOST:PORT; port 0 picks a free one (default "+config.DefaultListen+")")
 	cmd.Flags().StringVar(&flags.URL, "url", "", "the public `URL` of the listener, without a path")
-	cmd.Flags().StringVar(&flags.Upstream, "upstream", "", "the agent's own `URL`: http://, https:// or unix://")
+	cmd.Flags().StringVar(&flags.Upstream, "upstream", "", "the `URL` of the agent, to which allowed calls go: http://, https:// or unix://")
 	cmd.Flags().StringVar(&configFile, "config", "", "the configuration `FILE` (default: parley.yaml in the home, if it is there)")
 	return cmd
 }
@@ -82,9 +82,10 @@ func run(ctx context.Context, opts daemon.Options) error {
 func (c *cli) statusCommand() *cobra.Command {
 	var wait time.Duration
 	cmd := &cobra.Command{
-		Use:     "status",
-		Short:   "Say whether the daemon is up and well",
-		Long:    "Say whether the daemon is up and well. The exit status is 1 if it is down or has a problem.",
+		Use:   "status",
+		Short: "Say whether the daemon is up and well",
+		Long: `Say whether the daemon is up and well. The exit status is 1 if it is down or has
+a problem.`,
 		Example: "  parley status\n  parley run & parley status --wait 10s",
 		Args:    arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {

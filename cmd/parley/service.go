@@ -42,9 +42,11 @@ func (c *cli) keyServicesCommand() *cobra.Command {
 
 func (c *cli) keyTenantCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:     "tenant URL TENANT",
-		Short:   "Print the entry for a service's key registry",
-		Long:    "Print the entry that the service at URL, which has `sign: tenant`, needs in its\nkey registry. TENANT is the service's own name for the tenant. It holds no secret.",
+		Use:   "tenant URL TENANT",
+		Short: "Print the entry for a service's key registry",
+		Long: `Print the entry that the service at URL, which has "sign: tenant", needs in its
+key registry. TENANT is the service's own name for the tenant. It holds no
+secret.`,
 		Example: "  parley key tenant https://shop.example acme",
 		Args:    arguments(2, 2),
 		RunE: func(cmd *cobra.Command, args []string) error {

@@ -10,7 +10,7 @@ import (
 )
 
 func (c *cli) tctCommand() *cobra.Command {
-	return group("tct", "List, revoke and delegate the tokens that handshakes give",
+	return group("tct", "Manage the Trust Context Tokens (TCTs) that handshakes give",
 		c.tctListCommand(), c.tctRevokeCommand(), c.tctDelegateCommand())
 }
 
@@ -35,8 +35,9 @@ func (c *cli) tctRevokeCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "revoke ID",
 		Short: "Withdraw a TCT, and the delegations that are built on it",
-		Long: `Withdraw a TCT, and the delegations that are built on it. Their open calls end
-at once, and they appear in the published revocation list.
+		Long: `Withdraw a TCT that "parley tct list" shows, and the delegations that are built
+on it. Their open calls end at once, and they appear in the published revocation
+list.
 
 A peer can shake hands again for a new TCT; "peer remove" stops that. A delegate
 needs a new delegation.`,
@@ -118,9 +119,9 @@ agents that speak AIP, "parley token" does more.`,
 			})
 		},
 	}
-	cmd.Flags().StringVar(&grant.To, "to", "", "the delegate, `WHO`: a peer's name or an AID")
+	cmd.Flags().StringVar(&grant.To, "to", "", "`WHO` may use it: a peer's name or an AID")
 	cmd.Flags().StringSliceVar(&grant.Scope, "scope", nil, "the `CAPABILITIES` to pass on, spelled as \"parley ping\" shows them")
-	cmd.Flags().Duration("ttl", 0, "how long it lasts, as a `DURATION` such as 10m (default as long as the TCT)")
+	cmd.Flags().Duration("ttl", 0, "how long it lasts: a `DURATION` such as 10m (default: as long as the TCT)")
 	_, _ = cmd.MarkFlagRequired("to"), cmd.MarkFlagRequired("scope") // both exist
 	return cmd
 }

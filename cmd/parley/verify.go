@@ -25,9 +25,9 @@ func (c *cli) explainCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "verify FILE",
 		Short: "Explain the signature of a saved HTTP request",
-		Long: `Take a saved request through each step of verifying (clock, coverage, digest, key,
-signature, replay), and show the signature base. FILE is the request as HTTP/1.1
-sends it, or - for stdin. Its nonce is not spent.
+		Long: `Take a saved request through each step of verifying (clock, coverage, digest,
+key, signature, replay), and show the signature base. FILE is the request as
+HTTP/1.1 sends it, or - for stdin. Its nonce is not spent.
 
 With no daemon running, nothing is fetched and a replay cannot be told.`,
 		Example: "  parley verify request.txt\n  parley verify request.txt --at 2026-03-22T12:00:00Z --origin https://api.example",
@@ -52,7 +52,7 @@ With no daemon running, nothing is fetched and a replay cannot be told.`,
 		},
 	}
 	cmd.Flags().StringVar(&at, "at", "", "judge it as of `TIME`, in RFC 3339 (default: now)")
-	cmd.Flags().StringVar(&origin, "origin", "", "the `URL` of the server that it was for (default: ours, or with none its Host)")
+	cmd.Flags().StringVar(&origin, "origin", "", "the `URL` of the server that it was for (default: this agent's, or else the request's Host)")
 	return cmd
 }
 
