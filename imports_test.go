@@ -37,7 +37,7 @@ var rows = []string{
 	"internal/fetch internal/mdns internal/p2paddr internal/proxy internal/store internal/replay",
 	"internal/jsonbody internal/sse internal/problem internal/spool internal/statefile",
 	"internal/b64 internal/cache internal/capability internal/fault internal/field internal/fresh internal/origin " +
-		"internal/p256 internal/peercred internal/printable internal/strictjson internal/textfile internal/trace internal/tier internal/version internal/yamlfile",
+		"internal/p256 internal/peercred internal/printable internal/sfv internal/strictjson internal/textfile internal/trace internal/tier internal/version internal/yamlfile",
 	"internal/pattern",
 }
 

@@ -6,9 +6,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/dunglas/httpsfv"
-
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/sfv"
 )
 
 // selectAgent chooses by tag, since a CDN may have added a signature of its own.
@@ -25,14 +24,14 @@ func selectAgent(signatures []*Signature, lines []string) (*Signature, *Key, err
 	if err != nil {
 		return nil, nil, err
 	}
-	kind, _ := paramOf[httpsfv.Token](params, "type")
+	kind, _ := params.Get("type").Token()
 	s.keyIDIsThumbprint = true
-	return s, &Key{Scheme: SchemeWebBotAuth, URL: url, Document: cmp.Or(string(kind), "directory"), ID: s.KeyID}, nil
+	return s, &Key{Scheme: SchemeWebBotAuth, URL: strings.Clone(url), Document: strings.Clone(cmp.Or(kind, "directory")), ID: strings.Clone(s.KeyID)}, nil
 }
 
 // coveredAgent returns the part of Signature-Agent that s signs: the bare string
 // of the older form, the member that it picks, or else the member under its label.
-func (s *Signature) coveredAgent(lines []string) (string, *httpsfv.Params, error) {
+func (s *Signature) coveredAgent(lines []string) (string, sfv.Params, error) {
 	name, whole := s.pickedAgent(), s.Covers("signature-agent")
 	bare := strings.HasPrefix(strings.TrimSpace(lines[0]), `"`)
 	if !whole && (name == "" || bare) {
@@ -41,18 +40,19 @@ func (s *Signature) coveredAgent(lines []string) (string, *httpsfv.Params, error
 	if bare {
 		name, lines = "agent", []string{"agent=" + strings.TrimSpace(strings.Join(lines, ""))}
 	}
-	members, err := parseDictionary(lines)
+	members, err := sfv.Parse(lines)
 	if err != nil {
 		return "", nil, fault.SignatureInvalid.Errorf("Signature-Agent: %w", err)
 	}
-	if name == "" && len(members.Names()) == 1 {
-		name = members.Names()[0]
+	if name == "" && len(members) == 1 {
+		name = members[0].Key
 	}
-	url, params, ok := itemOf[string](members, cmp.Or(name, s.Label))
+	member, _ := members.Get(cmp.Or(name, s.Label))
+	url, ok := member.Value.Text()
 	if !ok {
 		return "", nil, fault.InvalidKey.Errorf("Signature-Agent has no string for the signature %.64q", s.Label)
 	}
-	return url, params, nil
+	return url, member.Params, nil
 }
 
 func (s *Signature) pickedAgent() string {

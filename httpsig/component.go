@@ -6,9 +6,8 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"github.com/dunglas/httpsfv"
-
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/sfv"
 )
 
 // A component names a part of a request: a header field, or with a leading @,
@@ -19,25 +18,26 @@ type component struct {
 	member string // what the key or name parameter picks
 }
 
-func componentOf(item httpsfv.Item) (component, error) {
-	name, ok := item.Value.(string)
+func componentOf(item sfv.Item) (component, error) {
+	name, ok := item.Value.Text()
 	if !ok {
 		return component{}, fault.SignatureInvalid.Errorf("a covered component is not a string")
 	}
-	c := component{name: name}
-	names := item.Params.Names()
-	if len(names) == 0 {
-		return c, nil
-	}
-	text, err := httpsfv.Marshal(httpsfv.Item{Value: "", Params: item.Params})
-	if err != nil {
-		return component{}, fault.SignatureInvalid.Errorf("component %.64q: %w", name, err)
-	}
-	c.params = strings.TrimPrefix(text, `""`)
-	if len(names) == 1 {
-		c.member, _ = paramOf[string](item.Params, names[0])
+	c := component{name: name, params: string(item.Params.Append(nil))}
+	if len(item.Params) == 1 {
+		c.member, _ = item.Params[0].Value.Text()
 	}
 	return c, nil
+}
+
+// isFieldName reports whether s names a header field, in lower case.
+func isFieldName(s string) bool {
+	for _, c := range []byte(s) {
+		if (c < 'a' || c > 'z') && (c < '0' || c > '9') && strings.IndexByte("-_.!#$%&'*+^`|~", c) < 0 {
+			return false
+		}
+	}
+	return s != ""
 }
 
 func (c component) derived() bool { return strings.HasPrefix(c.name, "@") }
@@ -62,7 +62,7 @@ func (c component) appendValue(b []byte, r *Request, form queryForm) ([]byte, er
 		return appendDerived(b, r, c.name, form)
 	case c.derived() || c.params != "" && c.params != ";bs" && !c.picks(";key="):
 		return nil, fault.InvalidInput.Errorf("component %.64q has the unsupported parameters %.64q", c.name, c.params)
-	case c.name == "" || !isLowerOr(c.name, "-_.!#$%&'*+^`|~"):
+	case !isFieldName(c.name):
 		return nil, fault.InvalidInput.Errorf("component %.64q is not a field name in lower case", c.name)
 	}
 	lines := r.field(c.name)
@@ -127,7 +127,7 @@ func appendByteSequence(b, value []byte) []byte {
 }
 
 func (c component) appendMember(b []byte, lines []string) ([]byte, error) {
-	dict, err := parseDictionary(lines)
+	dict, err := sfv.Parse(lines)
 	if err != nil {
 		return nil, fault.SignatureInvalid.Errorf("covered field %.64q: %w", c.name, err)
 	}
@@ -135,11 +135,7 @@ func (c component) appendMember(b []byte, lines []string) ([]byte, error) {
 	if !ok {
 		return nil, fault.SignatureInvalid.Errorf("the covered field %.64q has no member %.64q", c.name, c.member)
 	}
-	text, err := httpsfv.Marshal(member)
-	if err != nil {
-		return nil, fault.SignatureInvalid.Errorf("covered field %.64q: %w", c.name, err)
-	}
-	return append(b, text...), nil
+	return member.Append(b), nil
 }
 
 func appendQueryParam(b []byte, query, name string) ([]byte, error) {

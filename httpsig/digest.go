@@ -8,6 +8,7 @@ import (
 	"net/http"
 
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/sfv"
 )
 
 var digestAlgorithms = map[string]func() hash.Hash{"sha-256": sha256.New, "sha-512": sha512.New}
@@ -32,19 +33,19 @@ type statedDigest struct {
 // NewDigestVerifier reads Content-Digest. It needs sha-256 or sha-512, checks
 // both if both are there, and ignores other algorithms.
 func NewDigestVerifier(h http.Header) (*DigestVerifier, error) {
-	dict, err := parseDictionary(h["Content-Digest"])
+	dict, err := sfv.Parse(h["Content-Digest"])
 	if err != nil {
 		return nil, fault.DigestMismatch.Errorf("Content-Digest: %w", err)
 	}
 	v := new(DigestVerifier)
-	for _, name := range dict.Names() {
-		newHash, known := digestAlgorithms[name]
+	for _, member := range dict {
+		newHash, known := digestAlgorithms[member.Key]
 		if !known {
 			continue
 		}
-		d := statedDigest{name: name, hash: newHash()}
-		if d.want, _, _ = itemOf[[]byte](dict, name); len(d.want) != d.hash.Size() {
-			return nil, fault.DigestMismatch.Errorf("the %s in Content-Digest is not a sequence of %d bytes", name, d.hash.Size())
+		d := statedDigest{name: member.Key, hash: newHash()}
+		if d.want, _ = member.Value.Bytes(); len(d.want) != d.hash.Size() {
+			return nil, fault.DigestMismatch.Errorf("the %s in Content-Digest is not a sequence of %d bytes", d.name, d.hash.Size())
 		}
 		v.digests = append(v.digests, d)
 	}

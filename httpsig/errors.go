@@ -4,8 +4,6 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/dunglas/httpsfv"
-
 	"github.com/parley-agents/parley/internal/fault"
 )
 
@@ -54,12 +52,8 @@ func ErrorField(err error) string {
 	}
 	field := "error=" + string(token)
 	if coverage, ok := errors.AsType[*coverageError](err); ok {
-		list := httpsfv.InnerList{Params: httpsfv.NewParams()}
-		for _, name := range coverage.required {
-			list.Items = append(list.Items, httpsfv.NewItem(name))
-		}
-		if text, err := httpsfv.Marshal(list); err == nil {
-			field += ", required_input=" + text
+		if components, err := parseComponents(coverage.required); err == nil {
+			field += ", required_input=" + string(appendComponents(nil, components))
 		}
 	}
 	return field

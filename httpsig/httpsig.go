@@ -22,10 +22,9 @@ import (
 // Bounds on what a sender can make a verifier parse.
 const (
 	maxSignatures = 8
-	maxComponents = 64       // of one signature
-	maxPicks      = 8        // components that each parse a dictionary or the query anew
-	maxParts      = 1024     // of one structured field or query
-	maxFieldSize  = 48 << 10 // of one structured field, in bytes
+	maxComponents = 64   // of one signature
+	maxPicks      = 8    // components that each parse a dictionary or the query anew
+	maxParts      = 1024 // of a query
 )
 
 // A Request is what a signature can cover.

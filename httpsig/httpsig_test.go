@@ -20,6 +20,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/sfv"
 	"github.com/parley-agents/parley/internal/p256"
 	"github.com/parley-agents/parley/keys"
 )
@@ -159,7 +160,7 @@ func TestParseRefuses(t *testing.T) {
 		{"a=(b)", "a=:AA==:", "not a string"},
 		{"a=(" + strings.Repeat(`"x" `, maxComponents+1) + ")", "a=:AA==:", "up to 64"},
 		{"a=()" + strings.Repeat(";x", maxParts+1), "a=:AA==:", "parts"},
-		{`a=();x="` + strings.Repeat("x", maxFieldSize) + `"`, "a=:AA==:", "longer"},
+		{`a=();x="` + strings.Repeat("x", sfv.MaxSize) + `"`, "a=:AA==:", "longer"},
 		{`a=();created="1"`, "a=:AA==:", "created"},
 		{`a=();expires=-62135596800`, "a=:AA==:", "expires"},
 		{`a=();nonce=1`, "a=:AA==:", "nonce"},

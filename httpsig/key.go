@@ -2,10 +2,10 @@ package httpsig
 
 import (
 	"net/http"
-
-	"github.com/dunglas/httpsfv"
+	"strings"
 
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/sfv"
 	"github.com/parley-agents/parley/internal/strictjson"
 	"github.com/parley-agents/parley/keys"
 )
@@ -51,15 +51,16 @@ func Select(h http.Header) (*Signature, *Key, error) {
 	if h["Signature-Key"] == nil && h["Signature-Agent"] != nil {
 		return selectAgent(signatures, h["Signature-Agent"])
 	}
-	members, err := parseDictionary(h["Signature-Key"])
+	members, err := sfv.Parse(h["Signature-Key"])
 	if err != nil {
 		return nil, nil, fault.SignatureInvalid.Errorf("Signature-Key: %w", err)
 	}
-	var unsupported httpsfv.Token
+	var unsupported string
 	for _, s := range signatures {
-		scheme, params, ok := itemOf[httpsfv.Token](members, s.Label)
+		member, _ := members.Get(s.Label)
+		scheme, ok := member.Value.Token()
 		if read := schemes[scheme]; ok && read != nil {
-			return selectMember(s, &Key{Scheme: string(scheme)}, params, read)
+			return selectMember(s, &Key{Scheme: scheme}, member.Params, read)
 		} else if ok {
 			unsupported = scheme
 		}
@@ -70,13 +71,13 @@ func Select(h http.Header) (*Signature, *Key, error) {
 	return nil, nil, fault.SignatureInvalid.Errorf("Signature-Key names no scheme under the label of a signature")
 }
 
-type memberReader func(*Key, *httpsfv.Params) error
+type memberReader func(*Key, sfv.Params) error
 
-var schemes = map[httpsfv.Token]memberReader{
+var schemes = map[string]memberReader{
 	SchemeHWK: readHWK, SchemeJKTJWT: readJWT, SchemeJWT: readJWT, SchemeJWKSURI: readJWKSURI, SchemeX509: readX509,
 }
 
-func selectMember(s *Signature, key *Key, params *httpsfv.Params, read memberReader) (*Signature, *Key, error) {
+func selectMember(s *Signature, key *Key, params sfv.Params, read memberReader) (*Signature, *Key, error) {
 	if err := s.Require("signature-key"); err != nil {
 		return nil, nil, err
 	}
@@ -87,37 +88,38 @@ func selectMember(s *Signature, key *Key, params *httpsfv.Params, read memberRea
 	return s, key, nil
 }
 
-func (k *Key) readStrings(params *httpsfv.Params, into map[string]*string) error {
+func (k *Key) readStrings(params sfv.Params, into map[string]*string) error {
 	for name, value := range into {
-		if *value, _ = paramOf[string](params, name); *value == "" {
+		if *value, _ = params.Get(name).Text(); *value == "" {
 			return fault.InvalidKey.Errorf("the %s member of Signature-Key has no %s string", k.Scheme, name)
 		}
+		*value = strings.Clone(*value) // or a cache of keys would keep the whole field
 	}
 	return nil
 }
 
-func readJWT(k *Key, params *httpsfv.Params) error {
-	if k.JWT, _ = paramOf[string](params, "jwt"); k.JWT == "" {
+func readJWT(k *Key, params sfv.Params) error {
+	if k.JWT, _ = params.Get("jwt").Text(); k.JWT == "" {
 		return fault.InvalidKey.Errorf("the %s member of Signature-Key has no jwt string", k.Scheme)
 	}
 	return nil
 }
 
-func readJWKSURI(k *Key, params *httpsfv.Params) error {
+func readJWKSURI(k *Key, params sfv.Params) error {
 	return k.readStrings(params, map[string]*string{"id": &k.URL, "dwk": &k.Document, "kid": &k.ID})
 }
 
-func readX509(k *Key, params *httpsfv.Params) error {
-	if k.X5T, _ = paramOf[[]byte](params, "x5t"); len(k.X5T) != 32 {
+func readX509(k *Key, params sfv.Params) error {
+	if k.X5T, _ = params.Get("x5t").Bytes(); len(k.X5T) != 32 {
 		return fault.InvalidKey.Errorf("x5t is not a sequence of 32 bytes")
 	}
 	return k.readStrings(params, map[string]*string{"x5u": &k.URL})
 }
 
-func readHWK(k *Key, params *httpsfv.Params) error {
+func readHWK(k *Key, params sfv.Params) error {
 	members := map[string]string{}
-	for _, name := range params.Names() {
-		members[name], _ = paramOf[string](params, name)
+	for _, p := range params {
+		members[p.Key], _ = p.Value.Text()
 	}
 	if _, ok := members["kid"]; ok {
 		return fault.InvalidKey.Errorf("an hwk key must not have a kid")

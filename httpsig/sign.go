@@ -7,9 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/dunglas/httpsfv"
-
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/sfv"
 	"github.com/parley-agents/parley/keys"
 )
 
@@ -45,7 +44,7 @@ func SignResponse(header http.Header, r *Request, signer keys.Signer, p Params) 
 
 func sign(r *Request, signer keys.Signer, p Params, ofResponse bool) error {
 	label := cmp.Or(p.Label, "sig")
-	if !isKey(label) {
+	if !sfv.IsKey(label) {
 		return fault.InvalidInput.Errorf("label %.64q is not a structured field key", label)
 	}
 	if r.Header == nil {
@@ -89,11 +88,11 @@ func parseComponents(texts []string) ([]component, error) {
 		if components[i].name = name; !ok {
 			continue
 		}
-		item, err := httpsfv.UnmarshalItem([]string{strconv.Quote(name) + ";" + params})
-		if err != nil {
-			return nil, fault.InvalidInput.Errorf("component %.64q: %w", text, err)
+		dict, err := sfv.Parse([]string{"c=" + strconv.Quote(name) + ";" + params})
+		if err != nil || len(dict) != 1 {
+			return nil, fault.InvalidInput.Errorf("component %.64q has malformed parameters", text)
 		}
-		if components[i], err = componentOf(item); err != nil {
+		if components[i], err = componentOf(dict[0].Item); err != nil {
 			return nil, err
 		}
 	}

@@ -7,9 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/dunglas/httpsfv"
-
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/sfv"
 )
 
 // A Signature is one member of Signature-Input with its member of Signature.
@@ -31,27 +30,26 @@ type Signature struct {
 // Parse returns the signatures of a message, in the order of Signature-Input.
 // There are 1 to 8, each with a label of its own and up to 64 components.
 func Parse(h http.Header) ([]*Signature, error) {
-	inputs, err := parseDictionary(h["Signature-Input"])
+	inputs, err := sfv.Parse(h["Signature-Input"])
 	if err != nil {
 		return nil, fault.SignatureInvalid.Errorf("Signature-Input: %w", err)
 	}
-	labels := inputs.Names()
-	if len(labels) > maxSignatures {
+	if len(inputs) > maxSignatures {
 		return nil, fault.SignatureInvalid.Errorf("the request has more than %d signatures", maxSignatures)
 	}
 	values, err := parseSignatureField(h["Signature"])
 	if err != nil {
 		return nil, fault.SignatureInvalid.Errorf("Signature: %w", err)
 	}
-	signatures := make([]*Signature, len(labels))
-	for i, label := range labels {
-		value, _, ok := itemOf[[]byte](values, label)
+	signatures := make([]*Signature, len(inputs))
+	for i, input := range inputs {
+		member, _ := values.Get(input.Key)
+		value, ok := member.Value.Bytes()
 		if !ok {
-			return nil, fault.SignatureInvalid.Errorf("Signature has no byte sequence labelled %.64q", label)
+			return nil, fault.SignatureInvalid.Errorf("Signature has no byte sequence labelled %.64q", input.Key)
 		}
-		signatures[i] = &Signature{Label: label, value: value}
-		input, _ := inputs.Get(label)
-		if err := signatures[i].readInput(input); err != nil {
+		signatures[i] = &Signature{Label: input.Key, value: value}
+		if err := signatures[i].readInput(input.Item); err != nil {
 			return nil, err
 		}
 	}
@@ -64,65 +62,62 @@ var (
 )
 
 // parseSignatureField also reads unpadded base64url, which Python's aauth sends.
-func parseSignatureField(lines []string) (*httpsfv.Dictionary, error) {
-	dict, err := parseDictionary(lines)
+func parseSignatureField(lines []string) (sfv.Dictionary, error) {
+	dict, err := sfv.Parse(lines)
 	if err == nil {
 		return dict, nil
 	}
 	text := strings.Join(lines, ", ")
-	if len(text) > maxFieldSize {
+	if len(text) > sfv.MaxSize {
 		return nil, err
 	}
-	return parseDictionary([]string{unpaddedBytes.ReplaceAllStringFunc(text, func(match string) string {
+	return sfv.Parse([]string{unpaddedBytes.ReplaceAllStringFunc(text, func(match string) string {
 		digits := toStandard.Replace(match[2 : len(match)-1])
 		return "=:" + digits + "==="[:-len(digits)&3] + ":"
 	})})
 }
 
-func (s *Signature) readInput(input httpsfv.Member) (err error) {
-	list, ok := input.(httpsfv.InnerList)
-	if !ok || len(list.Items) > maxComponents {
+func (s *Signature) readInput(input sfv.Item) (err error) {
+	if input.List == nil || len(input.List) > maxComponents {
 		return fault.SignatureInvalid.Errorf("signature %.64q does not cover a list of up to %d components", s.Label, maxComponents)
 	}
-	s.components = make([]component, len(list.Items))
-	for i, item := range list.Items {
+	s.components = make([]component, len(input.List))
+	for i, item := range input.List {
 		if s.components[i], err = componentOf(item); err != nil {
 			return err
 		}
 	}
-	for _, name := range list.Params.Names() {
-		if !s.readParam(list.Params, name) {
-			return fault.SignatureInvalid.Errorf("%w", &parameterError{name, s.Label})
+	for _, p := range input.Params {
+		if !s.readParam(p) {
+			return fault.SignatureInvalid.Errorf("%w", &parameterError{p.Key, s.Label})
 		}
 	}
-	if s.params, err = httpsfv.Marshal(list); err != nil {
-		return fault.SignatureInvalid.Errorf("signature %.64q: %w", s.Label, err)
-	}
+	s.params = string(input.Append(make([]byte, 0, 512)))
 	return nil
 }
 
-func (s *Signature) readParam(params *httpsfv.Params, name string) (ok bool) {
-	switch name {
+func (s *Signature) readParam(p sfv.Param) (ok bool) {
+	switch p.Key {
 	case "created":
-		s.Created, ok = timeParam(params, name)
+		s.Created, ok = timeOf(p.Value)
 	case "expires":
-		s.Expires, ok = timeParam(params, name)
+		s.Expires, ok = timeOf(p.Value)
 	case "nonce":
-		s.Nonce, ok = paramOf[string](params, name)
+		s.Nonce, ok = p.Value.Text()
 	case "keyid":
-		s.KeyID, ok = paramOf[string](params, name)
+		s.KeyID, ok = p.Value.Text()
 	case "alg":
-		s.Alg, ok = paramOf[string](params, name)
+		s.Alg, ok = p.Value.Text()
 	case "tag":
-		s.Tag, ok = paramOf[string](params, name)
+		s.Tag, ok = p.Value.Text()
 	default:
 		ok = true // unknown to us, and signed like the rest
 	}
 	return ok
 }
 
-func timeParam(params *httpsfv.Params, name string) (time.Time, bool) {
-	seconds, ok := paramOf[int64](params, name)
+func timeOf(v sfv.Value) (time.Time, bool) {
+	seconds, ok := v.Integer()
 	return time.Unix(seconds, 0), ok && seconds >= 0
 }
 

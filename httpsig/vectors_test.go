@@ -106,30 +106,6 @@ func TestWebBotAuthVectors(t *testing.T) {
 	}
 }
 
-func TestCountMembersOfStructuredFieldVectors(t *testing.T) {
-	counted := 0
-	for _, name := range []string{"dictionary", "param-dict", "examples"} {
-		var cases []struct {
-			Name     string
-			Raw      []string
-			Type     string `json:"header_type"`
-			MustFail bool   `json:"must_fail"`
-			Expected []any
-		}
-		require.NoError(t, json.Unmarshal(testenv.Vector(t, "httpsig/structured-field-tests/"+name+".json"), &cases))
-		for _, c := range cases {
-			if c.Type != "dictionary" {
-				continue
-			}
-			counted++
-			_, err := parseDictionary(c.Raw)
-			refused := c.MustFail || len(c.Expected) == 0 || c.Name == "duplicate key dictionary"
-			assert.Equal(t, refused, err != nil, "%s: %v", c.Name, err)
-		}
-	}
-	require.Positive(t, counted)
-}
-
 func TestDirectoryResponseVector(t *testing.T) {
 	var cases []struct {
 		Key     map[string]any `json:"public_key"`

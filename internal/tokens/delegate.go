@@ -7,10 +7,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/dunglas/httpsfv"
-
 	"github.com/parley-agents/parley/delegation"
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/sfv"
 )
 
 const maxDelegateField = 8 << 10
@@ -41,29 +40,23 @@ func ParseDelegate(lines []string, now time.Time) (grant delegation.Grant, err e
 }
 
 func readDictionary(text string, grant *delegation.Grant, now time.Time) error {
-	dict, err := httpsfv.UnmarshalDictionary([]string{text})
+	dict, err := sfv.Parse([]string{text})
 	if err != nil {
 		return err
 	}
-	for _, name := range dict.Names() {
-		member, _ := dict.Get(name)
-		item, ok := member.(httpsfv.Item)
-		if !ok || !isTextOrNumber(item.Value) || len(item.Params.Names()) > 0 {
-			return fmt.Errorf("%.32s needs one value, and a comma after it", name)
+	for _, member := range dict {
+		value, ok := member.Value.Text()
+		if _, isToken := member.Value.Token(); isToken || member.Value.IsNumber() {
+			value, ok = string(member.Value), true
 		}
-		if err := setMember(grant, name, fmt.Sprint(item.Value), now); err != nil {
+		if !ok || member.Params != nil {
+			return fmt.Errorf("%.32s needs one value, and a comma after it", member.Key)
+		}
+		if err := setMember(grant, member.Key, value, now); err != nil {
 			return err
 		}
 	}
 	return nil
-}
-
-func isTextOrNumber(value any) bool {
-	switch value.(type) {
-	case string, httpsfv.Token, int64, float64:
-		return true
-	}
-	return false
 }
 
 func setMember(grant *delegation.Grant, name, value string, now time.Time) error {
