@@ -34,7 +34,7 @@ func hashOf(line []byte) string {
 
 // appendLink closes an entry's JSON as the line that has seq and follows prev.
 func appendLink(entry []byte, seq uint64, prev string) []byte {
-	line := strconv.AppendUint(append(entry[:len(entry)-1], `,"seq":`...), seq, 10)
+	line := strconv.AppendUint(append(entry, `,"seq":`...), seq, 10)
 	return append(append(append(line, `,"prev":"`...), prev...), "\"}\n"...)
 }
 

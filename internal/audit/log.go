@@ -8,9 +8,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/go-json-experiment/json"
-	"github.com/go-json-experiment/json/jsontext"
-
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/keys"
 )
@@ -33,6 +30,7 @@ type Log struct {
 	mu   sync.Mutex
 	file *os.File
 	size int64
+	line []byte // room for the next
 	// last is the line that was written last, and seq the number that was given
 	// last: an entry that could not be written leaves a gap.
 	last      link
@@ -103,11 +101,10 @@ func (l *Log) Record(e Entry, err error) {
 	if l.Observe != nil {
 		l.Observe(&e)
 	}
-	entry, _ := json.Marshal(&e, jsontext.AllowInvalidUTF8(true)) // an Entry always encodes
-
 	l.mu.Lock()
 	l.seq++
-	l.failure = l.write(appendLink(entry, l.seq, l.last.Hash))
+	l.line = appendLink(e.appendJSON(l.line[:0]), l.seq, l.last.Hash)
+	l.failure = l.write(l.line)
 	full := l.size >= l.maxFile
 	l.mu.Unlock()
 	if full {
