@@ -65,6 +65,7 @@ func run(ctx context.Context, opts daemon.Options) error {
 	status := d.Status()
 	opts.Logger.Info("ready", "name", status.Name, "aid", status.AID, "listen", status.Listen, "url", status.Endpoints[0], "socket", status.Socket)
 	_, _ = systemd.SdNotify(false, systemd.SdNotifyReady) // there may be no systemd
+	paceCollector()
 	for {
 		select {
 		case <-hangup:
