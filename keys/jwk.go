@@ -78,7 +78,7 @@ func (j *publicJWK) key() (PublicKey, error) {
 func (k PublicKey) JWK() []byte {
 	switch a := algorithms[k.alg]; {
 	case k.alg == Ed25519:
-		return fmt.Appendf(nil, `{"crv":"Ed25519","kty":"OKP","x":"%s"}`, b64.Encode([]byte(k.raw)))
+		return []byte(`{"crv":"Ed25519","kty":"OKP","x":"` + b64.Encode([]byte(k.raw)) + `"}`)
 	case a.curve != nil:
 		xy := []byte(k.raw[1:])
 		return fmt.Appendf(nil, `{"crv":"%s","kty":"EC","x":"%s","y":"%s"}`,

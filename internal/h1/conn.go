@@ -15,8 +15,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"golang.org/x/net/http/httpguts"
 )
 
 const (
@@ -73,25 +71,13 @@ func (c *conn) Read(p []byte) (int, error) {
 // silent reports whether the server has neither closed an idle connection nor
 // written to it. What it wrote would pass for the reply to another caller's request.
 func (c *conn) silent() bool {
+	if c.Conn == c.socket {
+		return c.reader.Buffered() == 0 && socketSilent(c.socket)
+	}
 	// With its deadline past, a read asks our buffer and TLS's, and not the kernel.
 	errSet := c.SetReadDeadline(time.Unix(1, 0))
 	_, err := c.reader.Peek(1)
 	return errors.Is(err, os.ErrDeadlineExceeded) && cmp.Or(errSet, c.SetReadDeadline(time.Time{})) == nil && socketSilent(c.socket)
-}
-
-// check refuses what [http.Request.Write] would alter or let through.
-func check(req *http.Request) error {
-	if !httpguts.ValidHeaderFieldName(req.Method) {
-		return fmt.Errorf("the method %.16q is not a token", req.Method)
-	}
-	for name, values := range req.Header {
-		for _, value := range values {
-			if !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
-				return fmt.Errorf("the field %.64q cannot be sent", name)
-			}
-		}
-	}
-	return req.Context().Err()
 }
 
 // exchange gives c to the reply, or closes it.
@@ -121,7 +107,7 @@ func (c *conn) exchange(req *http.Request) (*http.Response, error) {
 func (c *conn) ask(req *http.Request) (*http.Response, error) {
 	c.headRoom, c.answered = maxHead, false
 	c.written.Store(false)
-	if req.Body == nil || req.Body == http.NoBody || 0 < req.ContentLength && req.ContentLength <= smallBody {
+	if req.ContentLength <= smallBody {
 		if err := c.write(req); err != nil {
 			return nil, err
 		}
@@ -149,12 +135,9 @@ func (c *conn) ask(req *http.Request) (*http.Response, error) {
 func (c *conn) write(req *http.Request) error {
 	w := writers.Get().(*bufio.Writer)
 	defer writers.Put(w)
-	w.Reset(c.Conn)
+	w.Reset(struct{ io.Writer }{c.Conn}) // its ReadFrom would allocate a buffer
 	defer w.Reset(nil)
-	if err := req.Write(w); err != nil {
-		return err
-	}
-	err := w.Flush()
+	err := writeRequest(w, req)
 	c.written.Store(err == nil)
 	return err
 }

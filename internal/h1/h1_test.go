@@ -2,6 +2,7 @@ package h1
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -9,6 +10,7 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"net/url"
 	"strconv"
 	"strings"
 	"sync"
@@ -266,5 +268,35 @@ func TestIdleConnectionsExpire(t *testing.T) {
 			assert.Eventually(t, func() bool { return f.kept() == 0 }, 10*time.Second, time.Millisecond)
 		}
 		assert.EqualValues(t, 2, f.dials.Load())
+	})
+}
+
+// Whatever passes check is read by net/http as the one request that it was.
+func FuzzWriteRequest(f *testing.F) {
+	f.Add("POST", "/a%2Fb", "q=1", "Transfer-encoding", "chunked", "0\r\n\r\nGET / HTTP/1.1\r\n\r\n")
+	f.Add("GET", "/", "a HTTP/1.1\r\nA: b", "A", " b\t", "")
+	f.Add("PUT", "/", "", "A", "b", "")
+	f.Fuzz(func(t *testing.T, method, path, query, name, value, body string) {
+		req := &http.Request{Method: method, URL: &url.URL{Host: "agent", Opaque: path, RawQuery: query}, Header: http.Header{name: {value}}}
+		if body != "" {
+			req.Body, req.ContentLength = io.NopCloser(strings.NewReader(body)), int64(len(body))
+		}
+		if check(req) != nil {
+			return
+		}
+		var wire bytes.Buffer
+		require.NoError(t, writeRequest(bufio.NewWriter(&wire), req))
+		rest := bufio.NewReader(&wire)
+		got, err := http.ReadRequest(rest)
+		if _, badTarget := errors.AsType[*url.Error](err); badTarget {
+			return
+		}
+		require.NoError(t, err)
+		gotBody, _ := io.ReadAll(got.Body)
+		assert.Equal(t, []string{method, req.URL.RequestURI(), body}, []string{got.Method, got.RequestURI, string(gotBody)})
+		if !frames(name) {
+			assert.Equal(t, strings.Trim(value, " \t"), got.Header.Get(name))
+		}
+		assert.Zero(t, rest.Buffered()+wire.Len())
 	})
 }

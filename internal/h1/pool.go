@@ -1,10 +1,11 @@
 // Package h1 sends HTTP/1.1 to one server, on the caller's goroutine.
 //
-// net/http writes and parses every message. What is left out is its Transport,
-// which hands each one to two goroutines of the connection's own.
+// net/http parses every reply. What is left out is its Transport, which hands
+// each message to two goroutines of the connection's own.
 package h1
 
 import (
+	"cmp"
 	"context"
 	"net"
 	"net/http"
@@ -36,11 +37,12 @@ func NewPool(dial func(context.Context) (net.Conn, error), idleLife time.Duratio
 	return &Pool{dial: dial, idleLife: idleLife}
 }
 
-// RoundTrip sends req, whose body must have a GetBody. If a kept connection
-// breaks before any reply, a request that is safe to repeat goes once more, on a new one.
+// RoundTrip sends req, whose body must have a length and a GetBody. If a kept
+// connection breaks before any reply, a request that is safe to repeat goes once
+// more, on a new one.
 func (p *Pool) RoundTrip(req *http.Request) (*http.Response, error) {
 	ctx := req.Context()
-	if err := check(req); err != nil {
+	if err := cmp.Or(check(req), ctx.Err()); err != nil {
 		return nil, err
 	}
 	if c := p.take(); c != nil {

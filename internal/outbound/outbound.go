@@ -9,6 +9,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"errors"
+	"maps"
 	"net/http"
 	"strings"
 	"sync"
@@ -192,7 +193,9 @@ func setDigest(h http.Header, size int64, sum [32]byte) {
 
 // request returns one attempt at the call, with a header of its own.
 func (c *call) request(ctx context.Context, o origin.Origin) *http.Request {
-	req := (&http.Request{Method: c.method, URL: o.URL(c.target), Header: c.header.Clone()}).WithContext(ctx)
+	header := make(http.Header, len(c.header)+8) // with room for a signature
+	maps.Copy(header, c.header)
+	req := (&http.Request{Method: c.method, URL: o.URL(c.target), Header: header}).WithContext(ctx)
 	c.body.Attach(req)
 	return req
 }
