@@ -49,7 +49,7 @@ func read(kind string, lines []string) (string, error) {
 	}
 }
 
-func TestVectors(t *testing.T) {
+func TestStructuredFieldVectors(t *testing.T) {
 	checked := 0
 	for _, file := range testenv.Vectors(t, "httpsig/structured-field-tests/*.json") {
 		var cases []struct {
