@@ -82,6 +82,8 @@ func measureLatency(r *rig) []figure {
 func measureStream(r *rig) []figure {
 	agent, _ := r.spawn("agent")
 	parley, bare := r.parleyPair(agent), r.barePairs(agent)
+	// A quiet link is on HTTP/3, and moves to TCP once it has carried this.
+	first := parley.downloads(r.streamMiB).turn(0)[bandwidth]
 	got := r.interleave(parley.downloads(r.streamMiB), bare[0].downloads(r.streamMiB), bare[1].downloads(r.streamMiB))
 	size := fmt.Sprintf("%d MiB", r.streamMiB)
 	if r.streamMiB%1024 == 0 {
@@ -89,6 +91,7 @@ func measureStream(r *rig) []figure {
 	}
 	return []figure{
 		got.compare("A response of "+size, bandwidth, bare[0].name, bare[1].name).atLeast(0.9),
+		alone("The first such response on a quiet link, over HTTP/3", bandwidth, first),
 		alone("Peak memory during a response of "+size, memory, parley.memory("VmHWM")).atMost(50),
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/parley-agents/parley/internal/cache"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/strictjson"
 )
@@ -68,17 +69,36 @@ func (s *shape) value(value any, t reflect.Type, path string) {
 	}
 }
 
-func (s *shape) object(members map[string]any, t reflect.Type, path string) {
+// A declared member is a field of a struct, as its tag has it.
+type declared struct {
+	name     string
+	optional bool
+	kind     reflect.Type
+}
+
+var schemas = cache.New[reflect.Type, []declared](256)
+
+func schemaOf(t reflect.Type) []declared {
+	schema, known := schemas.Get(t)
+	if known {
+		return schema
+	}
 	for _, field := range reflect.VisibleFields(t) {
-		if field.Anonymous {
-			continue
+		if name, optional := strings.CutSuffix(field.Tag.Get("json"), ",omitzero"); !field.Anonymous {
+			schema = append(schema, declared{name, optional, field.Type})
 		}
-		name, optional := strings.CutSuffix(field.Tag.Get("json"), ",omitzero")
-		if member, ok := members[name]; ok {
-			s.value(member, field.Type, path+"/"+name)
-			delete(members, name)
-		} else if !optional && s.invalid == nil {
-			s.invalid = fmt.Errorf("%s/%s is missing", path, name)
+	}
+	schemas.Put(t, schema)
+	return schema
+}
+
+func (s *shape) object(members map[string]any, t reflect.Type, path string) {
+	for _, d := range schemaOf(t) {
+		if member, ok := members[d.name]; ok {
+			s.value(member, d.kind, path+"/"+d.name)
+			delete(members, d.name)
+		} else if !d.optional && s.invalid == nil {
+			s.invalid = fmt.Errorf("%s/%s is missing", path, d.name)
 		}
 	}
 	if len(members) > 0 && s.unknown == nil {

@@ -11,7 +11,7 @@ import (
 const (
 	busyCalls = 20
 	busyBytes = 4 << 20
-	busyFor   = 10 * time.Second
+	busyFor   = 30 * time.Second
 )
 
 type meter struct {
@@ -37,7 +37,7 @@ func (m *meter) add(calls, bytes int64, now time.Time) {
 
 func (m *meter) busy(now time.Time) bool { return m.exceeded.within(busyFor, now) }
 
-// metered is a body of unknown length.
+// metered is a body that may take long to arrive.
 type metered struct {
 	io.ReadCloser
 	set *Set

@@ -71,17 +71,18 @@ func (s *Set) await(ctx context.Context, n need) (*choice, error) {
 	}
 }
 
-// review starts a race that nobody waits for, unless the lane had one lately.
-func (s *Set) review(n need, every time.Duration, now time.Time) {
+// review starts a race that nobody need wait for, unless the lane had one lately.
+func (s *Set) review(n need, every time.Duration, now time.Time) (started bool) {
 	l := &s.lanes[n]
 	if l.reviewed.within(every, now) {
-		return
+		return false
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if l.race == nil {
+	if started = l.race == nil; started {
 		s.start(n, true)
 	}
+	return started
 }
 
 // start needs the set's lock. A decided race that still runs has paths yet to

@@ -163,7 +163,7 @@ func (s *Set) send(c *choice, req *http.Request) (*http.Response, error) {
 	c.heard.set(now)
 	s.used.Store(c)
 	s.load.add(0, max(req.ContentLength, 0)+max(resp.ContentLength, 0), now)
-	if resp.ContentLength < 0 && resp.StatusCode != http.StatusSwitchingProtocols {
+	if (resp.ContentLength < 0 || resp.ContentLength > busyBytes) && resp.StatusCode != http.StatusSwitchingProtocols {
 		resp.Body = &metered{resp.Body, s}
 	}
 	return resp, nil
@@ -184,10 +184,9 @@ func (s *Set) pick(ctx context.Context, n need) (*choice, error) {
 	now := s.now()
 	c := s.lanes[n].choice.Load()
 	if n == anyPath && c != nil && !c.isTCP() && s.load.busy(now) {
-		if tcp := s.lanes[overTCP].choice.Load(); tcp != nil && tcp.heard.within(tcpQuiet, now) {
+		if tcp := s.tcpBeside(ctx, c, now); tcp != nil {
 			return tcp, nil
 		}
-		s.review(overTCP, tcpQuiet, now)
 	}
 	if c == nil || !c.heard.within(c.quiet(), now) {
 		var err error
@@ -197,6 +196,21 @@ func (s *Set) pick(ctx context.Context, n need) (*choice, error) {
 	}
 	s.review(n, reviewAfter, now)
 	return c, nil
+}
+
+// tcpBeside returns a TCP path that works, or nil. TCP may be blocked, so only
+// one call in a while waits for it, and not for long.
+func (s *Set) tcpBeside(ctx context.Context, inUse *choice, now time.Time) *choice {
+	if tcp := s.lanes[overTCP].choice.Load(); tcp != nil && tcp.heard.within(tcpQuiet, now) {
+		return tcp
+	}
+	if !s.review(overTCP, tcpQuiet, now) {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, grace+2*inUse.rtt)
+	defer cancel()
+	tcp, _ := s.await(ctx, overTCP)
+	return tcp
 }
 
 // drop ends the use of a path that has failed, until it wins a race again.

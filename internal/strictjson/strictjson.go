@@ -9,7 +9,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"strconv"
 
 	"github.com/go-json-experiment/json"
@@ -29,43 +28,60 @@ var ErrUnknownField = json.ErrUnknownName
 // Check reports why data is not exactly one unambiguous value, nested no
 // deeper than maxDepth.
 func Check(data []byte, maxDepth int) error {
-	dec := jsontext.NewDecoder(bytes.NewBuffer(data))
-	for {
-		if err := checkToken(dec); err != nil {
-			return err
-		}
-		if dec.StackDepth() > maxDepth {
-			return fmt.Errorf("JSON is nested deeper than %d", maxDepth)
-		}
-		if dec.StackDepth() == 0 {
-			break
-		}
+	if err := checkBounds(data, maxDepth); err != nil {
+		return err
 	}
-	if _, err := dec.ReadToken(); !errors.Is(err, io.EOF) {
-		return errors.New("text follows the JSON value")
+	return json.Unmarshal(data, new(skipped))
+}
+
+// skipped takes any value, which the decoder checks as it goes by.
+type skipped struct{}
+
+func (*skipped) UnmarshalJSONFrom(dec *jsontext.Decoder) error { return dec.SkipValue() }
+
+// checkBounds finds the faults that a decoder lets pass, and leaves syntax to it.
+func checkBounds(data []byte, maxDepth int) error {
+	for depth := 0; len(data) > 0; {
+		length := 1
+		switch c := data[0]; {
+		case c == '"':
+			length = stringLength(data)
+		case c == '[' || c == '{':
+			if depth++; depth > maxDepth {
+				return fmt.Errorf("JSON is nested deeper than %d", maxDepth)
+			}
+		case c == ']' || c == '}':
+			depth--
+		case '0' <= c && c <= '9':
+			length = len(data) - len(bytes.TrimLeft(data, "0123456789.eE+-"))
+			// Canonicalising would turn 1e999 into the largest float, and sign that.
+			if _, err := strconv.ParseFloat(string(data[:length]), 64); errors.Is(err, strconv.ErrRange) {
+				return errors.New("a JSON number is out of range")
+			}
+		}
+		data = data[length:]
 	}
 	return nil
 }
 
-func checkToken(dec *jsontext.Decoder) error {
-	if dec.PeekKind() != '0' {
-		_, err := dec.ReadToken()
-		return err
+// stringLength measures the string that data begins with: it ends at a quote
+// that follows an even number of backslashes.
+func stringLength(data []byte) int {
+	for length := 1; ; {
+		quote := bytes.IndexByte(data[length:], '"')
+		if quote < 0 {
+			return len(data)
+		}
+		before := data[length : length+quote]
+		if length += quote + 1; (len(before)-len(bytes.TrimRight(before, `\`)))%2 == 0 {
+			return length
+		}
 	}
-	number, err := dec.ReadValue()
-	if err != nil {
-		return err
-	}
-	// Canonicalising would turn 1e999 into the largest float, and sign that.
-	if _, err := strconv.ParseFloat(string(number), 64); err != nil {
-		return errors.New("a JSON number is out of range")
-	}
-	return nil
 }
 
 // Unmarshal decodes data into v, ignoring members that v does not declare.
 func Unmarshal(data []byte, v any) error {
-	if err := Check(data, MaxDepth); err != nil {
+	if err := checkBounds(data, MaxDepth); err != nil {
 		return err
 	}
 	return json.Unmarshal(data, v)
@@ -73,7 +89,7 @@ func Unmarshal(data []byte, v any) error {
 
 // UnmarshalClosed is Unmarshal, but refuses members that v does not declare.
 func UnmarshalClosed(data []byte, v any) error {
-	if err := Check(data, MaxDepth); err != nil {
+	if err := checkBounds(data, MaxDepth); err != nil {
 		return err
 	}
 	return json.Unmarshal(data, v, json.RejectUnknownMembers(true))
@@ -90,7 +106,7 @@ func Marshal(v any) ([]byte, error) {
 
 // Canonical returns the RFC 8785 form of data, which it leaves unchanged.
 func Canonical(data []byte) ([]byte, error) {
-	if err := Check(data, MaxDepth); err != nil {
+	if err := checkBounds(data, MaxDepth); err != nil {
 		return nil, err
 	}
 	value := Raw(bytes.Clone(data))

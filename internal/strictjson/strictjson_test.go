@@ -1,11 +1,16 @@
 package strictjson
 
 import (
+	"bytes"
 	stdjson "encoding/json"
+	"errors"
+	"io"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"testing"
 
+	"github.com/go-json-experiment/json/jsontext"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -80,5 +85,44 @@ func FuzzCanonical(f *testing.F) {
 		twice, err := Canonical(once)
 		require.NoError(t, err)
 		require.Equal(t, once, twice)
+	})
+}
+
+// checkByTokens is the slow and plain way to what Check does.
+func checkByTokens(data []byte, maxDepth int) bool {
+	for dec := jsontext.NewDecoder(bytes.NewReader(data)); ; {
+		token, err := dec.ReadToken()
+		if err != nil || dec.StackDepth() > maxDepth {
+			return false
+		}
+		if _, err := strconv.ParseFloat(token.String(), 64); token.Kind() == '0' && err != nil {
+			return false
+		}
+		if dec.StackDepth() == 0 {
+			_, err := dec.ReadToken()
+			return errors.Is(err, io.EOF)
+		}
+	}
+}
+
+func FuzzCheck(f *testing.F) {
+	for _, seed := range []string{
+		`[[[1]]]`, `["\\",[[1]]]`, `["\"[[[","1e999"]`, `["\\\"]]",[[]]]`, `[-1E+999]`, `[1e-999]`, `null`, `1 2`, `"a`, ``,
+		`{"a":1,"\u0061":2}`, `{"b":{"a":1,"a":2}}`, `{"b":"\ud800"}`, "{\"b\":\"\xff\"}", `{"a":{"c":1,"c":2}}`,
+	} {
+		f.Add([]byte(seed))
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		require.Equal(t, checkByTokens(data, 2), Check(data, 2) == nil)
+		if checkByTokens(data, MaxDepth) {
+			return
+		}
+		_, err := Canonical(data)
+		require.Error(t, err)
+		for _, target := range []any{new(any), new(Raw), new(map[string]Raw), new(struct {
+			A Raw `json:"a"`
+		})} {
+			require.Error(t, Unmarshal(data, target), "%T", target)
+		}
 	})
 }
