@@ -14,7 +14,7 @@ import (
 	"github.com/parley-agents/parley/internal/strictjson"
 )
 
-type publicJWK struct {
+type jwk struct {
 	Kty string `json:"kty"`
 	Crv string `json:"crv"`
 	Alg string `json:"alg"`
@@ -32,7 +32,7 @@ type publicJWK struct {
 // ParseJWK reads a public JWK. An alg member must fit the key. A JWK with
 // private members is refused: its key is no longer a secret.
 func ParseJWK(data []byte) (PublicKey, error) {
-	var j publicJWK
+	var j jwk
 	if err := strictjson.Unmarshal(data, &j); err != nil {
 		return PublicKey{}, fmt.Errorf("not a JWK: %w", err)
 	}
@@ -46,7 +46,7 @@ func ParseJWK(data []byte) (PublicKey, error) {
 	return key.As(j.Alg)
 }
 
-func (j *publicJWK) key() (PublicKey, error) {
+func (j *jwk) key() (PublicKey, error) {
 	x, errX := b64.Decode(j.X)
 	y, errY := b64.Decode(j.Y)
 	n, errN := b64.Decode(j.N)

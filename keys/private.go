@@ -2,6 +2,7 @@ package keys
 
 import (
 	"bytes"
+	"crypto"
 	"crypto/ecdsa"
 	"crypto/ed25519"
 	"crypto/elliptic"
@@ -10,63 +11,69 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/lestrrat-go/jwx/v3/jwk"
+	"github.com/parley-agents/parley/internal/b64"
+	"github.com/parley-agents/parley/internal/strictjson"
 )
 
 // ParsePrivate reads an Ed25519 or P-256 private key from a JWK, or from PEM
 // in PKCS #8 or SEC 1 form. Its errors never quote the input.
 func ParsePrivate(data []byte) (*PrivateKey, error) {
 	data = bytes.TrimSpace(bytes.TrimPrefix(data, []byte("\ufeff")))
-	parse := parsePEM
 	if bytes.HasPrefix(data, []byte("{")) {
-		parse = parsePrivateJWK
+		return parsePrivateJWK(data)
 	}
-	secret, err := parse(data)
+	secret, err := parsePEM(data)
 	if err != nil {
 		return nil, err
 	}
-	return rederive(secret)
+	switch secret := secret.(type) {
+	case ed25519.PrivateKey:
+		return rederive(secret.Seed(), secret.Public())
+	case *ecdsa.PrivateKey:
+		seed, _ := secret.Bytes() // an invalid key gives no seed, which FromSeed refuses
+		return rederive(seed, secret.Public())
+	}
+	return nil, fmt.Errorf("%w: key type %T", ErrAlgorithm, secret)
 }
 
 // rederive works the public half out again. A file whose halves disagree would
 // sign for one key and name another, and with Ed25519 that can leak the secret.
-func rederive(secret any) (*PrivateKey, error) {
-	var (
-		alg    Algorithm
-		seed   []byte
-		stated any
-	)
-	switch secret := secret.(type) {
-	case ed25519.PrivateKey:
-		alg, seed, stated = Ed25519, secret.Seed(), secret.Public()
-	case *ecdsa.PrivateKey:
-		if secret.Curve != elliptic.P256() {
-			return nil, fmt.Errorf("%w: curve %s", ErrAlgorithm, secret.Curve.Params().Name)
-		}
-		seed, _ = secret.Bytes() // an invalid key gives no seed, which FromSeed refuses
-		alg, stated = ES256, secret.Public()
-	case ed25519.PublicKey, *ecdsa.PublicKey:
-		return nil, errors.New("this is a public key")
-	default:
-		return nil, fmt.Errorf("%w: key type %T", ErrAlgorithm, secret)
+func rederive(seed []byte, stated crypto.PublicKey) (*PrivateKey, error) {
+	if key, ok := stated.(*ecdsa.PublicKey); ok && key.Curve != elliptic.P256() {
+		return nil, fmt.Errorf("%w: curve %s", ErrAlgorithm, key.Curve.Params().Name)
 	}
-	key, err := FromSeed(alg, seed)
+	public, err := FromCrypto(stated)
+	if err != nil {
+		return nil, err
+	}
+	key, err := FromSeed(public.alg, seed)
 	if err != nil {
 		return nil, errors.New("the private key is invalid")
 	}
-	if public, err := FromCrypto(stated); err != nil || public != key.public {
+	if public != key.public {
 		return nil, errors.New("the private and public halves of the key disagree")
 	}
 	return key, nil
 }
 
-func parsePrivateJWK(data []byte) (any, error) {
-	var secret any
-	key, err := jwk.ParseKey(data)
-	if err != nil || jwk.Export(key, &secret) != nil {
+func parsePrivateJWK(data []byte) (*PrivateKey, error) {
+	var j jwk
+	if strictjson.Unmarshal(data, &j) != nil {
 		return nil, errors.New("the JSON is not a valid JWK")
 	}
-	return secret, nil
+	if j.Kty == "RSA" {
+		return nil, fmt.Errorf("%w: key type RSA", ErrAlgorithm)
+	}
+	public, err := j.key()
+	if err != nil {
+		return nil, err
+	} else if j.D == nil {
+		return nil, errors.New("this is a public key")
+	}
+	var d string
+	_ = strictjson.Unmarshal(j.D, &d)
+	seed, _ := b64.Decode(d) // anything else gives no seed, which FromSeed refuses
+	return rederive(seed, public.Crypto())
 }
 
 func parsePEM(data []byte) (any, error) {
