@@ -145,10 +145,10 @@ func hellocoopSign(t *testing.T, suite string, requests ...unsigned) (identity s
 	return result.Identity, result.Signed
 }
 
-// startOpen runs a sidecar whose agent anyone may call, but for /private.
+// startOpen runs a sidecar whose agent any signer may call, but for /private.
 func startOpen(t *testing.T) (*sidecar.Sidecar, *sidecar.Agent) {
 	agent := sidecar.NewAgent(t)
-	bob := sidecar.New(t, "bob").Configure("tls: off\nroutes: [{path: /, access: open}, {path: /private}]")
+	bob := sidecar.New(t, "bob").Configure("tls: off\nroutes: [{path: /, access: open, min_tier: software}, {path: /private}]")
 	return bob.Start("--upstream", agent.URL), agent
 }
 
