@@ -129,7 +129,7 @@ paths:
     post:
       operationId: delegateToken
       summary: Narrow a token and hand it on
-      description: Needs `token`, `context`, and `to` or `ephemeral`. What is left out is inherited.
+      description: Needs `token`, `context`, and `to` or `ephemeral`. What is left out is inherited, and an empty list is refused.
       x-right: call
       requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Grant"}}}}
       responses:

@@ -9,14 +9,14 @@ import (
 )
 
 // A Grant asks for a new AIP token, or for one more hop on Token. What a hop
-// leaves out is inherited.
+// leaves out is inherited. A list that is empty but not nil is refused.
 type Grant struct {
 	Token string `json:"token,omitempty"`
 	// To is a peer's name or an AIP identifier. An ephemeral hop without one
 	// goes to a new sub-agent, whose key the daemon keeps.
 	To      string   `json:"to,omitempty"`
-	Scope   []string `json:"scope,omitempty"`
-	Domains []string `json:"domains,omitempty"`
+	Scope   []string `json:"scope,omitzero"`
+	Domains []string `json:"domains,omitzero"`
 	// BudgetUSD is in decimal, such as "0.50". It bounds the cost of each call.
 	BudgetUSD string `json:"budget_usd,omitempty"`
 	TTLS      int64  `json:"ttl_s,omitempty"`

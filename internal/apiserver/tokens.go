@@ -29,6 +29,10 @@ func (s *Server) decodeGrant(r *http.Request) (asked localapi.Grant, grant deleg
 	if err := decode(r, &asked); err != nil {
 		return asked, grant, err
 	}
+	// A program that narrowed a list down to nothing must not get the parent's whole list.
+	if isEmpty(asked.Scope) || isEmpty(asked.Domains) {
+		return asked, grant, fault.RequestInvalid.Errorf("scope or domains is an empty list").WithRemedy("Name at least one, or leave the list out.")
+	}
 	grant = delegation.Grant{
 		Scope: asked.Scope, Domains: asked.Domains, MaxDepth: asked.MaxDepth, Context: asked.Context, Principal: asked.Principal,
 		Policy: asked.Policy, Ephemeral: asked.Ephemeral, RequireProvenance: asked.RequireProvenance,
@@ -50,6 +54,8 @@ func (s *Server) decodeGrant(r *http.Request) (asked localapi.Grant, grant deleg
 	}
 	return asked, grant, err
 }
+
+func isEmpty(list []string) bool { return list != nil && len(list) == 0 }
 
 // made logs a block that we signed, and answers with its token.
 func (s *Server) made(r *http.Request, chain *delegation.Chain, err error) (any, error) {
