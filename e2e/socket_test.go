@@ -59,6 +59,25 @@ func TestOnlyADeadSocketIsReplaced(t *testing.T) {
 	bob.start()
 }
 
+func TestTheHomeLeadsToAConfiguredSocket(t *testing.T) {
+	t.Parallel()
+	bob, elsewhere := sidecar.New(t, "bob"), filepath.Join(sidecar.TempDir(t), "bob.sock")
+	found := func() string {
+		status, err := bob.Client.Status(t.Context()) // it knows only the home
+		require.NoError(t, err)
+		return status.Socket
+	}
+	bob.Configure("socket: {path: %q}", elsewhere).Start()
+	assert.Equal(t, elsewhere, found())
+	bob.Stop()
+	_, err := os.Lstat(bob.Client.Socket)
+	assert.ErrorIs(t, err, os.ErrNotExist)
+
+	bob.Start().Kill()
+	bob.Configure("socket: {path: parley.sock}").Start()
+	assert.Equal(t, bob.Client.Socket, found())
+}
+
 func TestLongSocketPath(t *testing.T) {
 	t.Parallel()
 	bob := sidecar.New(t, "bob")

@@ -161,7 +161,7 @@ func (d *Daemon) start() (err error) {
 	if err := d.serveMonitor(d.metrics); err != nil {
 		return err
 	}
-	local, err := listenUnix(d.socket, d.first.Socket)
+	local, err := d.listenLocal()
 	if err != nil {
 		return err
 	}

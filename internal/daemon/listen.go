@@ -83,6 +83,28 @@ func checkSocketPath(path string) error {
 	return nil
 }
 
+// listenLocal opens the agent's socket. If the configuration moves that out of
+// the home, a link takes its place, for the clients that read no configuration.
+func (d *Daemon) listenLocal() (net.Listener, error) {
+	link := d.opts.Home.Path("parley.sock")
+	unlink := func() error {
+		if _, err := os.Readlink(link); err == nil {
+			return os.Remove(link)
+		}
+		return nil
+	}
+	_ = unlink() // a crash left it; if it stays, what needs the name says so
+	listener, err := listenUnix(d.socket, d.first.Socket)
+	if err != nil || d.socket != d.first.Socket.Path || d.socket == link {
+		return listener, err
+	}
+	if err := os.Symlink(d.socket, link); err != nil {
+		d.opts.Logger.Warn("cannot link to the socket from the home; give clients PARLEY_SOCKET", "error", err)
+	}
+	d.onRelease(unlink)
+	return listener, nil
+}
+
 // listenUnix replaces a socket that a crash left behind, and nothing else.
 func listenUnix(path string, settings config.Socket) (net.Listener, error) {
 	failed := func(err error) error {
