@@ -22,7 +22,7 @@ lint:
 	scripts/setup lint
 	go vet ./...
 	"$(TOOLS)/lint/bin/golangci-lint" run --allow-parallel-runners
-	scripts/lint-examples
+	scripts/lint-py-ts
 
 # For example: make bench BENCH="-rows load,latency -rounds 5"
 bench: build

@@ -2,6 +2,9 @@ module github.com/parley-agents/parley
 
 go 1.26.0
 
+// Some npm packages hold Go files.
+ignore node_modules
+
 require (
 	github.com/biscuit-auth/biscuit-go/v2 v2.2.0
 	github.com/dunglas/httpsfv v1.1.2

@@ -1,10 +1,12 @@
 package parley_test
 
 import (
+	"os"
 	"os/exec"
 	"slices"
 	"strings"
 	"testing"
+	"testing/fstest"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -97,4 +99,20 @@ func TestLibrariesLinkNoDriver(t *testing.T) {
 			assert.NotContains(t, strings.Join(deps, " "), heavy, name)
 		}
 	}
+}
+
+func TestNodeModulesAreNotOurPackages(t *testing.T) {
+	dir := t.TempDir()
+	mod, err := os.ReadFile("go.mod")
+	require.NoError(t, err)
+	require.NoError(t, os.CopyFS(dir, fstest.MapFS{
+		"go.mod":                 {Data: mod},
+		"ours/a.go":              {Data: []byte("package ours")},
+		"ours/node_modules/a.go": {Data: []byte("package theirs")},
+	}))
+	cmd := exec.Command("go", "list", "./...")
+	cmd.Dir = dir
+	out, err := cmd.CombinedOutput()
+	require.NoError(t, err, "%s", out)
+	assert.Equal(t, module+"ours\n", string(out))
 }

@@ -9,7 +9,7 @@ import base64
 import json
 import sys
 import time
-from datetime import datetime, timedelta, timezone
+from datetime import UTC, datetime, timedelta
 
 from aip_core.crypto import KeyPair
 from aip_core.document import IdentityDocument, PublicKeyEntry
@@ -25,7 +25,7 @@ def key_identity(key: KeyPair) -> str:
 
 
 def verify() -> dict[str, str]:
-    now = datetime.now(timezone.utc)
+    now = datetime.now(UTC)
     read = IdentityDocument.from_json(sys.stdin.read())
     read.check_version()
     read.verify_signature()
@@ -36,7 +36,7 @@ def verify() -> dict[str, str]:
 
 
 def document() -> dict[str, str]:
-    key, now = KeyPair.generate(), datetime.now(timezone.utc)
+    key, now = KeyPair.generate(), datetime.now(UTC)
     entry = PublicKeyEntry(
         id="key-1",
         type="Ed25519",

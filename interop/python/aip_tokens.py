@@ -34,9 +34,7 @@ def compact(**claims: Any) -> str:
 
 
 def chained(**grant: Any) -> str:
-    return ChainedToken.create_authority(
-        issuer=ISSUER, max_depth=3, ttl_seconds=600, keypair=KEY, **grant
-    ).to_base64()
+    return ChainedToken.create_authority(issuer=ISSUER, max_depth=3, ttl_seconds=600, keypair=KEY, **grant).to_base64()
 
 
 def jwt_chain(links: int) -> str:
@@ -51,9 +49,7 @@ def jwt_chain(links: int) -> str:
         holder_public_key=key,
     )
     for _ in range(links - 1):
-        chain = chain.append(
-            holder_keypair=KEY, delegate=ISSUER, next_holder_public_key=key, context="more"
-        )
+        chain = chain.append(holder_keypair=KEY, delegate=ISSUER, next_holder_public_key=key, context="more")
     return chain.serialize()
 
 

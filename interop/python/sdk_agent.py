@@ -72,10 +72,10 @@ def verified(message, message_type):
     return envelope
 
 
-def send(method, url, headers={}, body=None):
+def send(method, url, headers=None, body=None):
     url = urlsplit(url)
     connection = HTTPConnection(url.netloc, timeout=20)
-    connection.request(method, url._replace(scheme="", netloc="").geturl(), body, headers)
+    connection.request(method, url._replace(scheme="", netloc="").geturl(), body, headers or {})
     response = connection.getresponse()
     return response, response.read().decode()
 
@@ -120,7 +120,10 @@ def call(request, answer_form, read=lambda header: unwrap("pop_challenge", heade
     answer = sdk.sign_pop_response(read(response.headers[CHALLENGE]))
     request["headers"][ANSWER] = wrap("pop_response", answer, answer_form)
     response, body = send(**request)
-    return {"request": request, "reply": {"status": response.status, "code": response.headers["parley-error"], "body": body}}
+    return {
+        "request": request,
+        "reply": {"status": response.status, "code": response.headers["parley-error"], "body": body},
+    }
 
 
 def revoke(refuse_all):
@@ -129,7 +132,14 @@ def revoke(refuse_all):
     return state
 
 
-COMMANDS = {"state": lambda: state, "handshake": shake_hands, "call": call, "revoke": revoke, "delegate": delegate, "redeem": redeem}
+COMMANDS = {
+    "state": lambda: state,
+    "handshake": shake_hands,
+    "call": call,
+    "revoke": revoke,
+    "delegate": delegate,
+    "redeem": redeem,
+}
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -190,11 +200,17 @@ class Handler(BaseHTTPRequestHandler):
         denied = set(issued) if state["refuse_all"] else revoked
         identity = sdk.verify_tct(tct, "call", revoked_jtis=denied, pop=(challenge, answer))
         state["calls"] += 1
-        self.reply(200, json.dumps({"method": self.command, "target": self.path, "body": body, "grants": identity.grants}))
+        self.reply(
+            200, json.dumps({"method": self.command, "target": self.path, "body": body, "grants": identity.grants})
+        )
 
-    def reply(self, status, body, headers={}):
+    def reply(self, status, body, headers=None):
         self.send_response(status)
-        for name, value in {"content-type": "application/json", "content-length": len(body.encode()), **headers}.items():
+        for name, value in {
+            "content-type": "application/json",
+            "content-length": len(body.encode()),
+            **(headers or {}),
+        }.items():
             self.send_header(name, value)
         self.end_headers()
         self.wfile.write(body.encode())

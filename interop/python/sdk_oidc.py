@@ -30,7 +30,12 @@ class Identity:
 
     def manifest(self) -> dict[str, Any]:
         """Returns arguments for build_manifest. It accepts no pinned key."""
-        return {"identity_type": "oidc", "oidc_issuer": self.issuer, "oidc_subject": "sdk", "accepted_trust_anchors": [self.issuer]}
+        return {
+            "identity_type": "oidc",
+            "oidc_issuer": self.issuer,
+            "oidc_subject": "sdk",
+            "accepted_trust_anchors": [self.issuer],
+        }
 
     def trust(self) -> dict[str, Any]:
         """Returns arguments for new_session and new_responder."""
