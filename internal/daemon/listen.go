@@ -86,19 +86,22 @@ func checkSocketPath(path string) error {
 // listenLocal opens the agent's socket. If the configuration moves that out of
 // the home, a link takes its place, for the clients that read no configuration.
 func (d *Daemon) listenLocal() (net.Listener, error) {
+	// The link goes by way of a name of ours, which tells it from one that the operator made.
+	const via = "socket.link"
 	link := d.opts.Home.Path("parley.sock")
 	unlink := func() error {
-		if _, err := os.Readlink(link); err == nil {
-			return os.Remove(link)
+		if target, _ := os.Readlink(link); target == via {
+			_ = os.Remove(link) // if it stays, what needs the name says so
 		}
+		_ = os.Remove(d.opts.Home.Path(via))
 		return nil
 	}
-	_ = unlink() // a crash left it; if it stays, what needs the name says so
+	_ = unlink() // after a crash
 	listener, err := listenUnix(d.socket, d.first.Socket)
 	if err != nil || d.socket != d.first.Socket.Path || d.socket == link {
 		return listener, err
 	}
-	if err := os.Symlink(d.socket, link); err != nil {
+	if err := errors.Join(os.Symlink(d.socket, d.opts.Home.Path(via)), os.Symlink(via, link)); err != nil {
 		d.opts.Logger.Warn("cannot link to the socket from the home; give clients PARLEY_SOCKET", "error", err)
 	}
 	d.onRelease(unlink)
