@@ -29,9 +29,9 @@ bench: build
 	scripts/setup debian python python-httpsig node
 	go run ./bench -json bin/bench.json $(BENCH)
 
-# Rewrites the generated pages of docs/.
+# Rewrites the generated pages of docs/, and records additions in api/.
 generate:
-	go test -count=1 ./cmd/parley ./docs -run 'ReferenceIsCurrent|EveryCodeIsListed' -update
+	go test -count=1 ./api ./cmd/parley ./docs -run 'SurfaceOf|ReferenceIsCurrent|EveryCodeIsListed' -update
 
 dist:
 	rm -rf dist
