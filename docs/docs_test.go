@@ -78,7 +78,7 @@ func TestBlocks(t *testing.T) {
 }
 
 func runScript(t *testing.T, script string) {
-	for _, program := range []string{"curl", "python3", "swtpm"} {
+	for _, program := range []string{"curl", "python3", "swtpm", "redis-server"} {
 		if strings.Contains(script, program+" ") {
 			testenv.Program(t, program)
 		}

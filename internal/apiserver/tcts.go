@@ -27,6 +27,10 @@ func (s *Server) describeTCTs(records []self.TCTRecord) localapi.TCTList {
 }
 
 func (s *Server) tcts(http.ResponseWriter, *http.Request) (any, error) {
+	// Whoever revokes from this list must not miss what another replica has just issued.
+	if err := s.Self.Store.Sync(); err != nil {
+		return nil, err
+	}
 	return s.describeTCTs(s.Self.TCTs()), nil
 }
 

@@ -21,6 +21,9 @@ import (
 	"github.com/parley-agents/parley/internal/yamlfile"
 )
 
+// MaxClockSkew is the most that clock_skew can be.
+const MaxClockSkew = 5 * time.Minute
+
 // DefaultListen is the listener's address unless one is set.
 const DefaultListen = "127.0.0.1:8443"
 
@@ -166,7 +169,7 @@ func (c *Config) Check() error {
 			return yamlfile.At("name", err)
 		}
 	}
-	if c.ClockSkew < Duration(time.Second) || c.ClockSkew > Duration(5*time.Minute) {
+	if c.ClockSkew < Duration(time.Second) || c.ClockSkew > Duration(MaxClockSkew) {
 		return yamlfile.At("clock_skew", errors.New("choose between 1s and 5m"))
 	}
 	if c.Limits.Log < 16<<10 {

@@ -56,6 +56,17 @@ func TestStoreURL(t *testing.T) {
 	require.NoError(t, s.UnmarshalText([]byte("rediss://bob:p%40ss@[::1]/3")))
 	assert.Equal(t, config.Store{TLS: true, Address: "[::1]:6379", Username: "bob", Password: "p@ss", Database: 3}, s)
 	assert.Equal(t, "rediss://[::1]:6379/3", s.String())
+
+	for text, want := range map[string]string{
+		"redis+sentinel://:s3cret@a,b:1/main/2": "redis+sentinel://a:26379,b:1/main/2",
+		"rediss+cluster://u:s3cret@a,[::1]:1":   "rediss+cluster://a:6379,[::1]:1",
+	} {
+		require.NoError(t, s.UnmarshalText([]byte(text)))
+		assert.Equal(t, want+" s3cret", s.String()+" "+s.Password)
+	}
+	for _, text := range []string{"redis://a,b", "redis://a/main", "redis+sentinel://a", "redis+cluster://a/1", "redis+cluster://a,"} {
+		assert.Error(t, s.UnmarshalText([]byte(text)), text)
+	}
 }
 
 func TestForwardAuthAdmits(t *testing.T) {

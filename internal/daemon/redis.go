@@ -36,7 +36,12 @@ func (d *Daemon) joinReplicas(id *home.Identity, db *store.DB, local *replay.Sto
 		return nil, err
 	}
 	r := &replica{}
-	if r.redis, err = shared.Open(shared.Options{Server: d.first.Store, Roots: d.first.Roots, Secret: secret.Seed(), Now: d.opts.Now}); err != nil {
+	if r.redis, err = shared.Open(shared.Options{
+		Server: d.first.Store, Roots: d.first.Roots, Secret: secret.Seed(), Now: d.opts.Now,
+		Forged: func(n int) {
+			d.opts.Logger.Error("deleted rows that no replica wrote; find out who can write to Redis", "rows", n)
+		},
+	}); err != nil {
 		return nil, err
 	}
 	d.onRelease(r.redis.Close)
@@ -54,14 +59,24 @@ func (d *Daemon) joinReplicas(id *home.Identity, db *store.DB, local *replay.Sto
 
 // settle puts in force what a sync has brought.
 func (d *Daemon) settle(changed bool) error {
-	if d.replica.behind.Load() {
-		d.changing.Lock()
-		defer d.changing.Unlock()
-		if err := d.reload(); d.replica.behind.Load() {
-			return fault.StoreUnavailable.Errorf("the peers that replicas share cannot be put in force: %v", err)
-		}
-	} else if changed {
+	behind := &d.replica.behind
+	if !changed && !behind.Load() {
+		return nil
+	}
+	d.changing.Lock() // a reload that is under way may have cleared behind, and installed nothing yet
+	defer d.changing.Unlock()
+	if !behind.Load() {
 		d.self.Trust.Recheck()
+		return nil
+	}
+	err := d.reload()
+	if behind.Load() { // perhaps for a new configuration that does not go with the peers
+		if snapshot, err := d.readTrust(d.self.Trust.Load().Config); err == nil {
+			d.install(snapshot)
+		}
+	}
+	if behind.Load() {
+		return fault.StoreUnavailable.Errorf("the peers that replicas share cannot be put in force: %v", err)
 	}
 	return nil
 }

@@ -49,7 +49,7 @@ var (
 	StateExposed     = define("state_exposed", 500, "Make the file private with `chmod 600`, and consider who may have read it.")
 	StoreUnavailable = define("store_unavailable", 503, "The receiver cannot write its state. Check its disk, or the Redis that `store` names.")
 	NotReady         = define("not_ready", 503, "The daemon is stopping. Call another, or wait for its restart.")
-	NotWithReplicas  = define("not_with_replicas", 409, "Replicas must hold the same keys. Stop them all, change the key in one home with `store: embedded`, and copy that home to the others.")
+	NotWithReplicas  = define("not_with_replicas", 409, "Replicas must hold the same keys. Stop them all, change the key in one home with `store: embedded`, and copy its identity.json and aip-keys.json to the others.")
 	DaemonRunning    = define("daemon_running", 409, "Stop the other daemon, or give this one its own `--home`.")
 	DaemonNotRunning = define("daemon_not_running", 503, "Start it with `parley run`, or point `--home` or PARLEY_SOCKET at the one that runs.")
 	ListenFailed     = define("listen_failed", 500, "Choose another address with `--listen`; port 0 picks a free one.")

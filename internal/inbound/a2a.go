@@ -1,6 +1,7 @@
 package inbound
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -103,8 +104,8 @@ func (g *Gate) checkHandOver(c *Caller, message *a2a.Request) error {
 // as A2A does, but not a task.
 func (g *Gate) checkOwnership(owner owners.Owner, message *a2a.Request) error {
 	for _, id := range message.Tasks {
-		if !g.owners.Owns(owner, owners.Task, id) {
-			return fault.TaskUnknown.Errorf("the task %.64q is not the caller's", id)
+		if owns, err := g.owners.Owns(owner, owners.Task, id); !owns {
+			return cmp.Or(err, error(fault.TaskUnknown.Errorf("the task %.64q is not the caller's", id)))
 		}
 	}
 	if message.Operation != a2a.Send || message.Context == "" {
@@ -125,9 +126,7 @@ func (g *Gate) replyEditor(s *trust.Snapshot, owner owners.Owner, message *a2a.R
 		edit = func(reply []byte) ([]byte, error) { return reply, g.claimNamed(owner, message, reply) }
 	case a2a.ListTasks:
 		edit = func(reply []byte) ([]byte, error) {
-			return message.EditResult(reply, func(list jsonbody.Raw) (jsonbody.Raw, error) {
-				return a2a.FilterTasks(list, func(id string) bool { return g.owners.Owns(owner, owners.Task, id) })
-			})
+			return message.EditResult(reply, func(list jsonbody.Raw) (jsonbody.Raw, error) { return g.ownTasks(owner, list) })
 		}
 	case a2a.ExtendedCard:
 		edit = func(reply []byte) ([]byte, error) {
@@ -145,6 +144,18 @@ func (g *Gate) replyEditor(s *trust.Snapshot, owner owners.Owner, message *a2a.R
 			return err
 		})
 	}
+}
+
+// ownTasks fails rather than leave out a task whose owner cannot be learnt.
+func (g *Gate) ownTasks(owner owners.Owner, list jsonbody.Raw) (jsonbody.Raw, error) {
+	var errStore error
+	list, err := a2a.FilterTasks(list, func(id string) (owns bool) {
+		if errStore == nil {
+			owns, errStore = g.owners.Owns(owner, owners.Task, id)
+		}
+		return owns
+	})
+	return list, cmp.Or(errStore, err)
 }
 
 // claimNamed gives the caller a new task before the caller can know its id. An

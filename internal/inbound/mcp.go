@@ -84,8 +84,11 @@ func (g *Gate) mayUse(s *trust.Snapshot, call *Admission, item mcp.Item) (needed
 // if the request names none. Another's session is refused like an unknown one.
 func (g *Gate) findSession(req *Request, call *Admission) (string, error) {
 	id := req.Header.Get(mcp.SessionField)
-	if id != "" && !g.owners.Owns(call.Caller.owner(), owners.Session, id) {
-		return "", fault.SessionUnknown.Errorf("the session is not the caller's")
+	if id != "" {
+		// On 404 a client gives its session up, so that must not stand for an outage.
+		if owns, err := g.owners.Owns(call.Caller.owner(), owners.Session, id); !owns {
+			return "", cmp.Or(err, error(fault.SessionUnknown.Errorf("the session is not the caller's")))
+		}
 	}
 	if !mcp.NamesSession(req.Target) {
 		return id, nil

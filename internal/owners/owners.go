@@ -55,8 +55,9 @@ func hash(kind Kind, id string) string {
 
 // A Table is safe for concurrent use, and outlasts a restart.
 type Table struct {
-	rows *store.Table[record]
-	now  func() time.Time
+	rows    *store.Table[record]
+	now     func() time.Time
+	maxPool int
 
 	mu     sync.Mutex // orders claims
 	counts map[string]int
@@ -68,7 +69,7 @@ func Open(db *store.DB, now func() time.Time) (*Table, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &Table{rows: rows, now: now}
+	t := &Table{rows: rows, now: now, maxPool: maxPool}
 	t.count()
 	rows.OnChange(func(records []record) {
 		t.mu.Lock()
@@ -88,22 +89,23 @@ func (t *Table) count() {
 }
 
 // Owns reports whether the id is known, and is the owner's.
-func (t *Table) Owns(owner Owner, kind Kind, id string) bool {
-	r, ok, _ := t.rows.Find(hash(kind, id)) // what cannot be found is nobody's
+// It fails if another replica may know the id, and cannot be asked.
+func (t *Table) Owns(owner Owner, kind Kind, id string) (bool, error) {
+	r, ok, err := t.rows.Find(hash(kind, id))
 	if !ok || r.Owner != owner.ID {
-		return false
+		return false, err
 	}
 	if now := t.now(); r.ExpiresAt.Sub(now) < life/2 {
 		r.ExpiresAt = now.Add(life)
 		_ = t.rows.Put(r) // it has weeks left in which to succeed
 	}
-	return true
+	return true, nil
 }
 
 // Claim gives the owner an id that is nobody's, and reports whether it is then the owner's.
 func (t *Table) Claim(owner Owner, kind Kind, id string) (bool, error) {
-	if t.Owns(owner, kind, id) {
-		return true, nil
+	if owns, err := t.Owns(owner, kind, id); owns || err != nil {
+		return owns, err
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -126,13 +128,13 @@ func (t *Table) Claim(owner Owner, kind Kind, id string) (bool, error) {
 }
 
 func (t *Table) makeRoom(pool string) error {
-	if t.counts[pool] < maxPool {
+	if t.counts[pool] < t.maxPool {
 		return nil
 	}
 	rows := slices.DeleteFunc(t.rows.All(), func(r record) bool { return r.Pool != pool })
 	slices.SortFunc(rows, func(a, b record) int { return a.ExpiresAt.Compare(b.ExpiresAt) })
 	defer t.count()
-	if len(rows) < maxPool {
+	if len(rows) < t.maxPool {
 		return nil
 	}
 	return t.rows.Delete(rows[:len(rows)/10]...)

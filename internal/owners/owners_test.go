@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/store"
 )
 
@@ -33,13 +34,19 @@ func claims(t *testing.T, table *Table, owner Owner, kind Kind, id string) bool 
 	return ok
 }
 
+func owns(t *testing.T, table *Table, owner Owner, kind Kind, id string) bool {
+	ok, err := table.Owns(owner, kind, id)
+	require.NoError(t, err)
+	return ok
+}
+
 func TestAnIDHasOneOwner(t *testing.T) {
 	table, _ := newTable(t)
-	require.False(t, table.Owns(Owner{}, Task, "1"), "an unknown id is not the anonymous caller's")
+	require.False(t, owns(t, table, Owner{}, Task, "1"), "an unknown id is not the anonymous caller's")
 	require.True(t, claims(t, table, alice, Task, "1"))
 	require.True(t, claims(t, table, alice, Task, "1"))
 	require.False(t, claims(t, table, bob, Task, "1"))
-	require.False(t, table.Owns(bob, Task, "1"))
+	require.False(t, owns(t, table, bob, Task, "1"))
 	require.True(t, claims(t, table, bob, Context, "1"))
 
 	var winners atomic.Int64
@@ -62,23 +69,40 @@ func TestUseKeepsAnID(t *testing.T) {
 	for range 3 {
 		*now = now.Add(life * 2 / 3)
 		require.NoError(t, table.Sweep())
-		require.True(t, table.Owns(alice, Task, "used"))
+		require.True(t, owns(t, table, alice, Task, "used"))
 	}
-	require.False(t, table.Owns(alice, Task, "idle"))
+	require.False(t, owns(t, table, alice, Task, "idle"))
 }
 
 func TestAFullPoolForgetsOnlyItsOwnOldest(t *testing.T) {
 	table, now := newTable(t)
+	table.maxPool = 10
 	claims(t, table, alice, Task, "oldest of all")
 	stranger := func(i int) Owner { return Owner{ID: "stranger " + strconv.Itoa(i)} }
 	for i := range 11 {
-		if *now = now.Add(time.Second); i == 10 {
-			table.counts[""] = maxPool
-		}
+		*now = now.Add(time.Second)
 		claims(t, table, stranger(i), Task, strconv.Itoa(i))
 	}
 	for i := range 11 {
-		require.Equal(t, i > 0, table.Owns(stranger(i), Task, strconv.Itoa(i)), i)
+		require.Equal(t, i > 0, owns(t, table, stranger(i), Task, strconv.Itoa(i)), i)
 	}
-	require.True(t, table.Owns(alice, Task, "oldest of all"))
+	require.True(t, owns(t, table, alice, Task, "oldest of all"))
+}
+
+// unreachable is a Redis that is down.
+type unreachable struct{ store.Remote }
+
+func (unreachable) Changes(store.Position) (store.Changes, error) {
+	return store.Changes{}, fault.StoreUnavailable
+}
+
+func TestAnOutageDoesNotPassForAnUnknownID(t *testing.T) {
+	db, err := store.Open(filepath.Join(t.TempDir(), "state.db"), time.Now)
+	require.NoError(t, err)
+	defer db.Close()
+	db.Share(unreachable{}, nil)
+	table, err := Open(db, time.Now)
+	require.NoError(t, err)
+	_, err = table.Owns(alice, Session, "begun on another replica")
+	require.ErrorIs(t, err, fault.StoreUnavailable)
 }

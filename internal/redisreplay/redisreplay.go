@@ -5,6 +5,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/replay"
 	"github.com/parley-agents/parley/internal/shared"
@@ -63,14 +64,18 @@ func (s *Store) claim(e replay.Entry) error {
 	if e.Until.Unix() < now.Unix() {
 		return fault.ReplayDetected.Errorf("the message is too old to be told from a replay")
 	}
-	life := max(e.Until.Add(s.opts.Skew()).Sub(now)+time.Second-1, time.Second).Truncate(time.Second)
+	until := e.Until.Add(s.opts.Skew())
+	if longest := e.Made.Add(config.MaxClockSkew + 2*time.Second); e.Elastic && until.Before(longest) {
+		until = longest // clock_skew may be raised, on any replica
+	}
+	life := max(until.Sub(now)+time.Second-1, time.Second).Truncate(time.Second)
 	first, epoch, err := s.opts.Redis.Mark(keyOf(e), life)
 	if err != nil {
 		return err
 	} else if !first {
 		return fault.ReplayDetected.Errorf("the message was seen before")
 	}
-	return s.history.admit(epoch, e.Made.Unix(), now.Unix())
+	return s.history.admit(epoch, e, now)
 }
 
 // Seen reports whether a claim is known to be on record.

@@ -1,6 +1,8 @@
 package redisreplay
 
 import (
+	"crypto/rand"
+	"errors"
 	"path/filepath"
 	"regexp"
 	"testing"
@@ -80,17 +82,52 @@ func TestKeysOfDifferentEntriesDiffer(t *testing.T) {
 
 func TestAnEmptiedRedisAcceptsNothingTwice(t *testing.T) {
 	server, now, dir := redis.Start(t), start, t.TempDir()
-	a := open(t, server, dir, &now)
-	require.NoError(t, a.Claim(entry("old", -5)))
+	a, b := open(t, server, dir, &now), open(t, server, t.TempDir(), &now)
+	require.NoError(t, a.Claim(entry("old", -5)), "a Redis that is new has lost nothing")
+	require.NoError(t, b.db.Sync())
 	require.NoError(t, a.Claim(entry("ahead", 20)))
 	server.Do("FLUSHALL")
 	now = now.Add(time.Second)
-	require.ErrorIs(t, a.Claim(entry("old", -5)), fault.ReplayDetected)
-	require.ErrorIs(t, a.Claim(entry("ahead", 20)), fault.ReplayDetected)
+	require.ErrorIs(t, b.Claim(entry("ahead", 20)), fault.StoreUnavailable, "b has not heard of it yet")
+
+	require.NoError(t, errors.Join(a.db.Sync(), b.db.Sync()))
+	now = now.Add(settling)
+	for _, r := range []replica{a, b} {
+		require.ErrorIs(t, r.Claim(entry("old", -5)), fault.ReplayDetected)
+		require.ErrorIs(t, r.Claim(entry(rand.Text(), 20)), fault.ReplayDetected)
+		require.NoError(t, r.Claim(entry(rand.Text(), 21)))
+	}
+
 	now = now.Add(30 * time.Second)
 	require.NoError(t, a.Claim(entry("new", 31)))
-
 	server.Do("FLUSHALL")
 	require.NoError(t, a.db.Close())
-	require.ErrorIs(t, open(t, server, dir, &now).Claim(entry("new", 31)), fault.ReplayDetected, "after our own restart")
+	a = open(t, server, dir, &now)
+	now = now.Add(settling)
+	require.ErrorIs(t, a.Claim(entry("new", 31)), fault.ReplayDetected, "after our own restart")
+}
+
+func TestOnlyStrangersWaitForAStrangersClock(t *testing.T) {
+	server, now := redis.Start(t), start
+	a := open(t, server, t.TempDir(), &now)
+	strangers := func(nonce string, made int64) replay.Entry {
+		e := entry(nonce, made)
+		e.Trusted = false
+		return e
+	}
+	require.NoError(t, a.Claim(strangers("ahead", 50)))
+	server.Do("FLUSHALL")
+	now = now.Add(time.Second)
+	require.NoError(t, a.db.Sync())
+	now = now.Add(settling)
+	require.NoError(t, a.Claim(entry("a peer's", 2)))
+	require.ErrorIs(t, a.Claim(strangers("another", 50)), fault.ReplayDetected)
+}
+
+func TestARecordOutlastsARaisedClockSkew(t *testing.T) {
+	server := redis.Start(t)
+	e := entry("n", 0)
+	e.Elastic = true
+	require.NoError(t, open(t, server, t.TempDir(), &start).Claim(e))
+	assert.InDelta(t, config.MaxClockSkew.Seconds(), server.Do("TTL", keyOf(e)), 10)
 }

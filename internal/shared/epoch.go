@@ -14,15 +14,19 @@ func (r *Redis) epochKeys() []string {
 	return []string{r.slot + "parley:v1:epoch", r.slot + "parley:v1:server"}
 }
 
-// beginEpoch returns the epoch, and begins one if there is none or if the data
-// has passed to another process: a snapshot, or a promoted replica, lacks the
-// last writes. It always writes, since a full or read-only Redis answers reads.
+// beginEpoch returns the epoch. It begins one if there is none, if keys were
+// evicted, or if the data has passed to another process: a snapshot, or a promoted
+// standby, lacks the last writes. It always writes, since a full or read-only
+// Redis answers reads.
 var beginEpoch = redis.NewScript(`
-local info = redis.pcall('INFO', 'server')
-local server = type(info) == 'string' and string.match(info, 'run_id:(%x+)') or ''
+local function info(section, pattern)
+	local text = redis.pcall('INFO', section)
+	return type(text) == 'string' and string.match(text, pattern) or ''
+end
+local server = info('server', 'run_id:(%x+)') .. ' ' .. info('stats', 'evicted_keys:(%d+)')
 local before = redis.call('GETSET', KEYS[2], server)
 local epoch = redis.call('GET', KEYS[1])
-if not epoch or before ~= server then
+if before ~= server or not string.match(epoch or '', '^[1-9]%d*$') then
 	epoch = ARGV[1]
 	redis.call('SET', KEYS[1], epoch)
 end
@@ -45,5 +49,8 @@ func (r *Redis) Epoch() (epoch int64, err error) {
 		epoch, err = beginEpoch.Run(ctx, r.client, r.epochKeys(), r.opts.Now().UnixMicro()).Int64()
 		return err
 	})
+	if err == nil {
+		r.failed.Store(false)
+	}
 	return epoch, err
 }

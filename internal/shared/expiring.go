@@ -11,6 +11,12 @@ import (
 // Mark sets a key for a time, in one round trip. It reports whether the key was
 // unset, and in which epoch that was so.
 func (r *Redis) Mark(key string, life time.Duration) (first bool, epoch int64, err error) {
+	// A standby may have been promoted, to which we had a connection already.
+	if r.failed.Load() {
+		if _, err := r.Epoch(); err != nil {
+			return false, 0, err
+		}
+	}
 	err = r.do(func(ctx context.Context) error {
 		// The epoch is read last, so that it shows an emptying that let the mark through.
 		pipe := r.client.Pipeline()

@@ -13,6 +13,7 @@ import (
 	"net"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -32,13 +33,15 @@ const (
 // The library would print each failed dial, which the status reports once.
 var silenceLibrary = sync.OnceFunc(logging.Disable)
 
-// Options say which Redis to use, and as whom. Only Roots may be left out.
+// Options say which Redis to use, and as whom. Only Roots and Forged may be left out.
 type Options struct {
 	Server config.Store
 	Roots  *x509.CertPool
 	// Secret is the same on all replicas of an identity, and known to nobody else.
 	Secret []byte
 	Now    func() time.Time
+	// Forged hears how many rows were deleted because no replica had sealed them.
+	Forged func(rows int)
 }
 
 // A Redis is safe for concurrent use.
@@ -49,6 +52,8 @@ type Redis struct {
 	// slot goes before every key. In a Cluster it keeps an identity on one node,
 	// so that one epoch speaks for all its records.
 	slot string
+	// failed is set from a failure until the epoch has been checked.
+	failed atomic.Bool
 }
 
 // Open does not connect, so it succeeds while Redis is down.
@@ -94,6 +99,7 @@ func (r *Redis) do(trip func(context.Context) error) error {
 	if err == nil {
 		return nil
 	}
+	r.failed.Store(true)
 	if cluster, ok := r.client.(*redis.ClusterClient); ok {
 		cluster.ReloadState(ctx) // or a failover would go unnoticed for long
 	}

@@ -45,3 +45,32 @@ func TestFailsClosed(t *testing.T) {
 		})
 	}
 }
+
+func TestAPromotedStandbyBeginsAnEpoch(t *testing.T) {
+	primary := redis.Start(t)
+	_, before, err := connect(t, primary.Address, "secret").Mark("copied", time.Minute)
+	require.NoError(t, err)
+	standby := redis.Start(t, "--replicaof", "127.0.0.1", primary.Port())
+	require.Eventually(t, func() bool { return standby.Do("EXISTS", "copied") == int64(1) }, 30*time.Second, 10*time.Millisecond)
+
+	r := connect(t, standby.Address, "secret")
+	_, _, err = r.Mark("key", time.Minute)
+	require.ErrorIs(t, err, fault.StoreUnavailable)
+	standby.Do("REPLICAOF", "NO", "ONE")
+	_, after, err := r.Mark("key", time.Minute) // on the same connection
+	require.NoError(t, err)
+	assert.NotEqual(t, before, after)
+}
+
+func TestAnEvictionBeginsAnEpoch(t *testing.T) {
+	server := redis.Start(t, "--maxmemory-policy", "volatile-lru")
+	r := connect(t, server.Address, "secret")
+	_, before, err := r.Mark("key", time.Minute)
+	require.NoError(t, err)
+	server.Do("CONFIG", "SET", "maxmemory", 1)
+	require.Eventually(t, func() bool { return server.Do("EXISTS", "key") == int64(0) }, 30*time.Second, 10*time.Millisecond)
+	server.Do("CONFIG", "SET", "maxmemory", 0)
+	after, err := r.Epoch()
+	require.NoError(t, err)
+	assert.NotEqual(t, before, after)
+}

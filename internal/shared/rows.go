@@ -54,7 +54,9 @@ end
 return 1`)
 
 	// readRows returns the epoch, the serial that it read from and to, and then fields and values.
+	// If the hash and the feed disagree, it begins again from nothing.
 	readRows = redis.NewScript(`
+if redis.call('HLEN', KEYS[1]) ~= redis.call('ZCARD', KEYS[2]) then redis.call('DEL', KEYS[1], KEYS[2], KEYS[4]) end
 local epoch, from = redis.call('GET', KEYS[4]) or '0', ARGV[2]
 if epoch ~= ARGV[1] or tonumber(redis.call('GET', KEYS[3]) or 0) < tonumber(from) then from = '0' end
 local reply = {epoch, from, from}
@@ -128,17 +130,15 @@ func (r *Redis) Drop(rows []store.Row) error {
 // Changes implements [store.Remote]. A row that no replica sealed is deleted.
 func (r *Redis) Changes(after store.Position) (store.Changes, error) {
 	changes, forged, err := r.read(after)
-	if err == nil && len(forged) > 0 {
-		return changes, r.do(func(ctx context.Context) error {
-			if err := rejectRows.Run(ctx, r.client, r.rowKeys(), forged...).Err(); err != nil {
-				return err
-			}
-			return errors.New("it held rows that no replica wrote, which were deleted")
-		})
-	}
 	if err == nil && changes.Next.Epoch == 0 {
 		if _, err = r.Epoch(); err == nil {
-			changes = store.Changes{Anew: true, More: true}
+			changes, forged, err = r.read(after)
+		}
+	}
+	if err == nil && len(forged) > 0 {
+		err = r.do(func(ctx context.Context) error { return rejectRows.Run(ctx, r.client, r.rowKeys(), forged...).Err() })
+		if err == nil && r.opts.Forged != nil {
+			r.opts.Forged(len(forged))
 		}
 	}
 	return changes, err

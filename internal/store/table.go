@@ -26,6 +26,12 @@ type Record interface {
 	Expiry() time.Time
 }
 
+// Lasting is embedded in a Record that never expires.
+type Lasting struct{}
+
+// Expiry implements [Record].
+func (Lasting) Expiry() time.Time { return time.Unix(1<<35, 0) }
+
 // A Table is safe for concurrent use.
 type Table[R Record] struct {
 	db   *DB

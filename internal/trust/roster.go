@@ -4,10 +4,8 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
-	"math"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/config"
@@ -16,13 +14,9 @@ import (
 	"github.com/parley-agents/parley/internal/store"
 )
 
-type lasting struct{}
-
-func (lasting) Expiry() time.Time { return time.Unix(math.MaxInt32<<4, 0) }
-
 // A listing without a Peer is a removal. It stays for good, since a replica may be away for any time.
 type listing struct {
-	lasting
+	store.Lasting
 	Name string       `json:"name"`
 	Peer *config.Peer `json:"peer,omitempty"`
 }
@@ -40,7 +34,7 @@ func (l listing) is(other listing) bool {
 
 // A lineage is the keys that followed a pin.
 type lineage struct {
-	lasting
+	store.Lasting
 	Pin  string         `json:"pin"`
 	Path []identity.AID `json:"path"`
 }

@@ -109,6 +109,20 @@ func (s *Sidecar) Configure(format string, args ...any) *Sidecar {
 // free port, and after a restart on the same one.
 func (s *Sidecar) Start(flags ...string) *Sidecar {
 	s.t.Helper()
+	s.launch(flags)
+	s.JSON(&s.Status, "status", "--wait", "30s")
+	return s
+}
+
+// StartAiling is Start for a daemon whose status must list a problem.
+func (s *Sidecar) StartAiling(flags ...string) {
+	s.t.Helper()
+	s.launch(flags)
+	require.NoError(s.t, json.Unmarshal([]byte(s.Run("status", "--wait", "30s", "--json").Stdout), &s.Status))
+	require.NotEmpty(s.t, s.Status.Problems)
+}
+
+func (s *Sidecar) launch(flags []string) {
 	listen := s.Status.Listen
 	if listen == "" {
 		listen = "127.0.0.1:0"
@@ -116,8 +130,6 @@ func (s *Sidecar) Start(flags ...string) *Sidecar {
 	s.daemon = s.Command(append([]string{"run", "--name", s.Name, "--listen", listen}, flags...)...)
 	s.daemon.Stderr = &s.output
 	require.NoError(s.t, s.daemon.Start())
-	s.JSON(&s.Status, "status", "--wait", "30s")
-	return s
 }
 
 // Stop sends SIGTERM, and requires a clean exit.
