@@ -29,7 +29,8 @@ func (g *Gate) present(s *trust.Snapshot, req *Request) (*trust.Snapshot, error)
 	}
 	catchUp := db.Fresh
 	if tct, err := g.presentedTCT(req.Header); err == nil && tct != nil {
-		if _, known := g.self.Issued(tct.ID); !known {
+		// A sync that is under way has the TCT a moment before it puts a new peer in force.
+		if record, known := g.self.Issued(tct.ID); !known || record.Source == "" && g.self.Holder(s, tct.ID, tct.Subject) == nil {
 			catchUp = db.Sync
 		}
 	}
