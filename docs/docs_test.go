@@ -65,7 +65,7 @@ func TestBlocks(t *testing.T) {
 				case "yaml":
 					s.Configure("%s", block[2]).OK("config", "check")
 				case "console":
-					for _, line := range command.FindAllStringSubmatch(block[2], -1) {
+					for _, line := range command.FindAllStringSubmatch(strings.ReplaceAll(block[2], " … ", " "), -1) {
 						s.OK(append(strings.Fields(line[1]), "--help")...)
 					}
 				}
@@ -107,6 +107,15 @@ func runScript(t *testing.T, script string) {
 	_ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL)
 	printed, _ := os.ReadFile(output.Name())
 	require.NoError(t, err, "%s", printed)
+}
+
+// The README shows some of the demo's lines, in order, with … for what it leaves out.
+func TestTheDemoPrintsWhatTheREADMEShows(t *testing.T) {
+	_, shown, _ := strings.Cut(pages(t)["../README.md"], "$ parley demo\n")
+	shown, _, _ = strings.Cut(shown, "```")
+	require.Greater(t, strings.Count(shown, "\n"), 5)
+	pattern := strings.NewReplacer("…", ".*", "\n", `\n(?s:.*?)`).Replace(regexp.QuoteMeta(shown))
+	assert.Regexp(t, pattern, sidecar.New(t, "reader").OK("demo"))
 }
 
 func TestLinks(t *testing.T) {

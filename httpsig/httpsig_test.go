@@ -20,8 +20,8 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/sfv"
 	"github.com/parley-agents/parley/internal/p256"
+	"github.com/parley-agents/parley/internal/sfv"
 	"github.com/parley-agents/parley/keys"
 )
 

@@ -39,7 +39,7 @@ func Main(m *testing.M) {
 	}
 	defer os.RemoveAll(dir)
 	binary = filepath.Join(dir, "parley")
-	build := exec.Command("go", "build", "-o", binary, "./cmd/parley")
+	build := exec.Command("go", "build", "-ldflags=-w", "-o", binary, "./cmd/parley")
 	build.Dir = testenv.Root()
 	if out, err := build.CombinedOutput(); err != nil {
 		panic(fmt.Sprintf("building parley: %v\n%s", err, out))
