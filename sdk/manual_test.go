@@ -44,7 +44,7 @@ func examples(t *testing.T, language string) (program, printed string) {
 
 // The manual says where a server finds the headers. The tests' own servers look there.
 func TestServersFindTheCallerAsTheManualSays(t *testing.T) {
-	servers := read(t, "sdk/python/tests/agent.py")
+	servers := read(t, "sdk/python/tests/agent.py") + read(t, "sdk/typescript/test/agent.ts")
 	calls := regexp.MustCompile("`((?:parley\\.)?caller\\([^`]+\\))`").FindAllStringSubmatch(read(t, manual), -1)
 	require.NotEmpty(t, calls)
 	for _, call := range calls {

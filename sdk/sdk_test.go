@@ -1,5 +1,6 @@
 // Package sdk_test installs each client outside the checkout, and runs its
-// tests and the manual's examples against real daemons.
+// tests and the manual's examples against real daemons. It holds the OpenAPI
+// file, from which others write clients, against them too.
 package sdk_test
 
 import (
@@ -71,7 +72,7 @@ func clone(t *testing.T) string {
 	testenv.Program(t, "git")
 	s := newShell(t, "GIT_CONFIG_GLOBAL="+os.DevNull)
 	s.run("bash", "-euo", "pipefail", "-c", `
-		tar -C "$0" -c --exclude node_modules --exclude dist --exclude .venv .gitignore sdk | tar -x
+		tar -C "$0" -c --exclude node_modules --exclude dist --exclude .venv .gitignore package.json sdk | tar -x
 		git init -q && git add . && git -c user.name=test -c user.email=test@localhost commit -qm clients`, testenv.Root())
 	return s.dir
 }

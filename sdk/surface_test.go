@@ -17,6 +17,7 @@ import (
 // sources are each client's files, and how its language declares a type and a member.
 var sources = []struct{ tokens, caller, declaration, member string }{
 	{"sdk/python/src/parley/_tokens.py", "sdk/python/src/parley/_caller.py", `(?s)\nclass NAME\(.*?\n\n\n`, `(?m)^    (\w+): `},
+	{"sdk/typescript/src/tokens.ts", "sdk/typescript/src/caller.ts", `(?s)interface NAME \{.*?\n\}`, `(?m)^  (\w+)\??: `},
 }
 
 func matches(pattern, text string) (found []string) {
