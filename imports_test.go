@@ -36,11 +36,11 @@ var rows = []string{
 	"identity",
 	"internal/aitp internal/attest internal/biscuit internal/jws internal/tpm",
 	"keys internal/datalog",
-	"internal/fetch internal/mdns internal/p2paddr internal/proxy internal/store internal/replay",
+	"internal/crowd internal/fetch internal/mdns internal/p2paddr internal/proxy internal/store internal/replay",
 	"internal/jsonbody internal/sse internal/problem internal/spool internal/statefile",
-	"internal/b64 internal/cache internal/capability internal/fault internal/field internal/fresh internal/origin " +
+	"internal/b64 internal/cache internal/capability internal/field internal/fresh internal/origin " +
 		"internal/p256 internal/peercred internal/printable internal/sfv internal/strictjson internal/textfile internal/trace internal/tier internal/version internal/yamlfile",
-	"internal/pattern",
+	"internal/fault internal/pattern",
 }
 
 // list returns, for each package that has more than tests, the words that a template gives.

@@ -214,7 +214,7 @@ func (c *Chain) run(r Request) error {
 	}
 	switch err := datalog.Run(programs, ambient); {
 	case errors.Is(err, datalog.ErrLimit):
-		return fault.AIPTokenMalformed.Errorf("%w", err)
+		return fault.AIPTokenMalformed.Errorf("%w", fault.Limit(err.Error()))
 	case err != nil:
 		return fault.AIPScopeInsufficient.Errorf("%w", err)
 	}

@@ -61,7 +61,7 @@ var errJWTChain = errors.New("a JWT chain (aip-link+jwt) is not supported")
 func parse(text string) (*Token, error) {
 	switch {
 	case len(text) > MaxSize:
-		return nil, fmt.Errorf("the token is over the limit of %d bytes", MaxSize)
+		return nil, fault.Limitf("the token is over the limit of %d bytes", MaxSize)
 	case strings.Contains(text, "~"):
 		return nil, errJWTChain
 	case strings.Contains(text, "."):

@@ -92,7 +92,7 @@ func ParseEnvelope(data []byte, now time.Time) (*Envelope, error) {
 
 func parseEnvelope(data []byte, now time.Time) (*Envelope, error) {
 	if len(data) > MaxMessageSize {
-		return nil, fault.InvalidEnvelope.Errorf("the message is larger than %d bytes", MaxMessageSize)
+		return nil, fault.InvalidEnvelope.Errorf("%w", fault.Limitf("the message is larger than %d bytes", MaxMessageSize))
 	}
 	if err := checkTimeAndVersion(data, now); err != nil {
 		return nil, err

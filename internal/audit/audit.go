@@ -55,6 +55,9 @@ type Entry struct {
 	// DurationMS follows from Began, for a call.
 	DurationMS float64   `json:"duration_ms,omitzero"`
 	Began      time.Time `json:"-"`
+	// Stranger marks a caller that is not trusted and has not reached the agent. Its
+	// refusals are rationed, and so is an Inquiry, which asks only about itself.
+	Stranger, Inquiry bool `json:"-"`
 	*Attribution
 
 	Attestation string `json:"attestation_outcome,omitzero"`

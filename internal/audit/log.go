@@ -22,6 +22,7 @@ type Log struct {
 	maxFile int64
 	signer  keys.Signer
 	now     func() time.Time
+	ration  ration
 
 	// signing orders the checkpoints, and is taken before mu.
 	signing sync.Mutex
@@ -42,7 +43,7 @@ type Log struct {
 
 // Open appends to the log at path, which takes up to limit bytes in all.
 func Open(path string, limit int64, signer keys.Signer, now func() time.Time) (*Log, error) {
-	l := &Log{path: path, maxFile: limit / 2, signer: signer, now: now}
+	l := &Log{path: path, maxFile: limit / 2, signer: signer, now: now, ration: ration{size: float64(limit / rationParts)}}
 	if err := l.resume(); errors.Is(err, fault.StateTooNew) {
 		return nil, err
 	} else if err != nil {
@@ -100,6 +101,9 @@ func (l *Log) Record(e Entry, err error) {
 	}
 	if l.Observe != nil {
 		l.Observe(&e)
+	}
+	if !l.ration.admits(&e) {
+		return
 	}
 	l.mu.Lock()
 	l.seq++
@@ -174,6 +178,7 @@ func (l *Log) sign(file *os.File, last link, first uint64) error {
 // Checkpoint signs what is new, and holds up no call. Its error also says why
 // decisions are not being recorded, if they are not.
 func (l *Log) Checkpoint() error {
+	l.summarize(false)
 	l.signing.Lock()
 	defer l.signing.Unlock()
 	l.mu.Lock()
@@ -193,6 +198,7 @@ func (l *Log) Path() string { return l.path }
 
 // Close signs the log and closes it.
 func (l *Log) Close() error {
+	l.summarize(true)
 	err := l.Checkpoint()
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -17,6 +17,7 @@ import (
 	"github.com/biscuit-auth/biscuit-go/v2/pb"
 	voi "github.com/oasisprotocol/curve25519-voi/primitives/ed25519"
 
+	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/keys"
 )
 
@@ -55,7 +56,7 @@ func Parse(data []byte) (*Token, error) {
 		return nil, err
 	}
 	if len(t.message.Blocks) >= MaxBlocks {
-		return nil, fmt.Errorf("the token is over the limit of %d blocks", MaxBlocks)
+		return nil, fault.Limitf("the token is over the limit of %d blocks", MaxBlocks)
 	}
 	if len(t.message.Proof.GetNextSecret()) != ed25519.SeedSize && len(t.message.Proof.GetFinalSignature()) == 0 {
 		return nil, errors.New("the proof is neither a seal nor a secret of 32 bytes")

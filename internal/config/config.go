@@ -86,6 +86,8 @@ type Limits struct {
 	Body Size `yaml:"body"`
 	// Log is for both files of the decision log together.
 	Log Size `yaml:"log"`
+	// Strangers is how many connections each listener keeps for callers that are not trusted, or not yet.
+	Strangers int `yaml:"strangers"`
 }
 
 // TLS is the listener's certificate. Without one, the root key vouches for it.
@@ -117,7 +119,7 @@ type Flags struct{ Name, Listen, URL, Upstream string }
 // Load reads the file at path, or starts from the defaults if path is "".
 // Files that it names are found relative to it.
 func Load(path string, flags Flags) (*Config, error) {
-	c := &Config{ClockSkew: Duration(time.Minute), Limits: Limits{Body: 64 << 20, Log: 64 << 20}, AllowEphemeralGrants: true, Signatures: defaultSignatures}
+	c := &Config{ClockSkew: Duration(time.Minute), Limits: Limits{Body: 64 << 20, Log: 64 << 20, Strangers: 512}, AllowEphemeralGrants: true, Signatures: defaultSignatures}
 	c.Attestation.RevocationCache = Duration(attest.DefaultCacheTime)
 	c.Tenants.MaxWindow = defaultTenantWindow
 	if path != "" {
@@ -174,6 +176,9 @@ func (c *Config) Check() error {
 	}
 	if c.Limits.Log < 16<<10 {
 		return yamlfile.At("limits", errors.New("log is at least 16KiB"))
+	}
+	if c.Limits.Strangers < 64 || c.Limits.Strangers > 65536 {
+		return yamlfile.At("limits", errors.New("strangers is from 64 to 65536"))
 	}
 	if !c.URL.IsZero() {
 		if err := checkEndpoint(c.URL); err != nil {

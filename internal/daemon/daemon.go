@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"net"
-	"net/http"
 	"slices"
 	"sync"
 	"time"
@@ -80,7 +79,7 @@ type Daemon struct {
 	metrics  *metrics.Metrics
 	replica  *replica // or nil
 
-	servers []*http.Server
+	servers []*server
 	http3   http3Side
 	// stopping ends when the drain begins, and calls when it is over.
 	stopping, calls     context.Context
@@ -262,9 +261,7 @@ func (d *Daemon) Stop(ctx context.Context) error {
 		if i == len(d.servers)-1 {
 			drained()
 		}
-		if server.Shutdown(ctx) != nil {
-			server.Close()
-		}
+		server.drain(ctx)
 	}
 	d.endCalls()
 	d.background.Wait()

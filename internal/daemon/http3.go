@@ -57,7 +57,7 @@ func (d *Daemon) serveHTTP3(like *http.Server) {
 	if d.http3.socket == nil {
 		return
 	}
-	server, err := h3.NewServer(d.http3.socket, like, d.resetKey())
+	server, err := h3.NewServer(d.http3.socket, like, d.newDoor("HTTP/3", d.first.Limits.Strangers/2), d.resetKey())
 	if err != nil {
 		d.doWithoutHTTP3(err)
 		return

@@ -1,36 +1,22 @@
 package daemon
 
 import (
-	"bytes"
 	"cmp"
-	"context"
-	"crypto/tls"
 	"errors"
 	"io/fs"
-	"log"
 	"net"
-	"net/http"
 	"os"
 	"path/filepath"
 	"runtime"
 	"syscall"
 	"time"
 
-	"github.com/hashicorp/go-hclog"
-
-	"github.com/parley-agents/parley/internal/apiserver"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/origin"
 )
 
-const (
-	maxHeaderBytes = 64 << 10
-	headerTimeout  = 10 * time.Second
-	idleTimeout    = 90 * time.Second
-
-	windowsRefused = syscall.Errno(10061) // WSAECONNREFUSED
-)
+const windowsRefused = syscall.Errno(10061) // WSAECONNREFUSED
 
 func (d *Daemon) listenTCP() (net.Listener, error) {
 	cfg := d.first
@@ -156,65 +142,4 @@ func (d *Daemon) warnOfClosedDirectory() {
 	if info, err := os.Stat(dir); err == nil && info.Mode()&0o011 == 0 && d.first.Socket.FileMode()&0o066 != 0 {
 		d.opts.Logger.Warn("other users cannot enter the socket's directory; set `socket.path` to a place outside it", "directory", dir)
 	}
-}
-
-func (d *Daemon) serve(network, local net.Listener, api *apiserver.Server) {
-	public, socket := d.newServer(d.inbound), d.newServer(api.Handler())
-	socket.ConnContext = apiserver.ConnContext
-	socket.IdleTimeout = 0 // so that it never closes under an agent's next call
-	public.TLSConfig = &tls.Config{
-		MinVersion:     tls.VersionTLS12,
-		GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) { return d.self.Certificate(hello.Context()) },
-	}
-	d.serveHTTP3(public)
-	d.servers = []*http.Server{public, socket}
-	if d.p2p != nil {
-		d.background.Go(func() { d.served("libp2p listener", public.Serve(d.p2p.Listener())) })
-	}
-	d.background.Go(func() { d.served("socket", socket.Serve(local)) })
-	d.background.Go(func() {
-		if d.first.TLS.Off {
-			d.served("listener", public.Serve(network))
-		} else {
-			d.served("listener", public.ServeTLS(network, "", ""))
-		}
-	})
-}
-
-// newServer sets no deadline for a response, which may stream for days.
-func (d *Daemon) newServer(handler http.Handler) *http.Server {
-	return &http.Server{
-		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			d.serving.RLock()
-			defer d.serving.RUnlock()
-			if d.calls.Err() != nil {
-				panic(http.ErrAbortHandler) // the stores are closed, or about to be
-			}
-			handler.ServeHTTP(w, r)
-		}),
-		MaxHeaderBytes:    maxHeaderBytes,
-		ReadHeaderTimeout: headerTimeout,
-		IdleTimeout:       idleTimeout,
-		BaseContext:       func(net.Listener) context.Context { return d.calls },
-		ErrorLog:          serverLog(d.opts.Logger),
-	}
-}
-
-func (d *Daemon) served(part string, err error) {
-	if !errors.Is(err, http.ErrServerClosed) {
-		d.report(part, fault.ListenFailed.Errorf("the %s has stopped: %w", part, err).WithRemedy("Restart the daemon."))
-	}
-}
-
-// serverLog passes on net/http's panics. Its other lines tell of strangers'
-// broken connections, with which anyone could flood the operator.
-func serverLog(operator hclog.Logger) *log.Logger { return log.New(panicsOnly{operator}, "", 0) }
-
-type panicsOnly struct{ hclog.Logger }
-
-func (l panicsOnly) Write(line []byte) (int, error) {
-	if bytes.Contains(line[:min(len(line), 32)], []byte(": panic serving")) {
-		l.Error("a request caused a panic", "trace", string(line))
-	}
-	return len(line), nil
 }

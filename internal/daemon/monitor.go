@@ -17,6 +17,8 @@ import (
 // An agent that has not answered in this time would not serve a call either.
 const readyTimeout = time.Second
 
+const monitorConnections = 64
+
 // advisory are the parts whose problems stop no call.
 var advisory = []string{"reload", "restart", "sweep", "agent token", "key attestation"}
 
@@ -78,6 +80,6 @@ func (d *Daemon) serveMonitor(m *metrics.Metrics) error {
 	server.ReadTimeout, server.WriteTimeout = headerTimeout, headerTimeout
 	d.monitor = listener.Addr().String()
 	context.AfterFunc(d.calls, func() { server.Close() })
-	d.background.Go(func() { d.served("monitor", server.Serve(listener)) })
+	d.background.Go(func() { d.served("monitor", server.Serve(d.newDoor("monitor", monitorConnections).Guard(listener))) })
 	return nil
 }

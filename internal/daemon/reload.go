@@ -105,14 +105,14 @@ func (d *Daemon) install(s *trust.Snapshot) {
 
 func (d *Daemon) needsRestart(cfg *config.Config) error {
 	was := d.first
-	if cfg.Name == was.Name && cfg.AIP == was.AIP && cfg.Limits.Log == was.Limits.Log &&
+	if cfg.Name == was.Name && cfg.AIP == was.AIP && cfg.Limits.Log == was.Limits.Log && cfg.Limits.Strangers == was.Limits.Strangers &&
 		cfg.Listen == was.Listen && cfg.URL == was.URL && cfg.TLS.Off == was.TLS.Off && cfg.HTTP3 == was.HTTP3 &&
 		cfg.Socket.Path == was.Socket.Path && cfg.Socket.FileMode() == was.Socket.FileMode() &&
 		cfg.Store == was.Store && cfg.Monitor == was.Monitor && reflect.DeepEqual(cfg.ForwardAuth, was.ForwardAuth) &&
 		reflect.DeepEqual(cfg.P2P, was.P2P) && reflect.DeepEqual(cfg.Socket.Group, was.Socket.Group) {
 		return nil
 	}
-	return fault.ConfigInvalid.Errorf("name, aip, limits.log, listen, url, http3, p2p, store, forward_auth, monitor, `tls: off` and the socket's file keep the values that they had at the start").
+	return fault.ConfigInvalid.Errorf("name, aip, limits.log, limits.strangers, listen, url, http3, p2p, store, forward_auth, monitor, `tls: off` and the socket's file keep the values that they had at the start").
 		WithRemedy("Restart the daemon.")
 }
 

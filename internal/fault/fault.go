@@ -88,6 +88,15 @@ func (e *Error) Is(target error) bool { return target == error(e.Code) }
 
 func (e *Error) Unwrap() error { return e.reason }
 
+// A Limit is a reason that names one of the manual's bounds and quotes nothing,
+// so that even a stranger may be told it.
+type Limit string
+
+// Limitf returns a Limit.
+func Limitf(format string, args ...any) error { return Limit(fmt.Sprintf(format, args...)) }
+
+func (l Limit) Error() string { return string(l) }
+
 // From returns the outermost Error in err, which is not nil. A bare Code
 // keeps its code, and an error that has neither is Internal.
 func From(err error) *Error {

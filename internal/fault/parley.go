@@ -12,6 +12,7 @@ var (
 	PathAmbiguous          = define("path_ambiguous", 400, "Send a path without dot segments, doubled or encoded slashes, backslashes or control characters, which no server could take for another route's.")
 	RequestInvalid         = define("request_invalid", 400, "Correct the request; the detail says what is wrong with it.")
 	BodyTooLarge           = define("body_too_large", 413, "Send less, or raise `limits.body` on both sides.")
+	HeadersTooLarge        = define("headers_too_large", 431, "Send at most 64 KiB of target and headers.")
 	RateLimited            = define("rate_limited", 429, "Wait a moment and try again.")
 	NoUpstream             = define("no_upstream", 503, "The receiver has no agent behind it. Start it with `--upstream URL`.")
 	UpstreamUnreachable    = define("upstream_unreachable", 502, "The receiver's agent does not answer. Check that it runs at the `upstream` address, or that the route's `command` starts. The receiver's `parley log` has the cause.")

@@ -17,6 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
+	"github.com/parley-agents/parley/internal/crowd"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/keys"
@@ -26,6 +27,8 @@ import (
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 const patience, tick = 15 * time.Second, 10 * time.Millisecond
+
+const maxStrangers = 32
 
 func must[T any](value T, err error) T {
 	if err != nil {
@@ -49,7 +52,7 @@ func newSite(t *testing.T, headerTimeout time.Duration) *site {
 		TLSConfig:      &tls.Config{Certificates: []tls.Certificate{*must(transport.NewCertificate(root, time.Now()))}},
 		MaxHeaderBytes: 4 << 10, ReadHeaderTimeout: headerTimeout, IdleTimeout: time.Minute, ErrorLog: log.Default(),
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			if Authenticated(r.Context()); r.URL.Path == "/hold" {
+			if crowd.Authenticated(r.Context()); r.URL.Path == "/hold" {
 				_ = http.NewResponseController(w).Flush()
 				<-r.Context().Done()
 			}
@@ -62,7 +65,7 @@ func newSite(t *testing.T, headerTimeout time.Duration) *site {
 
 func (s *site) listen(address string) {
 	socket := must(net.ListenPacket("udp", address))
-	server := must(NewServer(socket, s.settings, [32]byte{1}))
+	server := must(NewServer(socket, s.settings, crowd.NewDoor(maxStrangers, func(_, _ string) {}), [32]byte{1}))
 	s.Server, s.endpoint = server, must(origin.New("https", socket.LocalAddr().String()))
 	go server.Serve() //nolint:errcheck // it ends with the test
 	s.t.Cleanup(func() { server.Shutdown(s.t.Context()) })
@@ -125,23 +128,25 @@ func TestAFloodDisplacesOnlyItself(t *testing.T) {
 	peer := s.client()
 	s.echoes(peer)
 	first := s.stranger()
-	for range MaxStrangers + 4 {
+	for range maxStrangers + 4 {
 		s.stranger()
 	}
-	requireClosed(t, first, "limit: 256 connections without an authenticated call")
+	requireClosed(t, first, "limit: 32 connections without an authenticated call")
 	s.echoes(peer)
 	s.echoes(s.client())
 	assert.Eventually(t, func() bool { return s.handshakes.Load() == 0 }, patience, tick)
 }
 
-func TestTheGreediestSourceGivesWay(t *testing.T) {
-	var conns table
-	for _, source := range strings.Fields("peer flood other flood peer flood") {
-		conns.visitors = append(conns.visitors, &visitor{source: source})
+func TestUnfinishedHeadersCountAsMemory(t *testing.T) {
+	s := newSite(t, time.Minute)
+	light, heavy := s.stranger(), s.stranger()
+	for range MaxStreams {
+		if stream, err := heavy.OpenStream(); err == nil {
+			_, _ = stream.Write(append([]byte{1, 0x4f, 0xff}, make([]byte, 4000)...)) // of 4,095
+		}
 	}
-	v, total := conns.greediest(false)
-	assert.Same(t, conns.visitors[1], v)
-	assert.Equal(t, 6, total)
+	requireClosed(t, heavy, "limit: 1 MiB for connections without an authenticated call")
+	require.NoError(t, light.Context().Err())
 }
 
 func TestTheHeaderLimitHolds(t *testing.T) {

@@ -13,6 +13,8 @@ import (
 	"github.com/quic-go/quic-go"
 	"github.com/quic-go/quic-go/http3"
 	"golang.org/x/time/rate"
+
+	"github.com/parley-agents/parley/internal/crowd"
 )
 
 const (
@@ -39,9 +41,9 @@ type Server struct {
 // NewServer takes over socket, and from like its handler, certificate, header
 // limit, timeouts and error log. With the same resetKey after a crash, it can
 // tell old clients at once that their connections are gone.
-func NewServer(socket net.PacketConn, like *http.Server, resetKey [32]byte) (*Server, error) {
+func NewServer(socket net.PacketConn, like *http.Server, door *crowd.Door, resetKey [32]byte) (*Server, error) {
 	silenceBufferWarning()
-	s := &Server{like: like, socket: socket}
+	s := &Server{like: like, socket: socket, conns: table{door: door, visitors: map[*visitor]bool{}}}
 	unvalidated := rate.NewLimiter(unvalidatedRate, unvalidatedRate)
 	s.transport = &quic.Transport{
 		Conn: socket, StatelessResetKey: (*quic.StatelessResetKey)(&resetKey), ConnContext: s.beginHandshake,
@@ -96,7 +98,8 @@ func (s *Server) beginHandshake(ctx context.Context, _ *quic.ClientInfo) (contex
 
 func (s *Server) admit(ctx context.Context, conn *quic.Conn) context.Context {
 	ctx.Value(handshakeKey{}).(context.CancelFunc)()
-	return context.WithValue(ctx, visitorKey{}, s.conns.add(conn, s.like.ReadHeaderTimeout))
+	v := s.conns.add(conn, s.like.ReadHeaderTimeout)
+	return context.WithValue(v.Context(ctx), visitorKey{}, v)
 }
 
 func (s *Server) serveHTTP(w http.ResponseWriter, r *http.Request) {

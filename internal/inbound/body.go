@@ -4,6 +4,7 @@ import (
 	"io"
 
 	"github.com/parley-agents/parley/httpsig"
+	"github.com/parley-agents/parley/internal/crowd"
 	"github.com/parley-agents/parley/internal/spool"
 	"github.com/parley-agents/parley/internal/trust"
 )
@@ -14,6 +15,7 @@ import (
 func (g *Gate) readBody(s *trust.Snapshot, req *Request, caller *Caller, sig *signed) (*spool.Body, error) {
 	limit := int64(s.Config.Limits.Body)
 	if sig == nil {
+		req.proved(caller)
 		return spool.Read(req.Body, req.Length, limit, io.Discard, g.spoolDir)
 	}
 	// The claim comes before the body, or a slow copy could outlast the record
@@ -26,11 +28,19 @@ func (g *Gate) readBody(s *trust.Snapshot, req *Request, caller *Caller, sig *si
 	if err := g.seen.Claim(once); err != nil {
 		return nil, err
 	}
+	req.proved(caller)
 	body, err := g.readSignedBody(req, sig, limit)
 	if err != nil {
 		g.seen.Release(once)
 	}
 	return body, err
+}
+
+// proved shelters a known caller's connection from floods, before a long body begins.
+func (r *Request) proved(caller *Caller) {
+	if body, fromNetwork := r.Body.(*moving); fromNetwork && caller.known() {
+		crowd.Authenticated(body.ctx)
+	}
 }
 
 func (g *Gate) readSignedBody(req *Request, sig *signed, limit int64) (*spool.Body, error) {

@@ -45,6 +45,9 @@ type Caller struct {
 // trusted reports whether an operator's trust reaches c, by a pin, a TCT or a token.
 func (c *Caller) trusted() bool { return c.Peer != "" || c.tct != nil || c.token != nil }
 
+// known reports whether the operator has named c in any way, so that no flood may displace it.
+func (c *Caller) known() bool { return c.trusted() || c.Tenant != "" || c.allowlist != "" }
+
 // owner is who c remains when its tokens are renewed. Callers that prove nothing are all one.
 func (c *Caller) owner() (o owners.Owner) {
 	if c.delegator != nil {
@@ -84,6 +87,7 @@ func (c *Caller) Describe(e *audit.Entry) {
 		return
 	}
 	e.Caller, e.Peer, e.Grants = c.ID, c.Peer, c.Grants
+	e.Stranger = e.Stranger && !c.known()
 	e.Issuer, e.Subject, e.Tenant = c.Issuer, c.Subject, c.Tenant
 	if c.delegator != nil {
 		e.OnBehalfOf = c.delegator.aid.String()

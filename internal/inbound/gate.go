@@ -66,6 +66,8 @@ type Admission struct {
 	reply func(*http.Response) error
 	// oldSession, if set, has the target that the agent gets in place of the request's.
 	oldSession *oldSession
+	// lodger is set if Body is a stranger's.
+	lodger *lodger
 }
 
 // Close frees the body.
@@ -73,6 +75,7 @@ func (a *Admission) Close() {
 	if a.Body != nil {
 		a.Body.Close()
 	}
+	a.lodger.leave()
 }
 
 // Describe names the call in an entry of the log.
@@ -98,6 +101,7 @@ type Gate struct {
 	seen     replay.Claimer
 	owners   *owners.Table
 	spoolDir string
+	room     room
 	host     string // of our origin
 
 	tcts                          *cache.Cache[string, *handshake.TCT]
@@ -115,7 +119,7 @@ type Gate struct {
 // NewGate returns a gate that keeps large bodies in spoolDir.
 func NewGate(me *self.Self, aip *tokens.Service, seen replay.Claimer, owned *owners.Table, spoolDir string) *Gate {
 	return &Gate{
-		self: me, tokens: aip, seen: seen, owners: owned, spoolDir: spoolDir, host: me.Origin.Hostname(),
+		self: me, tokens: aip, seen: seen, owners: owned, spoolDir: spoolDir, room: newRoom(), host: me.Origin.Hostname(),
 		tcts:           cache.New[string, *handshake.TCT](maxTCTs),
 		signers:        sigkey.NewResolver(aip.Network(), me.Now),
 		discoveryRate:  newLimiter(discoveriesPerSecond, discoveriesBurst, me.Now),
@@ -176,7 +180,7 @@ func (g *Gate) admit(ctx context.Context, s *trust.Snapshot, req *Request, call 
 		return refusal
 	}
 	proved := call.Caller
-	if err := g.takeBody(s, req, call, signed); err != nil {
+	if err := g.takeBody(ctx, s, req, call, signed); err != nil {
 		return err
 	} else if call.Caller != proved {
 		signed, refusal = nil, g.authorize(s, call.Caller, call.Route)
@@ -191,8 +195,15 @@ func (g *Gate) admit(ctx context.Context, s *trust.Snapshot, req *Request, call 
 }
 
 // takeBody reads the body. One that is not the signed body undoes the signature.
-func (g *Gate) takeBody(s *trust.Snapshot, req *Request, call *Admission, sig *signed) (err error) {
-	if call.Body, err = g.readBody(s, req, call.Caller, sig); errors.Is(err, fault.DigestMismatch) {
+func (g *Gate) takeBody(ctx context.Context, s *trust.Snapshot, req *Request, call *Admission, sig *signed) (err error) {
+	if req.Length != 0 && !call.Caller.known() {
+		var arrived func()
+		call.lodger, arrived = g.room.lodge(ctx, req, int64(s.Config.Limits.Body))
+		defer arrived()
+	}
+	if call.Body, err = g.readBody(s, req, call.Caller, sig); call.lodger != nil && call.lodger.ctx.Err() != nil {
+		return ended(call.lodger.ctx)
+	} else if errors.Is(err, fault.DigestMismatch) {
 		if left := fallBack(s, req, err); left != nil {
 			call.Caller, err = left, nil
 		}

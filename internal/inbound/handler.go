@@ -2,6 +2,7 @@ package inbound
 
 import (
 	"cmp"
+	"context"
 	"io"
 	"net/http"
 	"strings"
@@ -9,8 +10,8 @@ import (
 
 	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/crowd"
 	"github.com/parley-agents/parley/internal/field"
-	"github.com/parley-agents/parley/internal/h3"
 	"github.com/parley-agents/parley/internal/mcpstdio"
 	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/proxy"
@@ -87,10 +88,10 @@ func arrived(w http.ResponseWriter, r *http.Request, target string) (*Request, a
 	path, _, _ := strings.Cut(target, "?")
 	return &Request{
 			Method: r.Method, Target: target, Header: r.Header, Host: r.Host, Source: origin.Source(r.RemoteAddr),
-			Body: &moving{r.Body, http.NewResponseController(w)}, Length: r.ContentLength,
+			Body: &moving{r.Context(), r.Body, http.NewResponseController(w)}, Length: r.ContentLength,
 		}, audit.Entry{
 			Event: audit.EventCall, Direction: audit.In, Remote: r.RemoteAddr, Method: r.Method, Path: path,
-			TraceID: trace.ID(r.Header), Began: time.Now(),
+			TraceID: trace.ID(r.Header), Began: time.Now(), Stranger: true,
 		}
 }
 
@@ -105,11 +106,15 @@ func (h *Handler) serveCall(w http.ResponseWriter, r *http.Request, target strin
 		h.refuse(w, req, call, entry, err)
 		return
 	}
-	if call.Caller.trusted() {
-		h3.Authenticated(r.Context())
+	entry.Stranger = false // what reaches the agent is on record, however it ends
+	ctx := r.Context()
+	if call.Caller.known() {
+		crowd.Authenticated(ctx)
+	} else if call.lodger != nil {
+		ctx = call.lodger.ctx
 	}
 
-	ctx, done := h.self.Trust.Watch(r.Context(), snapshot, func(s *trust.Snapshot) error {
+	ctx, done := h.self.Trust.Watch(ctx, snapshot, func(s *trust.Snapshot) error {
 		return h.gate.stillHolds(s, req, call)
 	})
 	defer done()
@@ -128,6 +133,7 @@ func (h *Handler) serveCall(w http.ResponseWriter, r *http.Request, target strin
 
 // moving is a body that must keep arriving, however long it takes in all.
 type moving struct {
+	ctx     context.Context // of its request
 	body    io.Reader
 	control *http.ResponseController
 }

@@ -2,6 +2,7 @@ package inbound
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -59,7 +60,7 @@ func (h *Handler) refuseAITP(w http.ResponseWriter, entry audit.Entry, err error
 	if challenge, ok := errors.AsType[*ChallengeError](err); ok {
 		w.Header().Set(field.PoPChallenge, challenge.Header)
 	}
-	details.WriteAs(w, "application/json", json.RawMessage(handshake.ErrorBody(details.Code, details.Remedy)))
+	details.WriteAs(w, "application/json", json.RawMessage(handshake.ErrorBody(details.Code, cmp.Or(details.Detail, details.Remedy))))
 }
 
 // redeem uses the root key, and the delegator's share of it, only after the
@@ -99,7 +100,7 @@ func readRedemption(req *Request) (token string, err error) {
 		Token string `json:"delegation_token"`
 	}
 	if req.Method != http.MethodPost || err != nil || len(data) > handshake.MaxMessageSize || strictjson.Unmarshal(data, &body) != nil || body.Token == "" {
-		return "", fault.InvalidEnvelope.Errorf("a redemption is a POST of JSON with a delegation_token, of at most %d bytes", handshake.MaxMessageSize)
+		return "", fault.InvalidEnvelope.Errorf("%w", fault.Limitf("a redemption is a POST of JSON with a delegation_token, of at most %d bytes", handshake.MaxMessageSize))
 	}
 	req.Body, req.Length = bytes.NewReader(data), int64(len(data))
 	return body.Token, nil

@@ -14,9 +14,11 @@ import (
 
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/crowd"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/problem"
 	"github.com/parley-agents/parley/internal/replay"
 	"github.com/parley-agents/parley/internal/self"
 )
@@ -69,7 +71,7 @@ func newResponder(gate *Gate, log *audit.Log) *responder {
 
 // ServeHTTP takes either round at either path, since AITP's clients differ.
 func (h *responder) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	entry := audit.Entry{Event: audit.EventHandshake, Direction: audit.In, Remote: r.RemoteAddr}
+	entry := audit.Entry{Event: audit.EventHandshake, Direction: audit.In, Remote: r.RemoteAddr, Stranger: true}
 	reply, err := h.answer(w, r, &entry)
 	if err != nil && !errors.Is(err, fault.ReplayDetected) && !errors.Is(err, fault.StoreUnavailable) && !h.failures.allow(origin.Source(r.RemoteAddr)) {
 		w.WriteHeader(http.StatusTooManyRequests)
@@ -80,14 +82,14 @@ func (h *responder) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		h.log.Record(entry, err)
 		// The reference sends unsigned errors, and so must we: a signed one
 		// would let any stranger use the root key.
-		code := fault.CodeOf(err)
+		code, public := fault.CodeOf(err), problem.Public(err)
 		if status = code.Status(); status == http.StatusTooManyRequests {
 			w.WriteHeader(status)
 			return
 		} else if status < http.StatusInternalServerError {
 			status = http.StatusBadRequest
 		}
-		reply = handshake.ErrorBody(string(code), code.Remedy())
+		reply = handshake.ErrorBody(string(code), cmp.Or(public.Detail, public.Remedy))
 	}
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("Cache-Control", "no-store")
@@ -154,6 +156,7 @@ func (h *responder) hello(ctx context.Context, reply http.Header, hello *handsha
 		return nil, err
 	}
 	h.successes.allow(sender)
+	crowd.Authenticated(ctx)
 	open := &openHandshake{sessionID: newSessionID(), nonce: machine.Nonce(), machine: machine}
 	if err := h.keep(hello.Sender.Key(), open); err != nil {
 		return nil, err

@@ -33,7 +33,7 @@ func (h *Handler) serveSession(w http.ResponseWriter, r *http.Request, target st
 	call := Admission{Route: sessionRoute}
 	signed, err := h.gate.identifyOrFallBack(r.Context(), s, req, &call)
 	if err == nil {
-		err = h.gate.takeBody(s, req, &call, signed)
+		err = h.gate.takeBody(r.Context(), s, req, &call, signed)
 	}
 	defer call.Close()
 	if call.Describe(&entry); err != nil {
@@ -43,7 +43,7 @@ func (h *Handler) serveSession(w http.ResponseWriter, r *http.Request, target st
 	query := r.URL.Query()
 	name := cmp.Or(query.Get("client_name"), r.Header.Get("X-Client-Name"))
 	call.Caller.named(cmp.Or(mcp.Client(name, cmp.Or(query.Get("client_version"), r.Header.Get("X-Client-Version"))), call.Caller.Client))
-	entry.Status = http.StatusOK
+	entry.Status, entry.Inquiry = http.StatusOK, true
 	h.log.RecordAttribution(entry, h.gate.Attribution(req, call, nil))
 	h.log.Record(entry, nil)
 	w.Header().Set("Content-Type", "application/json")

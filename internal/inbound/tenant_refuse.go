@@ -1,6 +1,7 @@
 package inbound
 
 import (
+	"cmp"
 	"crypto/rand"
 	"encoding/hex"
 	"net/http"
@@ -24,5 +25,5 @@ func traceID(h http.Header) string {
 // for, and its entry in the log the same trace id.
 func addTenantMembers(d *problem.Details, req *Request, entry *audit.Entry) {
 	entry.TraceID = traceID(req.Header)
-	d.ErrorCode, d.Detail, d.Instance, d.TraceID = d.Code, d.Remedy, entry.Path, entry.TraceID
+	d.ErrorCode, d.Detail, d.Instance, d.TraceID = d.Code, cmp.Or(d.Detail, d.Remedy), entry.Path, entry.TraceID
 }

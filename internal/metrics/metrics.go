@@ -27,7 +27,7 @@ func New() *Metrics {
 	m := &Metrics{
 		registry: prometheus.NewRegistry(),
 		decisions: prometheus.NewCounterVec(prometheus.CounterOpts{
-			Name: "parley_decisions_total", Help: "Lines of the decision log.",
+			Name: "parley_decisions_total", Help: "Decisions, with those that a flood kept out of the log.",
 		}, []string{"event", "direction", "decision", "code"}),
 		seconds: prometheus.NewHistogramVec(prometheus.HistogramOpts{
 			Name: "parley_call_seconds", Help: "From a call's arrival to the header of its answer.",

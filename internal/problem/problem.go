@@ -35,12 +35,16 @@ type Details struct {
 	Shortfall tier.Shortfall `json:"-"`
 }
 
-// Public describes err to someone on the network: its code, but not its reason.
+// Public describes err to someone on the network: its code and any limit that
+// was passed, but no other reason.
 func Public(err error) Details {
 	e := fault.From(err)
 	d := Details{Status: e.Code.Status(), Code: string(e.Code), Remedy: e.Code.Remedy()}
 	if e.Code == fault.BodyTooLarge {
 		d.Remedy = e.Remedy() // names the limit
+	}
+	if limit, ok := errors.AsType[fault.Limit](err); ok {
+		d.Detail = string(limit)
 	}
 	d.Shortfall, _ = errors.AsType[tier.Shortfall](err)
 	return d

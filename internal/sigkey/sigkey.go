@@ -21,6 +21,8 @@ import (
 const (
 	peerTokens     = 16384
 	strangerTokens = 1024
+	// A stranger's token is not remembered past this size, which is far above the usual.
+	maxStrangersToken = 4 << 10
 )
 
 // ThumbprintURN is the identity of a signer that is known by its key alone.
@@ -121,6 +123,8 @@ func (r *Resolver) remember(q Query, key *Key) {
 	if key.Issuer != "" && q.Trust.NamesSigner(key.Issuer) ||
 		key.Issuer == "" && (key.Identity == q.Expected || q.Trust.Pinned(key.Identity) != nil || key.Peer(q.Trust) != nil) {
 		into = r.peers
+	} else if len(q.Member.JWT) > maxStrangersToken {
+		return
 	}
 	into.Put(strings.Clone(q.Member.JWT), key)
 }

@@ -12,8 +12,8 @@ import (
 	"github.com/parley-agents/parley/internal/fault"
 )
 
-// inMemory is the most that a body keeps off the disk.
-const inMemory = 1 << 20
+// InMemory is the most that a body keeps off the disk.
+const InMemory = 1 << 20
 
 // A Body can be read any number of times. The zero value is empty.
 type Body struct {
@@ -34,9 +34,9 @@ func Read(r io.Reader, length, limit int64, hash io.Writer, dir string) (*Body, 
 	r = io.TeeReader(io.LimitReader(r, limit+1), hash)
 	// An announced length earns little room before its bytes have come.
 	head := bytes.NewBuffer(make([]byte, 0, min(max(length, 0), 32<<10)+bytes.MinRead))
-	size, err := head.ReadFrom(io.LimitReader(r, inMemory+1))
+	size, err := head.ReadFrom(io.LimitReader(r, InMemory+1))
 	b := &Body{memory: head.Bytes(), size: size}
-	if err == nil && size > inMemory {
+	if err == nil && size > InMemory {
 		err = b.spill(io.MultiReader(head, r), dir)
 	}
 	if _, isDisk := errors.AsType[*os.PathError](err); isDisk {

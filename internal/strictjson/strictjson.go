@@ -8,11 +8,12 @@ package strictjson
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"strconv"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/parley-agents/parley/internal/fault"
 )
 
 // MaxDepth bounds the nesting of a protocol document.
@@ -48,7 +49,7 @@ func checkBounds(data []byte, maxDepth int) error {
 			length = stringLength(data)
 		case c == '[' || c == '{':
 			if depth++; depth > maxDepth {
-				return fmt.Errorf("JSON is nested deeper than %d", maxDepth)
+				return fault.Limitf("JSON is nested deeper than %d", maxDepth)
 			}
 		case c == ']' || c == '}':
 			depth--
