@@ -63,7 +63,7 @@ func BenchmarkFlood(b *testing.B) {
 	f, _ := s.flood()
 	rounds := 0
 	for b.Loop() {
-		rounds += f.serveThrough(25 * time.Second)
+		rounds += f.serveThrough(15 * time.Second)
 	}
 	peak := memoryOf(b, s.bob, "VmHWM")
 	b.ReportMetric(0, "ns/op")

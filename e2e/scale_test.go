@@ -105,14 +105,14 @@ func BenchmarkTenfold(b *testing.B) {
 		{"body", 3, func(s *sized) time.Duration {
 			return timeCall(s.carol, s.carol.signed(http.MethodPost, "/r99/x", strings.Repeat("x", s.scale*(64<<20)/10)))
 		}},
-		{"reload", 3, func(s *sized) time.Duration {
+		{"reload", 1, func(s *sized) time.Duration {
 			before := strings.Count(s.Output(), "reloaded")
 			return timed(func() {
 				s.Signal(syscall.SIGHUP)
 				eventually(b, "a reload", func() bool { return strings.Count(s.Output(), "reloaded") > before })
 			})
 		}},
-		{"peer-add", 3, func(s *sized) time.Duration { return timed(func() { s.OK("peer", "add", "dave", newAID().String()) }) }},
+		{"peer-add", 1, func(s *sized) time.Duration { return timed(func() { s.OK("peer", "add", "dave", newAID().String()) }) }},
 	}
 	for b.Loop() {
 		for _, task := range tasks {

@@ -5,10 +5,17 @@ import (
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
+	"time"
+
+	"github.com/parley-agents/parley/internal/crowd"
 )
 
 // heapRoom is the garbage that may gather between collections, however little is live.
 const heapRoom = 10 << 20
+
+// While strangers are being evicted, and for floodEcho after, garbage may be
+// floodPercent of what is live. Go's default would double all that they hold.
+const floodPercent, floodEcho = 25, 10 * time.Second
 
 // paceCollector spares a busy daemon, whose live heap is small, a collection
 // every few hundred calls. A large heap keeps Go's default, and GOGC wins.
@@ -17,11 +24,20 @@ func paceCollector() {
 		return
 	}
 	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	var evictions uint64
+	var flooded time.Time
 	var afterCollection func(struct{})
 	afterCollection = func(struct{}) {
 		metrics.Read(live)
 		// Go counts no heap as smaller than this.
-		debug.SetGCPercent(max(100, int(100*heapRoom/max(live[0].Value.Uint64(), 4<<20)))) //nolint:gosec // at most 250
+		percent := max(100, int(100*heapRoom/max(live[0].Value.Uint64(), 4<<20))) //nolint:gosec // at most 250
+		if n := crowd.Evictions(); n != evictions {
+			evictions, flooded = n, time.Now()
+		}
+		if time.Since(flooded) < floodEcho {
+			percent = floodPercent
+		}
+		debug.SetGCPercent(percent)
 		runtime.AddCleanup(new([64]byte), afterCollection, struct{}{})
 	}
 	debug.FreeOSMemory() // what the start left behind

@@ -9,7 +9,14 @@ import (
 	"container/list"
 	"fmt"
 	"sync"
+	"sync/atomic"
 )
+
+// evictions is one count for the process, as its memory is one.
+var evictions atomic.Uint64
+
+// Evictions returns how many members of any crowd have had to make room.
+func Evictions() uint64 { return evictions.Load() }
 
 // A Crowd is safe for concurrent use.
 type Crowd struct {
@@ -60,6 +67,7 @@ func (c *Crowd) Join(from string, evict func(limit string)) *Member {
 	m.place = c.members.PushBack(m)
 	c.mu.Unlock()
 	if oldest != nil {
+		evictions.Add(1)
 		oldest.evict(fmt.Sprintf("%d %s", c.most, c.what))
 	}
 	return m
@@ -87,6 +95,7 @@ func (m *Member) Hold(bytes, limit int64) {
 	}
 	c.mu.Unlock()
 	for _, heavy := range evicted {
+		evictions.Add(1)
 		heavy.evict(fmt.Sprintf("%.4g MiB for %s", float64(limit)/(1<<20), c.what))
 	}
 }

@@ -2,9 +2,10 @@ package home
 
 import (
 	"errors"
+	"fmt"
+	"reflect"
+	"strings"
 	"time"
-
-	"github.com/goccy/go-yaml"
 
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
@@ -72,13 +73,33 @@ func (d Dir) EditPeers(edit func([]config.Peer) ([]config.Peer, error)) error {
 	if peers, err = edit(peers); err != nil {
 		return err
 	}
-	text, err := yaml.MarshalWithOptions(peersFile{peersVersion, peers}, yaml.IndentSequence(true), quoteStrings)
-	if err != nil {
-		return err
-	}
-	return statefile.Write(d.PeersFile(), append([]byte(peersHeading), text...))
+	return statefile.Write(d.PeersFile(), encodePeers(peers))
 }
 
-// quoteStrings keeps a capability such as `*` or `a}` from being read as YAML.
-// Every string in a checked peer is visible ASCII without quotes or backslashes.
-var quoteStrings = yaml.CustomMarshaler(func(s string) ([]byte, error) { return []byte(`"` + s + `"`), nil })
+// encodePeers is written out, since a YAML encoder parses every value that it is
+// asked to quote. Quotes keep a capability such as `*` or `a}` from being read as
+// YAML, and every string in a checked peer is visible ASCII without quotes or backslashes.
+func encodePeers(peers []config.Peer) []byte {
+	text := fmt.Appendf(nil, "%sversion: %d\npeers:", peersHeading, peersVersion)
+	if len(peers) == 0 {
+		text = append(text, " []"...)
+	}
+	for _, peer := range peers {
+		lead := "\n  - "
+		for field, value := range reflect.ValueOf(peer).Fields() {
+			var spelt any = value
+			if value.IsZero() || value.Kind() == reflect.Slice && value.Len() == 0 {
+				continue
+			}
+			switch v := value.Interface().(type) {
+			case string:
+				spelt = `"` + v + `"`
+			case []string:
+				spelt = `["` + strings.Join(v, `", "`) + `"]`
+			}
+			key, _, _ := strings.Cut(field.Tag.Get("yaml"), ",")
+			text, lead = fmt.Appendf(text, "%s%s: %v", lead, key, spelt), "\n    "
+		}
+	}
+	return append(text, '\n')
+}
