@@ -56,24 +56,41 @@ func (t *Table[R]) Find(key string) (row R, ok bool, err error) {
 // Update stores row if replaces says so of the record that has its key, which no
 // writer changes in between, here or on another replica. It reports whether it did.
 func (t *Table[R]) Update(row R, replaces func(old R, found bool) bool) (bool, error) {
-	wanted := func() bool { return replaces(t.Get(row.Key())) }
+	wanted := func(R) bool { return replaces(t.Get(row.Key())) }
 	if t.shared != nil {
 		return t.swap([]R{row}, wanted)
 	}
 	t.writing.Lock()
 	defer t.writing.Unlock()
-	if !wanted() {
+	if !wanted(row) {
 		return false, nil
 	}
 	err := t.put([]R{row})
 	return err == nil, err
 }
 
+// PutIf is Update for many records of a shared table, a batch at a time.
+func (t *Table[R]) PutIf(records []R, wanted func(R) bool) error {
+	for batch := range slices.Chunk(records, batchSize) {
+		if _, err := t.swap(batch, wanted); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // swap writes to the Remote first, so that no replica acts on a record that the others cannot find.
-func (t *Table[R]) swap(records []R, wanted func() bool) (bool, error) {
+func (t *Table[R]) swap(records []R, wanted func(R) bool) (bool, error) {
 	for range maxSwaps {
-		rows, err := t.asRows(records)
-		if err != nil || len(rows) == 0 || !wanted() {
+		// The versions come first, so that a change after wanted has looked fails the swap.
+		all, err := t.asRows(records)
+		var rows []Row
+		for i, row := range all {
+			if wanted(records[i]) {
+				rows = append(rows, row)
+			}
+		}
+		if len(rows) == 0 {
 			return false, err
 		}
 		known := make([]int64, len(rows))

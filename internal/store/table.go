@@ -127,7 +127,7 @@ func (t *Table[R]) All() []R {
 // Put stores all of the records or none.
 func (t *Table[R]) Put(rows ...R) error {
 	if t.shared != nil {
-		_, err := t.swap(rows, func() bool { return true })
+		_, err := t.swap(rows, func(R) bool { return true })
 		return err
 	}
 	t.writing.Lock()

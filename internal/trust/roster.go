@@ -149,13 +149,14 @@ func (r *Roster) shareEdits(cfg *config.Config, added []config.Peer) (overruled 
 	if _, err := buildIn(r.dir, cfg, added, r.self); err != nil {
 		return nil, err
 	}
-	for _, edit := range edits {
+	if err := r.peers.PutIf(edits, func(edit listing) bool {
 		base, _ := r.copied.Get(edit.Name)
-		if _, err := r.peers.Update(edit, func(theirs listing, found bool) bool {
-			return !found || !theirs.is(edit) && (edit.Peer == nil || theirs.Peer != nil && theirs.is(base))
-		}); err != nil {
-			return overruled, err
-		}
+		theirs, found := r.peers.Get(edit.Name)
+		return !found || !theirs.is(edit) && (edit.Peer == nil || theirs.Peer != nil && theirs.is(base))
+	}); err != nil {
+		return nil, err
+	}
+	for _, edit := range edits {
 		if now, _ := r.peers.Get(edit.Name); !now.is(edit) {
 			overruled = append(overruled, edit.Name)
 		}
