@@ -128,8 +128,8 @@ func (d *Daemon) stampFiles(cfg *config.Config) string {
 	return stamp.String()
 }
 
-// maintain does the work that no request prompts.
-func (d *Daemon) maintain() {
+// ticks counts from 1, once each tick, until the daemon stops.
+func (d *Daemon) ticks(yield func(int) bool) {
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
 	for n := 1; ; n++ {
@@ -138,6 +138,15 @@ func (d *Daemon) maintain() {
 			return
 		case <-ticker.C:
 		}
+		if !yield(n) {
+			return
+		}
+	}
+}
+
+// maintain does the work that no request prompts.
+func (d *Daemon) maintain() {
+	for n := range d.ticks {
 		d.changing.Lock()
 		d.reloadIfChanged()
 		d.changing.Unlock()

@@ -1,20 +1,11 @@
 package daemon
 
-import "time"
-
 const checkKeyEvery = 3 // ticks
 
 // renew does the background work that needs the root key. It is apart from
 // maintain, so that a TPM which hangs delays no change of trust.
 func (d *Daemon) renew() {
-	ticker := time.NewTicker(tick)
-	defer ticker.Stop()
-	for n := 1; ; n++ {
-		select {
-		case <-d.stopping.Done():
-			return
-		case <-ticker.C:
-		}
+	for n := range d.ticks {
 		d.report("agent token", d.outbound.RenewAgentTokens())
 		me := d.self.Current()
 		if n%checkKeyEvery == 0 {
