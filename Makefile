@@ -4,7 +4,7 @@ TOOLS := $(shell scripts/setup --dir)
 .PHONY: build install demo test lint bench dist generate clean
 
 build:
-	CGO_ENABLED=0 go build -trimpath -o bin/parley ./cmd/parley
+	CGO_ENABLED=0 go build -buildvcs=auto -trimpath -o bin/parley ./cmd/parley
 
 install: build
 	install -d "$(DESTDIR)$(PREFIX)/bin"
