@@ -140,6 +140,26 @@ func TestCertificatesAsWindowsSavesThem(t *testing.T) {
 	assert.Contains(t, c.Files, filepath.Join(dir, "a.key"))
 }
 
+func TestPastedValuesLoadTheSame(t *testing.T) {
+	const text = `http3: SWITCH
+pinned_keys: [{subject: a, public_key: <KEY>}]
+trust_anchors: [{issuer: "https://login.example", keys: <KEY>}]
+tenants: {keys: [{tenantId: a, keyId: b, status: ACTIVE, publicKeyBase64: <0UzgM/YG+XDHIoXIwGbZwe/YCyVS+sAjuFrCmlegKss>}]}
+agent_provider: {agents: [{name: a, jkt: <KEY>}]}
+key_url: https://bob.example
+`
+	load := func(off, before, after string) []any {
+		spelled := strings.NewReplacer("SWITCH", off, "<", before, ">", after, "KEY", strings.TrimPrefix(aid, "aid:pubkey:")).Replace(text)
+		c, err := config.Load(save(t, t.TempDir(), "parley.yaml", spelled), config.Flags{})
+		require.NoError(t, err, spelled)
+		require.True(t, c.HTTP3.Off)
+		return []any{c.Peers, c.TrustAnchors, c.AgentProvider, c.Tenants.Keys[0].Verifier}
+	}
+	want := load("off", "", "")
+	assert.Equal(t, want, load("Off", `' "`, `=" '`))
+	assert.Equal(t, want, load("false", "“", "=”"))
+}
+
 // Whatever is decoded has been checked. This stops short of Load, which would
 // open the files that the input names.
 func FuzzDecode(f *testing.F) {

@@ -119,7 +119,7 @@ func (k *AnchorKey) UnmarshalText(text []byte) (err error) {
 
 func aidOfKey(encoded string) (identity.AID, error) {
 	prefix := "aid:pubkey:"
-	if encoded = strings.TrimRight(strings.TrimSpace(encoded), "="); len(encoded) == 44 {
+	if encoded = unpaste(encoded); len(encoded) == 44 {
 		prefix += "p256:"
 	}
 	aid, err := identity.ParseAID(prefix + encoded)

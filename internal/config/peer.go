@@ -126,12 +126,12 @@ func (p *Peer) checkMutualAuth() error {
 	return nil
 }
 
-// respell parses an optional value, less the quotes and padding of a paste.
+// respell parses an optional value, which may have been pasted.
 func respell[T fmt.Stringer](text *string, parse func(string) (T, error)) error {
 	if *text == "" {
 		return nil
 	}
-	value, err := parse(strings.TrimRight(strings.Trim(*text, " \t\r\n\u00a0\"'“”‘’"), "="))
+	value, err := parse(unpaste(*text))
 	if err == nil {
 		*text = value.String()
 	}

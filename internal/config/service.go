@@ -150,7 +150,7 @@ func (p *AgentProvider) Check() error {
 
 // Check implements [yamlfile.Checker].
 func (e *Enrolment) Check() error {
-	if e.JKT = strings.TrimPrefix(e.JKT, "urn:jkt:sha-256:"); !thumbprintForm.MatchString(e.JKT) {
+	if e.JKT = strings.TrimPrefix(unpaste(e.JKT), "urn:jkt:sha-256:"); !thumbprintForm.MatchString(e.JKT) {
 		return yamlfile.At("jkt", fmt.Errorf("%.64q is not a thumbprint of 43 characters; `parley id --json` prints one", e.JKT))
 	}
 	return yamlfile.At("name", CheckName(e.Name))

@@ -13,10 +13,10 @@ var thumbprintForm = regexp.MustCompile(`^[\w-]{43}$`)
 
 // checkSigner is for a peer that signs its calls and shakes no hands.
 func (p *Peer) checkSigner() error {
-	p.JKT = strings.TrimPrefix(strings.TrimSpace(p.JKT), "urn:jkt:sha-256:")
-	switch {
-	case p.JKT == "" && p.KeyURL == "":
+	if p.JKT == "" && p.KeyURL == "" {
 		return nil
+	}
+	switch p.JKT = strings.TrimPrefix(unpaste(p.JKT), "urn:jkt:sha-256:"); {
 	case p.JKT != "" && p.KeyURL != "" || p.AID != "" || p.Issuer != "":
 		return errors.New("a peer is known by one of aid, issuer, jkt and key_url")
 	case p.KeyURL != "":

@@ -5,7 +5,6 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/parley-agents/parley/internal/origin"
@@ -100,7 +99,7 @@ func (k *TenantKey) Check() error {
 }
 
 func (k *TenantKey) decode() error {
-	raw, err := base64.RawStdEncoding.DecodeString(strings.TrimRight(k.Base64, "="))
+	raw, err := base64.RawStdEncoding.DecodeString(unpaste(k.Base64))
 	if err != nil || len(raw) != ed25519.PublicKeySize {
 		return errors.New("give the 32 bytes of an Ed25519 public key, in standard base64")
 	}

@@ -83,6 +83,11 @@ func (u Upstream) String() string {
 	return u.Origin.String() + u.Prefix
 }
 
+// unpaste removes the spaces, quotes and padding that come along with a key.
+func unpaste(text string) string {
+	return strings.TrimRight(strings.Trim(text, " \t\r\n\u00a0\"'“”‘’`"), "=")
+}
+
 // oneOf allows the empty string, which stands for the default.
 func oneOf(value string, allowed ...string) error {
 	if value == "" || slices.Contains(allowed, value) {
@@ -103,8 +108,11 @@ func firstOf(errs ...error) error {
 // A Switch is written `on` or `off`, and is on unless it is written.
 type Switch struct{ Off bool }
 
-// UnmarshalText implements [encoding.TextUnmarshaler].
+// UnmarshalText also reads true and false, as which YAML tools write the two back.
 func (s *Switch) UnmarshalText(text []byte) error {
-	s.Off = string(text) == "off"
-	return oneOf(string(text), "on", "off")
+	word := strings.ToLower(string(text))
+	if s.Off = word == "off" || word == "false"; word == "true" || s.Off {
+		return nil
+	}
+	return oneOf(word, "on", "off")
 }

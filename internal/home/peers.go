@@ -3,6 +3,7 @@ package home
 import (
 	"errors"
 	"fmt"
+	"path/filepath"
 	"reflect"
 	"strings"
 	"time"
@@ -41,12 +42,15 @@ func (d Dir) Peers() ([]config.Peer, error) {
 	if err != nil {
 		return nil, fault.StateDamaged.Errorf("%w", err).WithRemedy(remedy)
 	}
+	if len(text) == 0 {
+		return nil, fault.StateDamaged.Errorf("%s is empty", path).WithRemedy("Restore it from a backup, or write `peers: []` in it to trust nobody.")
+	}
 	// The version comes first in the file, so it is known even if a later key is not.
 	var file peersFile
 	if err := yamlfile.Decode(text, &file); err != nil && file.Version <= peersVersion {
 		return nil, fault.StateDamaged.Errorf("%s: %w", path, err).WithRemedy(remedy)
 	}
-	if file.Version == 0 && len(file.Peers) > 0 {
+	if file.Version == 0 && file.Peers != nil {
 		return file.Peers, nil // written by hand
 	}
 	return file.Peers, statefile.CheckVersion(path, file.Version, peersVersion)
@@ -73,7 +77,12 @@ func (d Dir) EditPeers(edit func([]config.Peer) ([]config.Peer, error)) error {
 	if peers, err = edit(peers); err != nil {
 		return err
 	}
-	return statefile.Write(d.PeersFile(), encodePeers(peers))
+	// A link stays one, or whatever manages its target could no longer remove a peer.
+	path := d.PeersFile()
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
+	}
+	return statefile.Write(path, encodePeers(peers))
 }
 
 // encodePeers is written out, since a YAML encoder parses every value that it is

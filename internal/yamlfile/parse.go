@@ -1,8 +1,11 @@
 package yamlfile
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"regexp"
+	"strings"
 
 	"github.com/goccy/go-yaml"
 	"github.com/goccy/go-yaml/ast"
@@ -21,9 +24,36 @@ func parse(text []byte) (*ast.File, error) {
 	}
 	file, err := parser.Parse(tokens, 0)
 	if syntax, ok := errors.AsType[yaml.Error](err); ok && syntax.GetToken() != nil {
-		return nil, &Error{syntax.GetToken().Position.Line, errors.New(syntax.GetMessage())}
+		line := syntax.GetToken().Position.Line
+		return nil, &Error{line, errors.New(cmp.Or(slipOn(string(text), line), syntax.GetMessage()))}
 	}
 	return file, err
+}
+
+// slips are common mistakes, for which the parser's own words name no cause.
+var slips = []struct{ pattern, cause string }{
+	{"^ *```", "a Markdown code fence; remove the lines that begin with ```"},
+	{`^ *\t`, "the line is indented with a tab; use spaces"},
+	{`^ *[–—•]`, "a list's item begins with a typographic dash or a bullet; use -"},
+	{`^[ -]*\w+:[^\s/]`, "a space must follow the colon"},
+	{`"[^"]*\\`, "a backslash between double quotes begins an escape; use single quotes"},
+	{`[\[,:-] *\*\s*($|[,\]}])`, "put a value that begins with * in quotes"},
+}
+
+// slipOn returns the mistake on a line that does not parse, if it is a common one.
+func slipOn(text string, number int) string {
+	for line := range strings.Lines(text) {
+		if number--; number > 0 {
+			continue
+		}
+		for _, slip := range slips {
+			if regexp.MustCompile(slip.pattern).MatchString(line) {
+				return slip.cause
+			}
+		}
+		break
+	}
+	return ""
 }
 
 // checkDepth counts open brackets, and the dashes on one line. Nesting by

@@ -14,6 +14,7 @@ import (
 	"strings"
 
 	"github.com/goccy/go-yaml/ast"
+	"github.com/goccy/go-yaml/token"
 )
 
 // maxNodes bounds the values decoded, which aliases can multiply.
@@ -134,11 +135,24 @@ func scalar(node ast.Node) (text string, ok bool) {
 	case *ast.LiteralNode:
 		return n.Value.Value, true
 	case *ast.StringNode:
+		if n.Token.Type == token.StringType {
+			return uncurl(n.Value), true
+		}
 		return n.Value, true
 	case *ast.IntegerNode, *ast.FloatNode, *ast.BoolNode:
 		return n.GetToken().Value, true
 	}
 	return "", false
+}
+
+// uncurl removes the quotes that a word processor has made typographic.
+func uncurl(text string) string {
+	for _, pair := range [][2]string{{"“", "”"}, {"‘", "’"}} {
+		if inner, ok := strings.CutPrefix(text, pair[0]); ok && strings.HasSuffix(inner, pair[1]) {
+			return strings.TrimSuffix(inner, pair[1])
+		}
+	}
+	return text
 }
 
 func setScalar(text string, v reflect.Value) error {
