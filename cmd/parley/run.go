@@ -160,6 +160,9 @@ func (c *cli) configCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if err := snapshot.Config.CheckTiers(); err != nil {
+				return err
+			}
 			files, routes := append([]string{}, snapshot.Config.Files...), len(snapshot.Config.Routes)
 			return c.print(map[string]any{"ok": true, "files": files, "peers": snapshot.Len(), "routes": routes}, func() {
 				c.linef("ok: %s (peers: %d, routes: %d)", listOr(files, "no configuration file, so the defaults apply"), snapshot.Len(), routes)

@@ -12,7 +12,9 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/internal/attest"
+	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/textfile"
+	"github.com/parley-agents/parley/internal/tier"
 	"github.com/parley-agents/parley/internal/yamlfile"
 )
 
@@ -48,6 +50,22 @@ func (a *Attestation) Check() error {
 // Policy returns a as a verifier takes it.
 func (a *Attestation) Policy() attest.Policy {
 	return attest.Policy{Roots: a.roots, AAGUIDs: a.AAGUIDs, CacheTime: time.Duration(a.RevocationCache), UnsafeFailOpen: a.UnsafeRevocationFailOpen}
+}
+
+// CheckTiers fails if the tier hardware is asked for where nobody can earn it.
+// That lets nobody in, so it does not keep a daemon from starting.
+func (c *Config) CheckTiers() error {
+	if a := &c.Attestation; len(a.TPM2)+len(a.WebAuthnPacked)+len(a.AppleSecureEnclave) > 0 {
+		return nil
+	}
+	where := "attribution"
+	if i := slices.IndexFunc(c.Routes, func(r Route) bool { return r.MinTier == tier.Hardware }); i >= 0 {
+		where = "the route " + c.Routes[i].Path
+	} else if c.Attribution.MinTier != tier.Hardware {
+		return nil
+	}
+	return fault.ConfigInvalid.Errorf("%s has `min_tier: hardware`, which no caller can reach, since `attestation` names no CA", where).
+		WithRemedy("Name the CA's certificate under `attestation.tpm2` or another format, or lower `min_tier`.")
 }
 
 // AttestsLike reports whether the two would reach the same verdicts, by the same fetches.

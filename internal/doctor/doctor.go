@@ -59,6 +59,9 @@ func Examine(ctx context.Context, p Patient) localapi.Diagnosis {
 		e.add("config", p.ConfigErr, "")
 	}
 	if p.Trust != nil {
+		if err := p.Trust.Config.CheckTiers(); err != nil {
+			e.add("config", err, "")
+		}
 		e.Weaker = weakerModes(p.Trust)
 		e.checkUpstream(ctx)
 	}
