@@ -75,10 +75,27 @@ var errCheckpoint = errors.New("the checkpoint is missing, damaged, or signed by
 func readCheckpoint(path string, key keys.PublicKey) (c checkpoint, err error) {
 	data, _ := os.ReadFile(checkpointFile(path))
 	token, err := jws.Parse(string(bytes.TrimSpace(data)))
-	if err != nil || token.Header.Typ != checkpointType || token.Verify(key) != nil || strictjson.Unmarshal(token.Claims, &c) != nil {
+	if err != nil || token.Header.Typ != checkpointType || token.Verify(key) != nil {
+		return checkpoint{}, errCheckpoint
+	}
+	var head struct {
+		Version int `json:"v"`
+	}
+	if strictjson.Unmarshal(token.Claims, &head) == nil && head.Version > version {
+		return checkpoint{}, statefile.CheckVersion(checkpointFile(path), head.Version, version)
+	}
+	if strictjson.Unmarshal(token.Claims, &c) != nil {
 		return checkpoint{}, errCheckpoint
 	}
 	return c, statefile.CheckVersion(checkpointFile(path), c.Version, version)
+}
+
+// CheckVersion fails if the log at path is of a newer format, and writes nothing.
+func CheckVersion(path string, key keys.PublicKey) error {
+	if _, err := readCheckpoint(path, key); !errors.Is(err, errCheckpoint) {
+		return err
+	}
+	return nil
 }
 
 // maxLine is far beyond any line that we write.

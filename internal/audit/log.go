@@ -89,6 +89,11 @@ func (l *Log) open() (err error) {
 	return err
 }
 
+func (l *Log) reopen() error {
+	l.file.Close()
+	return l.open()
+}
+
 // Record writes e as allowed, or as refused for the reason err.
 func (l *Log) Record(e Entry, err error) {
 	e.Version, e.Time, e.Decision = version, l.now().UTC(), "allow"
@@ -129,8 +134,7 @@ func (l *Log) write(line []byte) error {
 		return os.ErrClosed
 	}
 	if l.failure != nil {
-		l.file.Close()
-		if err := l.open(); err != nil {
+		if err := l.reopen(); err != nil {
 			return err
 		}
 	}
@@ -182,6 +186,10 @@ func (l *Log) Checkpoint() error {
 	l.signing.Lock()
 	defer l.signing.Unlock()
 	l.mu.Lock()
+	// A daemon that is not ready gets no calls, so no entry would show that the disk has room again.
+	if l.failure != nil && !l.closed && l.reopen() == nil && l.sign(l.file, l.last, l.signed.First) == nil {
+		l.failure = nil
+	}
 	file, last, err := l.file, l.last, l.failure
 	l.mu.Unlock()
 	if err == nil && last != l.signed.link {

@@ -79,6 +79,8 @@ type Config struct {
 	Roots *x509.CertPool `yaml:"-"`
 	// Files are those that were read, to be watched for changes.
 	Files []string `yaml:"-"`
+	// Empty says that there was no file, or nothing in it.
+	Empty bool `yaml:"-"`
 }
 
 // Limits are the bounds that a user may need to move.
@@ -122,12 +124,12 @@ func Load(path string, flags Flags) (*Config, error) {
 	c := &Config{ClockSkew: Duration(time.Minute), Limits: Limits{Body: 64 << 20, Log: 64 << 20, Strangers: 512}, AllowEphemeralGrants: true, Signatures: defaultSignatures}
 	c.Attestation.RevocationCache = Duration(attest.DefaultCacheTime)
 	c.Tenants.MaxWindow = defaultTenantWindow
-	if path != "" {
+	if c.Empty = path == ""; path != "" {
 		text, err := textfile.Read(path)
 		if err != nil {
 			return nil, fault.ConfigInvalid.Errorf("%w", err)
 		}
-		c.Files = []string{path}
+		c.Files, c.Empty = []string{path}, len(text) == 0
 		if err = yamlfile.Decode(text, c); err == nil {
 			err = c.readFiles(filepath.Dir(path))
 		}

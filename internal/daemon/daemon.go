@@ -53,8 +53,10 @@ func (o Options) LoadConfig() (*config.Config, error) {
 		path = o.Home.ConfigFile()
 	}
 	// Running without its routes would open every path to whoever holds `call`.
-	if misnamed := o.Home.Path("parley.yml"); path == "" && home.Exists(misnamed) {
-		return nil, fault.ConfigInvalid.Errorf("%s would not be read", misnamed).WithRemedy("Rename it to parley.yaml.")
+	if path == "" {
+		if misnamed := o.Home.MisnamedConfig(); misnamed != "" {
+			return nil, fault.ConfigInvalid.Errorf("%s would not be read", misnamed).WithRemedy("Rename it to parley.yaml.")
+		}
 	}
 	return config.Load(path, o.Flags)
 }
@@ -136,6 +138,9 @@ func (d *Daemon) start() (err error) {
 	if err != nil {
 		return err
 	}
+	if err := d.checkFormats(id); err != nil {
+		return err
+	}
 	d.stamp = d.stampFiles(d.first)
 	snapshot, err := trust.Read(dir, d.first, id.AID)
 	if err != nil {
@@ -164,6 +169,7 @@ func (d *Daemon) start() (err error) {
 	if err != nil {
 		return err
 	}
+	d.tidy()
 	d.warnOfClosedDirectory()
 	d.checkReplicas()
 	d.serve(network, local, api)
@@ -186,7 +192,7 @@ func (d *Daemon) wire(id *home.Identity, snapshot *trust.Snapshot) (*apiserver.S
 		return nil, err
 	}
 	d.onRelease(db.Close)
-	local, err := replay.Open(dir.Path("replay"), now)
+	local, err := replay.Open(dir.ReplayDir(), now)
 	if err != nil {
 		return nil, err
 	}

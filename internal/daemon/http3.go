@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/rand"
+	"fmt"
 	"net"
 	"net/http"
 	"os"
@@ -78,11 +79,24 @@ func (d *Daemon) drainHTTP3(ctx context.Context) (wait func()) {
 	return func() { <-done }
 }
 
+const (
+	resetKeyHeader  = "parley quic reset key %d\n"
+	resetKeyVersion = 1
+)
+
+func (d *Daemon) resetKeyFile() string { return d.opts.Home.Path("quic-reset.key") }
+
+func (d *Daemon) checkResetKey() error {
+	data, _ := os.ReadFile(d.resetKeyFile())
+	version := resetKeyVersion
+	_, _ = fmt.Sscanf(string(data), resetKeyHeader, &version) // a damaged file is made anew
+	return statefile.CheckVersion(d.resetKeyFile(), version, resetKeyVersion)
+}
+
 // resetKey returns the key of QUIC's stateless resets. To lose it only slows
 // peers after a crash, so a file that is missing or damaged is made anew.
 func (d *Daemon) resetKey() (key [32]byte) {
-	const header = "parley quic reset key 1\n"
-	path := d.opts.Home.Path("quic-reset.key")
+	header, path := fmt.Sprintf(resetKeyHeader, resetKeyVersion), d.resetKeyFile()
 	data, _ := os.ReadFile(path) //nolint:gosec // a file of the home
 	if stored, ok := bytes.CutPrefix(data, []byte(header)); ok && len(stored) == len(key) {
 		return [32]byte(stored)

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"reflect"
 	"strings"
 	"time"
@@ -17,6 +18,9 @@ const (
 	tick            = time.Second
 	checkpointEvery = 5  // ticks
 	sweepEvery      = 60 // ticks
+
+	quietTime     = 100 * time.Millisecond
+	maxQuietWaits = 3
 )
 
 // Reload reads the configuration and the peers again. If either is bad, the old
@@ -48,15 +52,36 @@ func (d *Daemon) reload() error {
 	return err
 }
 
-// rereadConfig refuses a file that has gone. The defaults would take its place,
-// and under them `call` opens every path.
+// rereadConfig refuses a file that has gone, or is empty, as `command > file`
+// leaves it for a while. The defaults would take its place, and under them
+// `call` opens every path.
 func (d *Daemon) rereadConfig(old *config.Config) (*config.Config, error) {
 	cfg, err := d.opts.LoadConfig()
 	if err == nil && len(cfg.Files) == 0 && len(old.Files) > 0 {
 		return nil, fault.ConfigInvalid.Errorf("%s is gone", old.Files[0]).
 			WithRemedy("Put it back, or restart the daemon to run on the defaults.")
 	}
+	if err == nil && cfg.Empty && !old.Empty {
+		return nil, fault.ConfigInvalid.Errorf("%s is empty", cfg.Files[0]).
+			WithRemedy("Write the settings in it, or restart the daemon to run on the defaults.")
+	}
 	return cfg, err
+}
+
+// awaitQuiet gives whoever is writing the files a moment to finish. The first
+// half of a YAML file is often valid.
+func (d *Daemon) awaitQuiet() {
+	d.changing.Lock()
+	was := d.stamp
+	d.changing.Unlock()
+	for range maxQuietWaits {
+		stamp := d.stampFiles(d.self.Trust.Load().Config)
+		if stamp == was {
+			return
+		}
+		was = stamp
+		time.Sleep(quietTime)
+	}
 }
 
 // reloadIfChanged leaves a failure to the status. The caller holds d.changing.
@@ -122,7 +147,8 @@ func (d *Daemon) stampFiles(cfg *config.Config) string {
 	var stamp strings.Builder
 	for _, path := range append([]string{d.opts.Home.PeersFile(), d.opts.Home.SuccessorsFile(), d.opts.Home.ConfigFile()}, cfg.Files...) {
 		if info, err := os.Stat(path); err == nil {
-			fmt.Fprintln(&stamp, path, info.Size(), info.ModTime().UnixNano(), info.Mode())
+			target, _ := filepath.EvalSymlinks(path) // some tools give every file the same time
+			fmt.Fprintln(&stamp, path, target, info.Size(), info.ModTime().UnixNano(), info.Mode())
 		}
 	}
 	return stamp.String()
@@ -147,6 +173,7 @@ func (d *Daemon) ticks(yield func(int) bool) {
 // maintain does the work that no request prompts.
 func (d *Daemon) maintain() {
 	for n := range d.ticks {
+		d.awaitQuiet()
 		d.changing.Lock()
 		d.reloadIfChanged()
 		d.changing.Unlock()
@@ -160,6 +187,7 @@ func (d *Daemon) maintain() {
 		d.commands.Sweep()
 		if n%sweepEvery == 0 {
 			d.inbound.Sweep()
+			d.tidy()
 			d.report("sweep", errors.Join(d.self.Sweep(), d.tokens.Sweep(), d.owners.Sweep()))
 		}
 	}

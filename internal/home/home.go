@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/statefile"
@@ -36,8 +37,23 @@ func (d Dir) Path(name string) string { return filepath.Join(string(d), name) }
 // ConfigFile returns where the optional configuration is.
 func (d Dir) ConfigFile() string { return d.Path("parley.yaml") }
 
+// MisnamedConfig returns a file that was meant for [Dir.ConfigFile], if there is one.
+func (d Dir) MisnamedConfig() string {
+	entries, _ := os.ReadDir(string(d)) // the home need not exist
+	for _, entry := range entries {
+		switch strings.TrimSuffix(strings.ToLower(entry.Name()), ".txt") { // as Notepad saves it
+		case "parley.yaml", "parley.yml":
+			return d.Path(entry.Name())
+		}
+	}
+	return ""
+}
+
 // LogFile returns where decisions are recorded.
 func (d Dir) LogFile() string { return d.Path("decisions.jsonl") }
+
+// ReplayDir returns where accepted signatures are recorded.
+func (d Dir) ReplayDir() string { return d.Path("replay") }
 
 // Socket returns the socket's path: $PARLEY_SOCKET, else the configured one,
 // else the home's own.

@@ -56,8 +56,21 @@ func (a Archive) path(id identity.AIP) string {
 }
 
 // Keys returns the keys that we have seen for an identity, oldest first.
-func (a Archive) Keys(id identity.AIP) ([]PastKey, error) {
-	data, err := os.ReadFile(a.path(id))
+func (a Archive) Keys(id identity.AIP) ([]PastKey, error) { return readHistory(a.path(id)) }
+
+// CheckVersions fails if a history is of a newer format.
+func (a Archive) CheckVersions() error {
+	files, _ := os.ReadDir(string(a)) // it need not exist
+	for _, file := range files {
+		if _, err := readHistory(filepath.Join(string(a), file.Name())); errors.Is(err, fault.StateTooNew) {
+			return err
+		}
+	}
+	return nil
+}
+
+func readHistory(path string) ([]PastKey, error) {
+	data, err := os.ReadFile(path) //nolint:gosec // a file of the archive
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	}
@@ -66,9 +79,9 @@ func (a Archive) Keys(id identity.AIP) ([]PastKey, error) {
 		err = strictjson.Unmarshal(data, &h)
 	}
 	if err != nil && h.Version <= archiveVersion {
-		return nil, fault.StateDamaged.Errorf("%s: %w", a.path(id), err)
+		return nil, fault.StateDamaged.Errorf("%s: %w", path, err)
 	}
-	return h.Keys, statefile.CheckVersion(a.path(id), h.Version, archiveVersion)
+	return h.Keys, statefile.CheckVersion(path, h.Version, archiveVersion)
 }
 
 // Note brings an identity's history in line with its verified document.

@@ -8,6 +8,8 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"strings"
+	"time"
 
 	"github.com/parley-agents/parley/internal/fault"
 )
@@ -18,8 +20,24 @@ func Write(path string, data []byte) error { return place(path, data, os.Rename)
 // Create is Write, but fails with [fs.ErrExist] rather than replace a file.
 func Create(path string, data []byte) error { return place(path, data, os.Link) }
 
+// partial ends the name of a file that is still being written.
+const partial = ".partial"
+
+// Tidy removes what crashes have left in dir, which may be a copy of a key. It
+// spares the last minute's files, since another process may be writing them.
+func Tidy(dir string) {
+	entries, _ := os.ReadDir(dir) // it need not exist
+	for _, entry := range entries {
+		if name := entry.Name(); strings.HasPrefix(name, ".") && strings.HasSuffix(name, partial) {
+			if info, err := entry.Info(); err == nil && time.Since(info.ModTime()) > time.Minute {
+				os.Remove(filepath.Join(dir, name))
+			}
+		}
+	}
+}
+
 func place(path string, data []byte, move func(from, to string) error) error {
-	tmp, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*")
+	tmp, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*"+partial)
 	if err != nil {
 		return unwritable(path, err)
 	}

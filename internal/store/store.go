@@ -77,6 +77,7 @@ func create(path string) error {
 	if err := os.Remove(tmp); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
+	defer os.Remove(tmp)
 	db, err := bolt.Open(tmp, 0o600, nil)
 	if err != nil {
 		return err

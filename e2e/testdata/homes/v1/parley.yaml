@@ -1,0 +1,1 @@
+aip: aip:web:bob.invalid/bob
