@@ -509,6 +509,8 @@ components:
         attestation_outcome: {type: string, examples: [verified, chain_invalid, revoked]}
         revocation_outcome: {enum: [not_checked, live, revoked, error_skipped]}
         reason: {type: string, description: May quote a stranger}
+        seq: {type: integer, description: The line's number}
+        prev: {type: string, description: The hash of the line before}
     Grant:
       type: object
       properties:

@@ -159,10 +159,13 @@ type Decision struct {
 	Revocation  string `json:"revocation_outcome,omitempty"`
 	// Reason may quote a stranger. Escape it before showing it.
 	Reason string `json:"reason,omitempty"`
-	// TraceID is the one that a refusal on a tenants' route gave its caller.
+	// TraceID is from the call's traceparent, or is what a refusal on a tenants' route gave its caller.
 	TraceID string `json:"trace_id,omitempty"`
 	// DurationMS is from a call's arrival to the header of its answer.
 	DurationMS float64 `json:"duration_ms,omitempty"`
+	// Seq numbers the lines, and Prev is the hash of the line before.
+	Seq  uint64 `json:"seq,omitempty"`
+	Prev string `json:"prev,omitempty"`
 	// Attribution is set for the event "attribution_decision".
 	*Attribution
 }

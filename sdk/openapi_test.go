@@ -41,9 +41,6 @@ func newAPIContract(t *testing.T) *apiContract {
 		}
 	}
 	file["components"].(jsonObject)["schemas"].(jsonObject)["Error"].(jsonObject)["additionalProperties"] = true // RFC 9457 has more
-	// The log's lines are sent as they were written, with the two members that chain them, which the file does not promise.
-	decision := file["components"].(jsonObject)["schemas"].(jsonObject)["Decision"].(jsonObject)
-	decision["patternProperties"] = jsonObject{"^(seq|prev)$": true}
 	c := &apiContract{t: t, schemas: jsonschema.NewCompiler(), operations: map[string]jsonObject{}}
 	c.schemas.AssertFormat()
 	require.NoError(t, c.schemas.AddResource("urn:api", file))
