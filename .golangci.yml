@@ -36,7 +36,7 @@ linters:
     presets:
       - std-error-handling
     rules:
-      - path: (_test\.go|internal/testenv/|aitptest/)
+      - path: (_test\.go|internal/testenv/|aitptest/|^bench/)
         linters: [gosec, unparam]
 
 formatters:

@@ -117,6 +117,6 @@ func (f figure) print(w io.Writer) {
 	line("ratio", f.ratio())
 	line("target", f.verdict())
 	if l := f.Floor; l != nil {
-		line("floor: "+l.signatures.String(), l.Micros.with(" µs")+"; parley takes "+l.Multiple.with("×"))
+		line("floor: "+l.String(), l.Micros.with(" µs")+"; parley takes "+l.Multiple.with("×"))
 	}
 }

@@ -122,7 +122,7 @@ func (s *siege) flood() (f *flood, stop func()) {
 	_, sound := s.stranger().hello()
 	_, forged := s.carol.hello()
 	for _, hello := range []string{"[" + strings.Repeat("0,", 30<<10), string(sound), strings.Replace(string(forged), "caller", "forger", 1)} {
-		f.ask(func(c *caller) *request {
+		f.ask(func(*caller) *request {
 			return &request{http.MethodPost, self.HelloPath, hello, http.Header{"Content-Type": {"application/json"}}}
 		})
 	}

@@ -123,7 +123,7 @@ func plainRoutes(t *testing.T) *http.ServeMux {
 		case <-r.Context().Done():
 		}
 	})
-	mux.HandleFunc("/release", func(w http.ResponseWriter, r *http.Request) {
+	mux.HandleFunc("/release", func(_ http.ResponseWriter, r *http.Request) {
 		if released, ok := streams.LoadAndDelete(r.URL.RawQuery); ok {
 			close(released.(chan struct{}))
 		}

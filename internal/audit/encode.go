@@ -43,8 +43,8 @@ func (e *Entry) appendJSON(b []byte) []byte {
 
 // appendTexts takes names and values in turn, and leaves out the empty values.
 func appendTexts(b []byte, members ...string) []byte {
-	for i := 0; i < len(members); i += 2 {
-		if name, value := members[i], members[i+1]; value != "" {
+	for ; len(members) >= 2; members = members[2:] {
+		if name, value := members[0], members[1]; value != "" {
 			b = appendQuoted(append(append(append(b, `,"`...), name...), `":`...), value)
 		}
 	}

@@ -156,7 +156,7 @@ type body struct {
 
 func (b *body) Read(p []byte) (int, error) {
 	n, err := b.content.Read(p)
-	if err == io.EOF {
+	if errors.Is(err, io.EOF) {
 		b.end(true)
 	} else if err != nil {
 		b.end(false)

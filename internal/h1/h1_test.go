@@ -82,7 +82,7 @@ func (f *fixture) kept() int {
 
 func echo(w http.ResponseWriter, r *http.Request) {
 	body, _ := io.ReadAll(r.Body)
-	w.Write(body)
+	_, _ = w.Write(body)
 }
 
 // raw hands the connection to serve on the path /raw, and echoes on any other.
@@ -99,8 +99,8 @@ func raw(serve func(net.Conn, *bufio.Reader)) http.HandlerFunc {
 
 func says(text string) http.HandlerFunc {
 	return raw(func(conn net.Conn, rest *bufio.Reader) {
-		io.WriteString(conn, text)
-		io.Copy(io.Discard, rest)
+		_, _ = io.WriteString(conn, text)
+		_, _ = io.Copy(io.Discard, rest)
 	})
 }
 
@@ -142,11 +142,11 @@ func TestAReplyThatNobodyAskedForReachesNobody(t *testing.T) {
 	})
 	idle, sent := make(chan struct{}), make(chan struct{})
 	overBoth(t, raw(func(conn net.Conn, rest *bufio.Reader) {
-		io.WriteString(conn, okReply)
+		_, _ = io.WriteString(conn, okReply)
 		<-idle
-		io.WriteString(conn, stolen)
+		_, _ = io.WriteString(conn, stolen)
 		sent <- struct{}{}
-		io.Copy(io.Discard, rest)
+		_, _ = io.Copy(io.Discard, rest)
 	}), func(_ *testing.T, f *fixture) {
 		f.expect("ok", http.MethodGet, "/raw", "")
 		idle <- struct{}{}
@@ -158,7 +158,7 @@ func TestAReplyThatNobodyAskedForReachesNobody(t *testing.T) {
 func TestAConnectionThatTheServerClosedLosesNoCall(t *testing.T) {
 	closed := make(chan struct{})
 	overBoth(t, raw(func(conn net.Conn, _ *bufio.Reader) {
-		io.WriteString(conn, okReply)
+		_, _ = io.WriteString(conn, okReply)
 		conn.Close()
 		closed <- struct{}{}
 	}), func(_ *testing.T, f *fixture) {
@@ -184,7 +184,7 @@ func TestOnlyWhatIsSafeIsSentTwice(t *testing.T) {
 func TestARefusalIsHeardWhileTheBodyIsUnread(t *testing.T) {
 	heard := make(chan struct{})
 	overBoth(t, raw(func(conn net.Conn, _ *bufio.Reader) {
-		io.WriteString(conn, okReply)
+		_, _ = io.WriteString(conn, okReply)
 		<-heard
 	}), func(t *testing.T, f *fixture) {
 		f.expect("ok", http.MethodPost, "/raw", strings.Repeat("x", 32<<20))
@@ -236,13 +236,13 @@ func TestACallEndsWithItsContextOrItsBody(t *testing.T) {
 
 func TestAnUpgradeGivesTheConnection(t *testing.T) {
 	overBoth(t, raw(func(conn net.Conn, rest *bufio.Reader) {
-		io.WriteString(conn, "HTTP/1.1 101 Switching Protocols\r\n\r\nhello ")
-		io.CopyN(conn, rest, 4)
+		_, _ = io.WriteString(conn, "HTTP/1.1 101 Switching Protocols\r\n\r\nhello ")
+		_, _ = io.CopyN(conn, rest, 4)
 	}), func(t *testing.T, f *fixture) {
 		resp, err := f.RoundTrip(f.request(http.MethodGet, "/raw", ""))
 		require.NoError(t, err)
 		defer resp.Body.Close()
-		io.WriteString(resp.Body.(io.Writer), "owls")
+		_, _ = io.WriteString(resp.Body.(io.Writer), "owls")
 		got, _ := io.ReadAll(resp.Body)
 		assert.Equal(t, "hello owls", string(got))
 	})
