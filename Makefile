@@ -1,7 +1,7 @@
 PREFIX ?= /usr/local
 TOOLS := $(shell scripts/setup --dir)
 
-.PHONY: build install demo test lint bench dist generate clean
+.PHONY: build install demo test lint fuzz bench dist generate clean
 
 build:
 	CGO_ENABLED=0 go build -buildvcs=auto -trimpath -o bin/parley ./cmd/parley
@@ -23,6 +23,10 @@ lint:
 	go vet ./...
 	"$(TOOLS)/lint/bin/golangci-lint" run --allow-parallel-runners
 	scripts/lint-py-ts
+
+# Runs each fuzz target in turn. For example: make fuzz FUZZTIME=5m
+fuzz:
+	scripts/fuzz $(FUZZTIME)
 
 # For example: make bench BENCH="-rows load,latency -rounds 5"
 bench: build

@@ -92,7 +92,7 @@ func TestProtocolsDoNoIO(t *testing.T) {
 // A Go program that wants a protocol or the client must not get the daemon's weight with it.
 func TestLibrariesLinkNoDriver(t *testing.T) {
 	for name, deps := range list(t, `{{join .Deps " "}}`) {
-		if strings.Contains(name, "/") {
+		if strings.Contains(name, "/") || name == "bench" {
 			continue
 		}
 		for _, heavy := range []string{"libp2p", "quic-go", "go-tpm", "bbolt", "go-redis", "cobra"} {

@@ -10,6 +10,7 @@ data:
     listen: :8443
     url: https://bob.agents.svc:8443
     upstream: http://127.0.0.1:8080
+    monitor: :9464
     socket: {path: /run/parley/parley.sock, users: [1000]}
 ---
 apiVersion: v1
@@ -59,7 +60,7 @@ spec:
             periodSeconds: 1
             failureThreshold: 30
           readinessProbe:
-            exec: {command: [parley, status]}
+            httpGet: {path: /readyz, port: 9464}
           resources:
             requests: {cpu: 50m, memory: 64Mi}
             limits: {memory: 256Mi}

@@ -113,9 +113,10 @@ func TestRedisIsStoppedAndStartedAgain(t *testing.T) {
 
 	server.Start()
 	awaitProblems(0)
-	assert.EqualValues(t, fault.TenantReplayDetected, first.send(t).Code, "Redis came back empty")
 	for deadline := time.Now().Add(peerTimeout); s.sign(http.MethodPost, url, "").send(t).Status != http.StatusOK; {
 		require.True(t, time.Now().Before(deadline), "no new signature is accepted")
+		require.NotEqual(t, http.StatusOK, first.send(t).Status, "Redis came back empty")
 	}
+	assert.EqualValues(t, fault.TenantReplayDetected, first.send(t).Code)
 	assert.NotContains(t, status.Stdout+status.Stderr+shop.Output()+shop.OK("log", "--json", "-n", "100")+shop.OK("status", "--json"), redis.Password)
 }

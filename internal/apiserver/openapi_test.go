@@ -63,7 +63,7 @@ func TestOpenAPIHasEveryField(t *testing.T) {
 	var listed []string
 	for _, value := range []any{
 		localapi.Decision{}, localapi.Error{}, localapi.Headers{}, localapi.Identity{}, localapi.Peer{},
-		localapi.PeerList{}, localapi.Ping{}, localapi.Request{}, localapi.Status{},
+		localapi.PeerList{}, localapi.Path{}, localapi.Ping{}, localapi.Request{}, localapi.Status{},
 		localapi.AIPKey{}, localapi.Completion{}, localapi.Documents{}, localapi.Grant{}, localapi.Hop{}, localapi.KeyList{},
 		localapi.Service{}, localapi.ServiceList{},
 		localapi.KeyRotation{}, localapi.Reference{}, localapi.Review{}, localapi.Revocation{}, localapi.Token{},

@@ -94,7 +94,7 @@ func (c *Client) Serve(w http.ResponseWriter, r *http.Request, issuable []string
 	entry.Path, _, _ = strings.Cut(target, "?")
 	fail := func(err error) {
 		details := problem.Local(err)
-		if _, ok := errors.AsType[*stepError](err); ok {
+		if _, ok := errors.AsType[*stepError](err); ok && details.Status != http.StatusServiceUnavailable {
 			details.Status = http.StatusBadGateway // the agent's own request was not at fault
 		}
 		entry.Status = details.Status
