@@ -28,7 +28,10 @@ func measureIdle(r *rig) []figure {
 	parley := r.parleyPair(agent)
 	callOnce(parley.socket)
 	time.Sleep(4 * r.duration)
-	return []figure{alone("Memory when idle, after a call", memory, parley.memory("VmRSS")).atMost(25)}
+	return []figure{
+		alone("Memory when idle, after a call", memory, parley.memory("VmRSS")).atMost(25),
+		alone("The part of that which is not the program's own file", memory, parley.memory("RssAnon")),
+	}
 }
 
 // measurePeers has each peer shake hands with one daemon, and then use its TCT.

@@ -37,7 +37,7 @@ func checkEd25519(key []byte) error {
 // a busy key soon has its own, and keys that are used once cost little.
 const (
 	maxTables = 16
-	tableOdds = 128
+	tableOdds = 512
 )
 
 var (

@@ -18,7 +18,7 @@ const heapRoom = 10 << 20
 const floodPercent, floodEcho = 25, 10 * time.Second
 
 // paceCollector spares a busy daemon, whose live heap is small, a collection
-// every few hundred calls. A large heap keeps Go's default, and GOGC wins.
+// every few hundred calls. A large heap may grow by half, and GOGC wins.
 func paceCollector() {
 	if os.Getenv("GOGC") != "" {
 		return
@@ -30,7 +30,7 @@ func paceCollector() {
 	afterCollection = func(struct{}) {
 		metrics.Read(live)
 		// Go counts no heap as smaller than this.
-		percent := max(100, int(100*heapRoom/max(live[0].Value.Uint64(), 4<<20))) //nolint:gosec // at most 250
+		percent := max(50, int(100*heapRoom/max(live[0].Value.Uint64(), 4<<20))) //nolint:gosec // at most 250
 		if n := crowd.Evictions(); n != evictions {
 			evictions, flooded = n, time.Now()
 		}

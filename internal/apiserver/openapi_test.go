@@ -81,7 +81,12 @@ func TestOpenAPIHasEveryField(t *testing.T) {
 	assert.ElementsMatch(t, append(listed, "Strings"), slices.Collect(maps.Keys(file.Components.Schemas)))
 
 	// The log's lines are sent as they were written.
-	file.check(t, "audit.Entry", file.Components.Schemas["Decision"], reflect.TypeFor[audit.Entry]())
+	type line struct {
+		*audit.Entry
+		Seq  uint64 `json:"seq,omitzero"`
+		Prev string `json:"prev,omitzero"`
+	}
+	file.check(t, "audit.Entry", file.Components.Schemas["Decision"], reflect.TypeFor[line]())
 	for _, ref := range regexp.MustCompile(`#/components/schemas/(\w+)`).FindAllStringSubmatch(localapi.OpenAPI, -1) {
 		assert.Contains(t, file.Components.Schemas, ref[1])
 	}

@@ -82,8 +82,17 @@ func (l *Log) resume() error {
 
 // open drops a line that a crash or a full disk cut short.
 func (l *Log) open() (err error) {
-	if err := os.Truncate(l.path, l.size); err != nil && !errors.Is(err, os.ErrNotExist) {
+	switch info, err := os.Stat(l.path); {
+	case errors.Is(err, os.ErrNotExist):
+		l.size = 0
+	case err != nil:
 		return err
+	case info.Size() <= l.size: // someone may have emptied it to make room
+		l.size = info.Size()
+	default:
+		if err := os.Truncate(l.path, l.size); err != nil {
+			return err
+		}
 	}
 	l.file, err = os.OpenFile(l.path, os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600)
 	return err

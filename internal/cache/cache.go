@@ -4,7 +4,16 @@
 // belong here.
 package cache
 
-import "sync"
+import (
+	"crypto/sha256"
+	"sync"
+)
+
+// A Digest stands for a token as a key, so that its text need not be kept.
+type Digest [sha256.Size]byte
+
+// DigestOf returns the SHA-256 of text.
+func DigestOf(text string) Digest { return sha256.Sum256(append(make([]byte, 0, 1024), text...)) }
 
 // A Cache holds a bounded number of entries, and drops an arbitrary one to
 // make room. It is safe for concurrent use.

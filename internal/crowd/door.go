@@ -59,6 +59,8 @@ type Visitor struct {
 	evict  func(limit string)
 	// settled is set once it is known or gone, so that a peer's calls take no lock.
 	settled atomic.Bool
+	// tunnelling is set during a request that may take the connection over. What is read then is passed on.
+	tunnelling atomic.Bool
 
 	mu    sync.Mutex
 	place *Member
@@ -110,7 +112,7 @@ func (v *Visitor) Follow(total func() int64) {
 }
 
 func (v *Visitor) received(n int64) {
-	if !v.settled.Load() {
+	if !v.settled.Load() && !v.tunnelling.Load() {
 		v.update(func() { v.unread += n })
 	}
 }
@@ -171,12 +173,17 @@ func Begin(r *http.Request) (_ *http.Request, end func()) {
 	bytes, lines := HeaderSize(r)
 	cost := int64(requestCost + bytes + lineCost*lines)
 	v.update(func() { v.unread, v.requests = max(0, v.unread-int64(bytes)), v.requests+cost })
+	counted := &body{r.Body, v, smallBody}
 	if r.ContentLength != 0 {
 		r = r.WithContext(r.Context()) // a copy, since net/http goes by the type of its own body
-		r.Body = &body{r.Body, v, smallBody}
+		r.Body = counted
+	} else if r.ProtoMajor == 1 && r.Header["Upgrade"] != nil {
+		v.tunnelling.Store(true)
 	}
 	return r, func() {
+		v.tunnelling.Store(false)
 		v.update(func() {
+			v.unread -= int64(smallBody - counted.first)
 			if v.requests -= cost; v.requests == 0 {
 				v.unread = 0
 			}

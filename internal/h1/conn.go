@@ -125,6 +125,9 @@ func (c *conn) ask(req *http.Request) (*http.Response, error) {
 		} else if err != nil {
 			return nil, err
 		}
+		if resp.StatusCode == http.StatusSwitchingProtocols && req.Header["Upgrade"] == nil {
+			return nil, errors.New("an upgrade that was not asked for") // no context would end its body
+		}
 		if resp.StatusCode/100 != 1 || resp.StatusCode == http.StatusSwitchingProtocols {
 			c.headRoom = math.MaxInt
 			return resp, nil

@@ -171,6 +171,13 @@ func TestAConnectionThatTheServerClosedLosesNoCall(t *testing.T) {
 func TestOnlyWhatIsSafeIsSentTwice(t *testing.T) {
 	var arrivals atomic.Int64
 	overBoth(t, raw(func(net.Conn, *bufio.Reader) { arrivals.Add(1) }), func(t *testing.T, f *fixture) {
+		arrivals.Store(0)
+		f.expect("", http.MethodGet, "/", "")
+		_, err := f.call(http.MethodGet, "/raw", "")
+		assert.Error(t, err)
+		assert.EqualValues(t, 1, arrivals.Load())
+
+		f.Repeat = true
 		for method, want := range map[string]int64{http.MethodGet: 2, http.MethodPost: 1, http.MethodDelete: 1} {
 			f.expect("", http.MethodGet, "/", "")
 			arrivals.Store(0)
@@ -239,7 +246,12 @@ func TestAnUpgradeGivesTheConnection(t *testing.T) {
 		_, _ = io.WriteString(conn, "HTTP/1.1 101 Switching Protocols\r\n\r\nhello ")
 		_, _ = io.CopyN(conn, rest, 4)
 	}), func(t *testing.T, f *fixture) {
-		resp, err := f.RoundTrip(f.request(http.MethodGet, "/raw", ""))
+		_, err := f.call(http.MethodGet, "/raw", "")
+		require.ErrorContains(t, err, "not asked for")
+
+		req := f.request(http.MethodGet, "/raw", "")
+		req.Header.Set("Upgrade", "websocket")
+		resp, err := f.RoundTrip(req)
 		require.NoError(t, err)
 		defer resp.Body.Close()
 		_, _ = io.WriteString(resp.Body.(io.Writer), "owls")

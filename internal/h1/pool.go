@@ -21,6 +21,10 @@ const maxIdle = 128
 
 // A Pool is an [http.RoundTripper] that is safe for concurrent use.
 type Pool struct {
+	// Repeat sends a GET or HEAD once more, on a new connection, if a kept one
+	// breaks before any reply. It is not for requests that are signed for one use.
+	Repeat bool
+
 	dial     func(context.Context) (net.Conn, error)
 	idleLife time.Duration
 
@@ -37,9 +41,7 @@ func NewPool(dial func(context.Context) (net.Conn, error), idleLife time.Duratio
 	return &Pool{dial: dial, idleLife: idleLife}
 }
 
-// RoundTrip sends req, whose body must have a length and a GetBody. If a kept
-// connection breaks before any reply, a request that is safe to repeat goes once
-// more, on a new one.
+// RoundTrip sends req, whose body must have a length and a GetBody.
 func (p *Pool) RoundTrip(req *http.Request) (*http.Response, error) {
 	ctx := req.Context()
 	if err := cmp.Or(check(req), ctx.Err()); err != nil {
@@ -47,7 +49,7 @@ func (p *Pool) RoundTrip(req *http.Request) (*http.Response, error) {
 	}
 	if c := p.take(); c != nil {
 		resp, err := c.exchange(req)
-		if err == nil || c.answered || ctx.Err() != nil || !proxy.Repeatable(req) {
+		if err == nil || c.answered || ctx.Err() != nil || !p.Repeat || !proxy.Repeatable(req) {
 			return resp, err
 		}
 		if req = req.WithContext(ctx); req.GetBody != nil {

@@ -53,6 +53,7 @@ func (a *agent) transport(cfg *config.Config) *agentPool {
 		dial = func(ctx context.Context) (net.Conn, error) { return new(net.Dialer).DialContext(ctx, "unix", socket) }
 	}
 	pool := &agentPool{cfg, h1.NewPool(dial, agentIdle)}
+	pool.Repeat = true
 	a.pool.Store(pool)
 	return pool
 }

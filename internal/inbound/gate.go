@@ -104,7 +104,7 @@ type Gate struct {
 	room     room
 	host     string // of our origin
 
-	tcts                          *cache.Cache[string, *handshake.TCT]
+	tcts                          *cache.Cache[cache.Digest, *handshake.TCT] // without their Token
 	signers                       *sigkey.Resolver
 	challenges                    *pending[*handshake.Challenge]
 	challengeRate, referenceRate  *limiter
@@ -120,7 +120,7 @@ type Gate struct {
 func NewGate(me *self.Self, aip *tokens.Service, seen replay.Claimer, owned *owners.Table, spoolDir string) *Gate {
 	return &Gate{
 		self: me, tokens: aip, seen: seen, owners: owned, spoolDir: spoolDir, room: newRoom(), host: me.Origin.Hostname(),
-		tcts:           cache.New[string, *handshake.TCT](maxTCTs),
+		tcts:           cache.New[cache.Digest, *handshake.TCT](maxTCTs),
 		signers:        sigkey.NewResolver(aip.Network(), me.Now),
 		discoveryRate:  newLimiter(discoveriesPerSecond, discoveriesBurst, me.Now),
 		clients:        cache.New[string, string](maxClients),
@@ -214,7 +214,7 @@ func (g *Gate) takeBody(ctx context.Context, s *trust.Snapshot, req *Request, ca
 // Sweep frees what has expired.
 func (g *Gate) Sweep() {
 	now := g.self.Now()
-	g.tcts.Drop(func(_ string, tct *handshake.TCT) bool { return now.After(tct.ExpiresAt) })
+	g.tcts.Drop(func(_ cache.Digest, tct *handshake.TCT) bool { return now.After(tct.ExpiresAt) })
 	g.signers.Sweep()
 	g.challenges.sweep()
 }

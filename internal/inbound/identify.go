@@ -5,6 +5,7 @@ import (
 	"net/http"
 
 	"github.com/parley-agents/parley/handshake"
+	"github.com/parley-agents/parley/internal/cache"
 	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
@@ -106,13 +107,18 @@ func (g *Gate) presentedTCT(h http.Header) (tct *handshake.TCT, err error) {
 		return tct, nil
 	}
 	now := g.self.Now()
-	if tct, ok := g.tcts.Get(tokens[0]); ok && now.Before(tct.ExpiresAt) {
-		return tct, nil
+	if known, ok := g.tcts.Get(cache.DigestOf(tokens[0])); ok && now.Before(known.ExpiresAt) {
+		return withToken(*known, tokens[0]), nil
 	}
 	if tct, err = handshake.VerifyTCT(tokens[0], g.self.Current().AID, now); err != nil {
 		return nil, err
 	}
 	// Under its one spelling: a JSON token has endless others, which would fill the cache.
-	g.tcts.Put(tct.Token, tct)
+	g.tcts.Put(cache.DigestOf(tct.Token), withToken(*tct, ""))
 	return tct, nil
+}
+
+func withToken(tct handshake.TCT, token string) *handshake.TCT {
+	tct.Token = token
+	return &tct
 }

@@ -226,9 +226,13 @@ func (p *parser) number() (Value, bool) {
 	return Value(text), ok
 }
 
-// byteSequence demands padding, and clears the bits that it leaves unused.
+// byteSequence adds any padding that is missing, and clears the bits that it leaves unused.
 func (p *parser) byteSequence() (Value, bool) {
-	content, err := base64.StdEncoding.DecodeString(p.run(base64Digit))
+	digits := p.run(base64Digit)
+	if !strings.HasSuffix(digits, "=") {
+		digits += "==="[:-len(digits)&3]
+	}
+	content, err := base64.StdEncoding.DecodeString(digits)
 	return Value(":" + base64.StdEncoding.EncodeToString(content) + ":"), err == nil && p.skip(':')
 }
 

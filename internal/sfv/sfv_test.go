@@ -84,7 +84,7 @@ func TestStructuredFieldVectors(t *testing.T) {
 }
 
 func TestAValueHasOneType(t *testing.T) {
-	dict, err := Parse([]string{`text="a\"\\b", token=a/b, integer=-07, bytes=:aGk=:`, `decimal=1.0, flag, date=@1, display=%"a", list=(a)`})
+	dict, err := Parse([]string{`text="a\"\\b", token=a/b, integer=-07, bytes=:aGk:`, `decimal=1.0, flag, date=@1, display=%"a", list=(a)`})
 	require.NoError(t, err)
 	got := map[string]string{}
 	for _, m := range dict {
@@ -114,8 +114,9 @@ func TestBounds(t *testing.T) {
 	}
 }
 
-// The library writes a Decimal through a float, and a Display String in its own way.
-var writtenOtherwise = regexp.MustCompile(`\d\.\d|%"`)
+// The library writes a Decimal through a float and a Display String in its own
+// way, and demands a Byte Sequence's padding.
+var writtenOtherwise = regexp.MustCompile(`\d\.\d|%"|:([\w+/]{4})*[\w+/]{2,3}:`)
 
 func FuzzParse(f *testing.F) {
 	f.Add(`sig=("@method" "a";key="b\\");created=01;nonce="x";t, b=:aGl=:;c=?0`)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/parley-agents/parley/httpsig"
@@ -111,7 +112,7 @@ func (r *Resolver) agent(ctx context.Context, q Query) (*Key, error) {
 	if key != nil && (key.Issuer == "" && key.Token.document == "" || r.stillVouched(ctx, q, key.Token)) {
 		return key, key.Token.checkTime(cfg, r.now(), key.Issuer != "")
 	}
-	t, err := parseAgentToken(q.Member.JWT)
+	t, err := parseAgentToken(strings.Clone(q.Member.JWT)) // or the cache would keep the whole field
 	if err != nil {
 		return nil, err
 	}
@@ -124,7 +125,7 @@ func (r *Resolver) agent(ctx context.Context, q Query) (*Key, error) {
 		return nil, errIssuer
 	}
 	key = newKey(httpsig.SchemeJWT, t.Binding.Key, t.Binding.Key)
-	if key.Token = t; errIssuer == nil {
+	if key.Token, key.expires = t, t.issuedAt.Add(maxTokenLife); errIssuer == nil {
 		key.Issuer, key.Subject = t.Binding.Issuer, t.Binding.Subject
 	}
 	r.remember(q, key)

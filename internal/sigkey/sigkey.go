@@ -6,7 +6,6 @@ package sigkey
 
 import (
 	"context"
-	"strings"
 	"time"
 
 	"github.com/parley-agents/parley/httpsig"
@@ -44,7 +43,8 @@ type Key struct {
 	// Token is set for an agent token.
 	Token *AgentToken
 
-	delegation *httpsig.JKTJWT
+	// expires is when a remembered key is of no more use.
+	expires time.Time
 }
 
 func newKey(scheme string, identity, signing keys.PublicKey) *Key {
@@ -67,7 +67,7 @@ type Query struct {
 // A Resolver is safe for concurrent use.
 type Resolver struct {
 	now              func() time.Time
-	peers, strangers *cache.Cache[string, *Key]
+	peers, strangers *cache.Cache[cache.Digest, *Key]
 	sets             *keySets
 	verdicts         verdicts
 }
@@ -76,7 +76,7 @@ type Resolver struct {
 func NewResolver(network fetch.Network, now func() time.Time) *Resolver {
 	return &Resolver{
 		now: now, sets: newKeySets(network, now),
-		peers: cache.New[string, *Key](peerTokens), strangers: cache.New[string, *Key](strangerTokens),
+		peers: cache.New[cache.Digest, *Key](peerTokens), strangers: cache.New[cache.Digest, *Key](strangerTokens),
 	}
 }
 
@@ -107,9 +107,10 @@ func bound(q Query, key keys.PublicKey) (*Key, error) {
 }
 
 func (r *Resolver) remembered(q Query) *Key {
-	key, ok := r.peers.Get(q.Member.JWT)
+	digest := cache.DigestOf(q.Member.JWT)
+	key, ok := r.peers.Get(digest)
 	if !ok {
-		key, ok = r.strangers.Get(q.Member.JWT)
+		key, ok = r.strangers.Get(digest)
 	}
 	if !ok || key.Scheme != q.Member.Scheme {
 		return nil
@@ -126,24 +127,28 @@ func (r *Resolver) remember(q Query, key *Key) {
 	} else if len(q.Member.JWT) > maxStrangersToken {
 		return
 	}
-	into.Put(strings.Clone(q.Member.JWT), key)
+	into.Put(cache.DigestOf(q.Member.JWT), key)
 }
 
 func (r *Resolver) delegated(q Query) (*Key, error) {
-	key := r.remembered(q)
-	if key == nil {
-		token, err := httpsig.ParseJKTJWT(q.Member.JWT)
-		if err != nil {
-			return nil, err
-		}
-		if err := token.Verify(); err != nil {
-			return nil, err
-		}
-		key = newKey(httpsig.SchemeJKTJWT, token.Identity, token.Key)
-		key.delegation = token
-		r.remember(q, key)
+	now := r.now()
+	if key := r.remembered(q); key != nil && now.Before(key.expires) {
+		return key, nil
 	}
-	return key, key.delegation.CheckTime(r.now(), time.Duration(q.Trust.Config.ClockSkew))
+	token, err := httpsig.ParseJKTJWT(q.Member.JWT)
+	if err != nil {
+		return nil, err
+	}
+	if err := token.CheckTime(now, time.Duration(q.Trust.Config.ClockSkew)); err != nil {
+		return nil, err
+	}
+	if err := token.Verify(); err != nil {
+		return nil, err
+	}
+	key := newKey(httpsig.SchemeJKTJWT, token.Identity, token.Key)
+	key.expires = token.ExpiresAt
+	r.remember(q, key)
+	return key, nil
 }
 
 // Peer returns the peer that the operator has made of k, or nil.
@@ -160,9 +165,7 @@ func (k *Key) Peer(s *trust.Snapshot) *trust.Peer {
 // Sweep frees the tokens that have expired.
 func (r *Resolver) Sweep() {
 	now := r.now()
-	expired := func(_ string, key *Key) bool {
-		return key.delegation != nil && now.After(key.delegation.ExpiresAt) || key.Token != nil && now.After(key.Token.issuedAt.Add(maxTokenLife))
-	}
+	expired := func(_ cache.Digest, key *Key) bool { return now.After(key.expires) }
 	r.peers.Drop(expired)
 	r.strangers.Drop(expired)
 }

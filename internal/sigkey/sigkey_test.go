@@ -16,6 +16,7 @@ import (
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/attest/attesttest"
+	"github.com/parley-agents/parley/internal/cache"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/fetch"
@@ -75,7 +76,7 @@ func TestAStrangersTokenForAPeersKeyTakesNoPeersRoom(t *testing.T) {
 		q, key := queryFor(httpsig.SchemeJWT, "by "+issuer, config.Peer{Name: "p", JKT: public.Thumbprint()}), newKey(httpsig.SchemeJWT, public, public)
 		key.Issuer = issuer
 		r.remember(q, key)
-		_, ok := r.peers.Get(q.Member.JWT)
+		_, ok := r.peers.Get(cache.DigestOf(q.Member.JWT))
 		assert.Equal(t, amongPeers, ok)
 	}
 }

@@ -8,6 +8,7 @@ package strictjson
 import (
 	"bytes"
 	"errors"
+	"slices"
 	"strconv"
 
 	"github.com/go-json-experiment/json"
@@ -21,10 +22,6 @@ const MaxDepth = 64
 
 // Raw is a JSON value kept as it was received.
 type Raw = jsontext.Value
-
-// ErrUnknownField is in the error of UnmarshalClosed for a member that the
-// target does not declare.
-var ErrUnknownField = json.ErrUnknownName
 
 // Check reports why data is not exactly one unambiguous value, nested no
 // deeper than maxDepth.
@@ -102,15 +99,16 @@ func Marshal(v any) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return Canonical(data)
+	return canonicalize(data)
 }
 
 // Canonical returns the RFC 8785 form of data, which it leaves unchanged.
-func Canonical(data []byte) ([]byte, error) {
-	if err := checkBounds(data, MaxDepth); err != nil {
+func Canonical(data []byte) ([]byte, error) { return canonicalize(bytes.Clone(data)) }
+
+func canonicalize(value Raw) ([]byte, error) {
+	if err := checkBounds(value, MaxDepth); err != nil {
 		return nil, err
 	}
-	value := Raw(bytes.Clone(data))
 	if err := value.Canonicalize(); err != nil {
 		return nil, err
 	}
@@ -118,18 +116,39 @@ func Canonical(data []byte) ([]byte, error) {
 }
 
 // CanonicalWithout returns the RFC 8785 form of an object less the named
-// members: the signing input of a document that holds its own signature. It
-// works on the received text, so members unknown to us stay signed.
+// members, whose names need no escape: the signing input of a document that holds
+// its own signature. It works on the received text, so members unknown to us
+// stay signed.
 func CanonicalWithout(object []byte, names ...string) ([]byte, error) {
-	var members map[string]Raw
-	if err := Unmarshal(object, &members); err != nil {
+	data, err := Canonical(object)
+	if err != nil {
 		return nil, err
-	}
-	if members == nil {
+	} else if data[0] != '{' {
 		return nil, errors.New("not a JSON object")
 	}
-	for _, name := range names {
-		delete(members, name)
+	kept := append(make([]byte, 0, len(data)), '{')
+	for rest := data[1 : len(data)-1]; len(rest) > 0; {
+		member := rest[:memberLength(rest)]
+		rest = rest[min(len(member)+len(","), len(rest)):]
+		// In canonical form, a name that needs no escape has none.
+		if !slices.Contains(names, string(member[1:stringLength(member)-1])) {
+			kept = append(append(kept, member...), ',')
+		}
 	}
-	return Marshal(members)
+	return append(bytes.TrimSuffix(kept, []byte(",")), '}'), nil
+}
+
+// memberLength measures the first of the members of a valid object.
+func memberLength(members []byte) (length int) {
+	for depth := 0; length < len(members) && (members[length] != ',' || depth > 0); length++ {
+		switch members[length] {
+		case '"':
+			length += stringLength(members[length:]) - 1
+		case '[', '{':
+			depth++
+		case ']', '}':
+			depth--
+		}
+	}
+	return length
 }

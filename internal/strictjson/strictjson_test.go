@@ -58,7 +58,7 @@ func TestNamesMatchExactly(t *testing.T) {
 	data := []byte(`{"name":"read","Name":"delete"}`)
 	require.NoError(t, Unmarshal(data, &v))
 	assert.Equal(t, "read", v.Name)
-	require.ErrorIs(t, UnmarshalClosed(data, &v), ErrUnknownField)
+	require.ErrorContains(t, UnmarshalClosed(data, &v), "unknown")
 }
 
 func TestCanonicalWithout(t *testing.T) {
@@ -124,5 +124,24 @@ func FuzzCheck(f *testing.F) {
 		})} {
 			require.Error(t, Unmarshal(data, target), "%T", target)
 		}
+	})
+}
+
+func FuzzCanonicalWithout(f *testing.F) {
+	for _, seed := range []string{`{}`, `{"sig":1}`, `{"a":"\\","s\u0069g":[{"sig":1},2],"z":{"b":",}\"","sig":0}}`, `{"sig\"":1,"a":2}`, `[]`} {
+		f.Add([]byte(seed))
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		got, err := CanonicalWithout(data, "sig")
+		var members map[string]Raw
+		if Unmarshal(data, &members) != nil || members == nil {
+			require.Error(t, err)
+			return
+		}
+		require.NoError(t, err)
+		delete(members, "sig")
+		want, err := Marshal(members)
+		require.NoError(t, err)
+		require.Equal(t, string(want), string(got))
 	})
 }
