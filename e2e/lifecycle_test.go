@@ -72,6 +72,8 @@ func TestBadReloadsChangeNothing(t *testing.T) {
 	require.NoError(t, p.bob.configure("url: https://bob.invalid").daemon.Reload())
 	require.Len(t, p.bob.problems(), 1)
 	assert.Contains(t, p.bob.problems()[0].Remedy, "Restart")
+	assert.Contains(t, p.bob.problems()[0].Detail, "the change to url is not in force")
+	assert.Equal(t, http.StatusNoContent, p.bob.get("http://parley/v1/ready").Status, "the old value still serves")
 }
 
 func TestSIGTERMDrains(t *testing.T) {

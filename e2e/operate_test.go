@@ -122,6 +122,8 @@ func TestTheLogIsFilteredAndVerified(t *testing.T) {
 	}
 	assert.Equal(t, "/a/3 /a/4", paths("--path", "/a", "-n", "2"))
 	assert.Equal(t, "/a/1 /b/2 /a/3 /a/4", paths("--peer", "alice", "--since", "1h"))
+	assert.Equal(t, "/a/1 /b/2 /a/3 /a/4", paths("--peer", "alice", "--since", "1d"))
+	assert.Empty(t, paths("--since", "0d"))
 	assert.Empty(t, paths("--refused")+paths("--peer", "carol")+paths("--since", "2999-01-01"))
 
 	assert.Contains(t, bob.OK("log", "verify"), "Entries 1 to 5 are whole")

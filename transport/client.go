@@ -80,7 +80,7 @@ func (t Trust) dialTLS(ctx context.Context, network, address string) (net.Conn, 
 		}
 		if _, plain := errors.AsType[tls.RecordHeaderError](err); plain {
 			return nil, fault.Unreachable.Errorf("%s does not speak TLS", address).
-				WithRemedy("Check the port: it should be parley's own, not that of the agent behind it.")
+				WithRemedy("Check the port: it should be parley's own, not that of the agent behind it. For plain HTTP on loopback, write http://.")
 		}
 		return nil, fault.Unreachable.Errorf("TLS with %s: %w", address, err)
 	}

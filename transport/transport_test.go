@@ -104,6 +104,11 @@ func TestRootsCertifyAHostName(t *testing.T) {
 	require.ErrorIs(t, get(trust, strings.Replace(server.URL, "127.0.0.1", "localhost", 1)), fault.ServerUnverified)
 }
 
+func TestAParleyThatIsNotPinnedIsExplained(t *testing.T) {
+	server := serve(t, must(transport.NewCertificate(must(keys.Generate(keys.Ed25519)), time.Now())))
+	assert.Contains(t, fault.From(get(transport.Trust{}, server.URL)).Remedy(), "Pin it")
+}
+
 func TestAWrongPortIsExplained(t *testing.T) {
 	plain := httptest.NewServer(http.NotFoundHandler())
 	defer plain.Close()

@@ -31,6 +31,9 @@ caller was not told.`,
 			if last < 0 || last > audit.MaxLast {
 				return fault.Usage.Errorf("--last is 0 to %d", audit.MaxLast).WithRemedy("`--last 0` shows all.")
 			}
+			if err := filter.check(); err != nil {
+				return err
+			}
 			k, err := c.keeper(cmd.Context())
 			if err != nil {
 				return err

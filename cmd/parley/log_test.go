@@ -27,3 +27,9 @@ func TestALogLineSaysWhatWasDecided(t *testing.T) {
 		assert.Contains(t, out.String(), " "+want+"\n")
 	}
 }
+
+func TestAHintDoesNotRepeatTheDetail(t *testing.T) {
+	var out strings.Builder
+	(&cli{stderr: &out}).fail(&localapi.Error{Code: "x", Detail: "Sign anew.", Remedy: "Sign anew."})
+	assert.Equal(t, "parley: x: Sign anew.\n", out.String())
+}

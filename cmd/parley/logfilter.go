@@ -2,8 +2,10 @@ package main
 
 import (
 	"context"
+	"errors"
 	"iter"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -28,6 +30,15 @@ func (f *logFilter) addFlags(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&f.path, "path", "", "only paths that begin with `PREFIX`")
 	cmd.Flags().BoolVar(&f.refused, "refused", false, "only refusals")
 	cmd.Flags().Var(&f.since, "since", "only from `WHEN` on: 2h for two hours ago, or 2026-03-22T12:00:00Z")
+}
+
+// check refuses a mistyped event, which would look like an empty log.
+func (f *logFilter) check() error {
+	if f.event != "" && !slices.Contains(audit.Events, f.event) {
+		return fault.Usage.Errorf("--event: %q is not one of: %s", f.event, strings.Join(audit.Events, ", ")).
+			WithRemedy("See `parley log --help`.")
+	}
+	return nil
 }
 
 func (f *logFilter) matches(d localapi.Decision) bool {
@@ -73,11 +84,17 @@ func (m *moment) Set(text string) (err error) {
 		m.Time = time.Now().Add(-age.Abs())
 		return nil
 	}
+	if count, ok := strings.CutSuffix(text, "d"); ok {
+		if days, errDays := strconv.ParseUint(count, 10, 16); errDays == nil {
+			m.Time = time.Now().UTC().AddDate(0, 0, -int(days))
+			return nil
+		}
+	}
 	if m.Time, err = time.Parse(time.RFC3339, text); err != nil {
 		m.Time, err = time.ParseInLocation(time.DateOnly, text, time.Local)
 	}
 	if err != nil {
-		return fault.Usage.Errorf("write an age such as 2h, a date, or a time such as 2026-03-22T12:00:00Z")
+		return errors.New("write an age such as 2h or 7d, a date, or a time such as 2026-03-22T12:00:00Z")
 	}
 	return nil
 }

@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -114,6 +115,9 @@ func group(use, short string, verbs ...*cobra.Command) *cobra.Command {
 		Args: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 0 {
 				return nil
+			}
+			if !cmd.HasParent() && slices.Contains([]string{"reload", "restart", "stop"}, args[0]) {
+				return fmt.Errorf("unknown command %q; the daemon reloads when its files change, and SIGTERM stops it", args[0])
 			}
 			if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
 				return fmt.Errorf("unknown command %q; did you mean %s?", args[0], strings.Join(near, " or "))

@@ -64,7 +64,7 @@ func (c *cli) fail(err error) int {
 	}
 	if c.json {
 		_ = json.NewEncoder(c.stderr).Encode(refusal)
-	} else if c.notef("parley: %v", refusal); refusal.Remedy != "" {
+	} else if c.notef("parley: %v", refusal); refusal.Remedy != "" && refusal.Remedy != refusal.Detail {
 		c.notef("parley: hint: %s", refusal.Remedy)
 	}
 	switch fault.Code(refusal.Code) {

@@ -199,7 +199,7 @@ func decode(r *http.Request, v any) error {
 		err = strictjson.UnmarshalClosed(data, v)
 	}
 	if err != nil {
-		return fault.RequestInvalid.Errorf("the request's JSON: %w", err)
+		return fault.RequestInvalid.Errorf("the request's JSON: %w", strictjson.Reword(err))
 	}
 	return nil
 }

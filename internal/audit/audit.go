@@ -23,6 +23,9 @@ const (
 	EventStream      = "stream"      // an open call that was ended
 )
 
+// Events lists all that an entry can be about.
+var Events = []string{EventCall, EventHandshake, EventToken, EventRotation, EventAttestation, EventStream, EventAttribution, EventOmitted}
+
 // Who began it.
 const (
 	In  = "in"

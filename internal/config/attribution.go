@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"golang.org/x/net/http/httpguts"
@@ -78,6 +79,9 @@ var derivedComponents = []string{"@method", "@scheme", "@authority", "@path", "@
 
 func (r *Route) checkDemands() error {
 	for _, component := range r.Covers {
+		if slices.Contains(derivedComponents, "@"+component) { // as a header, it would refuse every caller
+			return yamlfile.At("covers", fmt.Errorf(`write "@%s", with the quotes`, component))
+		}
 		if !httpguts.ValidHeaderFieldName(component) || component != FoldPath(component) {
 			if err := oneOf(component, derivedComponents...); err != nil || component == "" {
 				return yamlfile.At("covers", fmt.Errorf("%.32q is not a header's name in lower case, or a component such as @query", component))

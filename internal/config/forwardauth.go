@@ -50,7 +50,10 @@ func (n *Network) UnmarshalText(text []byte) (err error) {
 
 // Check implements [yamlfile.Checker]. It also fills in the defaults.
 func (f *ForwardAuth) Check() error {
-	if err := oneOf(cmp.Or(f.Proxy, "none"), ProxyNginx, ProxyCaddy, ProxyTraefik, ProxyEnvoy); err != nil {
+	if f.Proxy == "" {
+		return errors.New("forward_auth needs `proxy`: nginx, caddy, traefik or envoy")
+	}
+	if err := oneOf(f.Proxy, ProxyNginx, ProxyCaddy, ProxyTraefik, ProxyEnvoy); err != nil {
 		return yamlfile.At("proxy", err)
 	}
 	if f.SendsBody && (f.Proxy == ProxyNginx || f.Proxy == ProxyCaddy) {

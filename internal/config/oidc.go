@@ -51,6 +51,8 @@ func (o *OIDC) Check() error {
 		return errors.New("choose one source of tokens: token_command, unsafe_token_file, or an OAuth client")
 	case !command && !file && o.ClientID == "":
 		return errors.New("name a source of tokens: token_command, unsafe_token_file, or the client_id of an OAuth client")
+	case command && checkArguments(o.TokenCommand) != nil:
+		return yamlfile.At("token_command", checkArguments(o.TokenCommand))
 	case file && o.AudienceBinding:
 		return errors.New("the audience of a token in a file cannot be chosen, so leave out audience_binding")
 	case strings.HasSuffix(o.Subject, "*"):

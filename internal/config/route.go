@@ -106,9 +106,16 @@ func (r *Route) checkCommand() error {
 		return nil
 	case r.Protocol != ProtocolMCP:
 		return errors.New("a command needs `protocol: mcp`")
-	case len(r.Command) == 0 || r.Command[0] == "":
+	}
+	return checkArguments(r.Command)
+}
+
+// checkArguments refuses a command that was written for a shell.
+func checkArguments(command []string) error {
+	switch {
+	case len(command) == 0 || command[0] == "":
 		return errors.New("write the program and its arguments, as [python3, server.py]")
-	case strings.Contains(strings.SplitN(filepath.ToSlash(r.Command[0]), "/", 2)[0], " "):
+	case strings.Contains(strings.SplitN(filepath.ToSlash(command[0]), "/", 2)[0], " "):
 		return errors.New("no shell splits a command: write [python3, server.py], or begin a path that has a space with ./")
 	}
 	return nil

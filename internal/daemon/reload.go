@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"reflect"
+	"slices"
 	"strings"
 	"time"
 
@@ -42,7 +43,7 @@ func (d *Daemon) reload() error {
 	snapshot, err := d.readTrust(cfg)
 	if err == nil {
 		d.install(snapshot)
-		d.report("restart", d.needsRestart(cfg))
+		d.report("settings change", d.needsRestart(cfg))
 		err = errConfig
 	}
 	d.report("reload", err)
@@ -128,16 +129,36 @@ func (d *Daemon) install(s *trust.Snapshot) {
 	}
 }
 
+// needsRestart names the settings that have changed and are read only at the start.
 func (d *Daemon) needsRestart(cfg *config.Config) error {
 	was := d.first
-	if cfg.Name == was.Name && cfg.AIP == was.AIP && cfg.Limits.Log == was.Limits.Log && cfg.Limits.Strangers == was.Limits.Strangers &&
-		cfg.Listen == was.Listen && cfg.URL == was.URL && cfg.TLS.Off == was.TLS.Off && cfg.HTTP3 == was.HTTP3 &&
-		cfg.Socket.Path == was.Socket.Path && cfg.Socket.FileMode() == was.Socket.FileMode() &&
-		cfg.Store == was.Store && cfg.Monitor == was.Monitor && reflect.DeepEqual(cfg.ForwardAuth, was.ForwardAuth) &&
-		reflect.DeepEqual(cfg.P2P, was.P2P) && reflect.DeepEqual(cfg.Socket.Group, was.Socket.Group) {
+	var changed []string
+	for key, same := range map[string]bool{
+		"name":             cfg.Name == was.Name,
+		"aip":              cfg.AIP == was.AIP,
+		"listen":           cfg.Listen == was.Listen,
+		"url":              cfg.URL == was.URL,
+		"tls":              cfg.TLS.Off == was.TLS.Off,
+		"http3":            cfg.HTTP3 == was.HTTP3,
+		"p2p":              reflect.DeepEqual(cfg.P2P, was.P2P),
+		"store":            cfg.Store == was.Store,
+		"forward_auth":     reflect.DeepEqual(cfg.ForwardAuth, was.ForwardAuth),
+		"monitor":          cfg.Monitor == was.Monitor,
+		"limits.log":       cfg.Limits.Log == was.Limits.Log,
+		"limits.strangers": cfg.Limits.Strangers == was.Limits.Strangers,
+		"socket.path":      cfg.Socket.Path == was.Socket.Path,
+		"socket.mode":      cfg.Socket.FileMode() == was.Socket.FileMode(),
+		"socket.group":     reflect.DeepEqual(cfg.Socket.Group, was.Socket.Group),
+	} {
+		if !same {
+			changed = append(changed, key)
+		}
+	}
+	if changed == nil {
 		return nil
 	}
-	return fault.ConfigInvalid.Errorf("name, aip, limits.log, limits.strangers, listen, url, http3, p2p, store, forward_auth, monitor, `tls: off` and the socket's file keep the values that they had at the start").
+	slices.Sort(changed)
+	return fault.ConfigInvalid.Errorf("the change to %s is not in force, since it needs a restart", strings.Join(changed, ", ")).
 		WithRemedy("Restart the daemon.")
 }
 

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"iter"
+	"os"
 	"time"
 
 	"github.com/parley-agents/parley/identity"
@@ -124,6 +125,13 @@ func (s Stopped) Explain(_ context.Context, saved localapi.SavedRequest) (*local
 // Log is [localapi.Client.Log].
 func (s Stopped) Log(ctx context.Context, last int, follow bool) iter.Seq2[localapi.Decision, error] {
 	return func(yield func(localapi.Decision, error) bool) {
+		// A mistyped home must not look like one in which nothing has happened.
+		if _, err := os.Stat(s.Home.LogFile()); err != nil && !follow {
+			if _, err := s.Home.PublicIdentity(); errors.Is(err, fault.NoIdentity) {
+				yield(localapi.Decision{}, err)
+				return
+			}
+		}
 		enough := errors.New("enough")
 		err := audit.Read(ctx, s.Home.LogFile(), last, follow, func(line []byte) error {
 			var d localapi.Decision

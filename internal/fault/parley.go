@@ -2,7 +2,7 @@ package fault
 
 // Refusals of an incoming call.
 var (
-	AuthenticationRequired = define("authentication_required", 401, "Call through parley, or present a TCT from an AITP handshake.")
+	AuthenticationRequired = define("authentication_required", 401, "Call through parley, by the peer's name, or present a TCT from an AITP handshake. A signature alone is enough once the receiver has added the signer with `parley peer add`.")
 	PoPRequired            = define("pop_required", 401, "Repeat the call with x-aitp-pop-response, the answer to x-aitp-pop-challenge.")
 	SignerMismatch         = define("signer_mismatch", 401, "A TCT works only for the key that it was issued to. Shake hands with your own key.")
 	ReceiverMismatch       = define("receiver_mismatch", 401, "The call was signed for another agent. Check the AID and endpoint in `parley peer list`.")
@@ -10,7 +10,7 @@ var (
 	GrantsOutdated         = define("grants_outdated", 401, "The caller is allowed more than its TCT says. Shake hands again; parley does so by itself.")
 	RouteUnknown           = define("route_unknown", 403, "No route covers this method and path. The receiver can add one under `routes`.")
 	PathAmbiguous          = define("path_ambiguous", 400, "Send a path without dot segments, doubled or encoded slashes, backslashes or control characters, which no server could take for another route's.")
-	RequestInvalid         = define("request_invalid", 400, "Correct the request; the detail says what is wrong with it.")
+	RequestInvalid         = define("request_invalid", 400, "Correct the request. The detail, or else the receiver's `parley log`, says what is wrong with it.")
 	BodyTooLarge           = define("body_too_large", 413, "Send less, or raise `limits.body` on both sides.")
 	HeadersTooLarge        = define("headers_too_large", 431, "Send at most 64 KiB of target and headers.")
 	RateLimited            = define("rate_limited", 429, "Wait a moment and try again.")

@@ -8,8 +8,11 @@ package strictjson
 import (
 	"bytes"
 	"errors"
+	"fmt"
+	"reflect"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -91,6 +94,28 @@ func UnmarshalClosed(data []byte, v any) error {
 		return err
 	}
 	return json.Unmarshal(data, v, json.RejectUnknownMembers(true))
+}
+
+// Reword tells of a member that is unknown or of the wrong type in JSON's own
+// terms, for whoever wrote the document and knows nothing of our Go types.
+func Reword(err error) error {
+	e, ok := errors.AsType[*json.SemanticError](err)
+	if !ok || e.GoType == nil || e.JSONPointer == "" {
+		return err
+	}
+	member := strings.TrimPrefix(string(e.JSONPointer), "/")
+	if errors.Is(err, json.ErrUnknownName) {
+		return fmt.Errorf("the member %.64q is unknown", member)
+	}
+	if want := kinds[e.GoType.Kind()]; want != "" && e.Err == nil {
+		return fmt.Errorf("the member %.64q must be %s", member, want)
+	}
+	return err
+}
+
+var kinds = map[reflect.Kind]string{
+	reflect.String: "a string", reflect.Bool: "true or false", reflect.Slice: "an array",
+	reflect.Int: "a whole number", reflect.Int64: "a whole number", reflect.Map: "an object",
 }
 
 // Marshal encodes v in the canonical form of RFC 8785.

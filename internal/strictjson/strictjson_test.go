@@ -145,3 +145,21 @@ func FuzzCanonicalWithout(f *testing.F) {
 		require.Equal(t, string(want), string(got))
 	})
 }
+
+func TestRewordNamesNoGoType(t *testing.T) {
+	var grant struct {
+		Scope []string `json:"scope"`
+		TTL   int64    `json:"ttl_s"`
+		Done  struct {
+			Cost string `json:"cost_usd"`
+		} `json:"done"`
+	}
+	for text, want := range map[string]string{
+		`{"ttl":5}`:                 `the member "ttl" is unknown`,
+		`{"ttl_s":"5"}`:             `the member "ttl_s" must be a whole number`,
+		`{"scope":"call"}`:          `the member "scope" must be an array`,
+		`{"done":{"cost_usd":0.1}}`: `the member "done/cost_usd" must be a string`,
+	} {
+		assert.EqualError(t, Reword(UnmarshalClosed([]byte(text), &grant)), want)
+	}
+}

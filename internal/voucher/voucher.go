@@ -130,6 +130,9 @@ func (e *OtherKeyError) Error() string {
 func (v *Voucher) Check(host string, pinned keys.PublicKey, follow bool, now time.Time) error {
 	switch {
 	case v.Root.Key() == pinned:
+	case pinned == (keys.PublicKey{}):
+		return fault.ServerUnverified.Errorf("the server at %s is %w", host, &OtherKeyError{v.Root}).
+			WithRemedy("It is a parley with no certificate from a CA. Pin it with the line from its `parley id`, and call it by its name.")
 	case !v.Succeeds(pinned):
 		return fault.ServerUnverified.Errorf("the server at %s is %w", host, &OtherKeyError{v.Root})
 	case !follow:

@@ -25,6 +25,8 @@ export class Client {
   readonly fetch: typeof fetch;
 
   constructor(options: ClientOptions = {}) {
+    // A bare path would be ignored, and the calls made as whichever agent has the default socket.
+    if (typeof options !== "object") throw new TypeError("write new Client({ socket: path })");
     const socket = new Socket(options.socket, options.waitMs ?? 5000);
     const headers = new Headers(options.headers);
     this.fetch = async (input, init) => fetchOn(socket, new Request(input, init), headers);

@@ -14,6 +14,10 @@ test("a peer is called by name", async () => {
   assert.deepEqual([Header["Parley-Peer"], Header.A, Header.B], [["alice"], ["default"], ["own"]]);
 });
 
+test("a bare path is not taken for the default socket", () => {
+  assert.throws(() => new Client("bob/parley.sock" as never), TypeError);
+});
+
 test("a redirect stays with the peer", async () => {
   const response = await alice.fetch("http://bob/redirect", { method: "POST", body: "hoot" });
   assert.deepEqual([response.url, response.redirected, (await response.json()).Body], ["http://bob/echo", true, "hoot"]);
