@@ -1,11 +1,8 @@
 package e2e
 
 import (
-	"fmt"
 	"net/http"
-	"os"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -75,24 +72,4 @@ func benchmarkAdmit(b *testing.B, bob *node, carol *caller, key keys.Signer, sig
 	median := func(d []time.Duration) float64 { return float64(slices.Sorted(slices.Values(d))[len(d)/2]) }
 	b.ReportMetric(median(admitting), "ns/op")
 	b.ReportMetric(median(admitting)/median(checking), "x-signature-check")
-}
-
-// BenchmarkIdleMemory reports the resident memory of a real daemon that has
-// served a call. The target is 25 MiB.
-func BenchmarkIdleMemory(b *testing.B) {
-	alice, bob, _ := newSidecars(b)
-	alice.Echo("bob/")
-	var kiB float64
-	for b.Loop() {
-		time.Sleep(time.Second)
-		status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", bob.PID()))
-		if err != nil {
-			b.Skip("this system has no /proc")
-		}
-		_, rest, _ := strings.Cut(string(status), "VmRSS:")
-		must(fmt.Sscan(rest, &kiB))
-	}
-	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(kiB/1024, "MiB")
-	b.ReportMetric(kiB/1024/25, "x-target")
 }

@@ -4,8 +4,6 @@ import (
 	"context"
 	"crypto/tls"
 	"debug/buildinfo"
-	"io"
-	"net/http"
 	"os"
 	"slices"
 	"strconv"
@@ -13,7 +11,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hashicorp/go-hclog"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -21,6 +18,7 @@ import (
 	"github.com/parley-agents/parley/internal/daemon"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/home"
+	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/p2p"
 	"github.com/parley-agents/parley/internal/p2paddr"
 	"github.com/parley-agents/parley/internal/paths"
@@ -143,28 +141,10 @@ func TestNoWebRTCIsLinked(t *testing.T) {
 func BenchmarkLibp2p(b *testing.B) {
 	for name, socket := range map[string]string{"quic": p2pQUIC, "tcp": p2pTCP} {
 		b.Run(name, func(b *testing.B) {
-			bob := sidecar.New(b, "bob").Configure("p2p: {listen: [%s]}", socket).Start("--upstream", newAgent(b).URL)
-			carol := newCaller(b, bob.Status, time.Now)
-			bob.OK("peer", "add", "carol", carol.aid.String(), "--allow", "call")
-			carol.shakeHands()
-			proof := transport.Trust{Key: carol.receiver.Key()}
-			direct := bareHost(b, socket).Path([]p2paddr.Addr{must(p2paddr.Parse(bob.Status.Endpoints[1]))}, proof)
-			var took [2]time.Duration
-			ways := []http.RoundTripper{transport.NewRoundTripper(proof), direct}
-			for b.Loop() {
-				for i, way := range ways {
-					start := time.Now()
-					for range 20 {
-						resp := must(way.RoundTrip(carol.build(carol.signed(http.MethodPost, "/", "{}")).WithContext(b.Context())))
-						must(io.Copy(io.Discard, resp.Body))
-						resp.Body.Close()
-						require.Equal(b, http.StatusOK, resp.StatusCode)
-					}
-					took[i] += time.Since(start)
-				}
-			}
-			b.ReportMetric(float64(took[1].Nanoseconds())/float64(20*b.N), "ns/op")
-			b.ReportMetric(float64(took[0])/float64(took[1]), "x-tcp-rate")
+			bob := sidecar.New(b, "bob").Configure("p2p: {listen: [%s]}", socket)
+			besideTCP(b, bob, func(_ origin.Origin, proof transport.Trust) paths.Path {
+				return bareHost(b, socket).Path([]p2paddr.Addr{must(p2paddr.Parse(bob.Status.Endpoints[1]))}, proof)
+			})
 		})
 	}
 }
@@ -181,7 +161,7 @@ func bareHost(t testing.TB, socket string) *p2p.Host {
 	return host
 }
 
-// BenchmarkIdleMemoryWithLibp2p is BenchmarkIdleMemory with a host. The target is 35 MiB.
+// BenchmarkIdleMemoryWithLibp2p reports the resident memory of a daemon that has served a call. The target is 35 MiB.
 func BenchmarkIdleMemoryWithLibp2p(b *testing.B) {
 	alice := sidecar.New(b, "alice").Configure(withP2P).Start()
 	bob := sidecar.New(b, "bob").Configure("p2p: {listen: [%s, %s]}", p2pQUIC, p2pTCP).Start("--upstream", newAgent(b).URL)

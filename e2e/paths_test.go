@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/paths"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
 	"github.com/parley-agents/parley/transport"
@@ -143,12 +144,16 @@ func TestHTTP3CanBeAbsent(t *testing.T) {
 // BenchmarkHTTP3 reports the rate of signed calls to a real daemon over HTTP/3,
 // as a share of that over TCP. The target is 0.5.
 func BenchmarkHTTP3(b *testing.B) {
-	bob := sidecar.New(b, "bob").Start("--upstream", newAgent(b).URL)
-	carol := newCaller(b, bob.Status, time.Now)
+	besideTCP(b, sidecar.New(b, "bob"), func(to origin.Origin, proof transport.Trust) paths.Path { return paths.NewHTTP3(to, proof) })
+}
+
+// besideTCP starts bob, and calls him over TCP and another path in turns.
+func besideTCP(b *testing.B, bob *sidecar.Sidecar, other func(origin.Origin, transport.Trust) paths.Path) {
+	carol := newCaller(b, bob.Start("--upstream", newAgent(b).URL).Status, time.Now)
 	bob.OK("peer", "add", "carol", carol.aid.String(), "--allow", "call")
 	carol.shakeHands()
 	proof := transport.Trust{Key: carol.receiver.Key()}
-	ways := []paths.Path{paths.NewTCP(carol.listener, proof), paths.NewHTTP3(carol.listener, proof)}
+	ways := []paths.Path{paths.NewTCP(carol.listener, proof), other(carol.listener, proof)}
 	for _, way := range ways {
 		_, _, err := way.Connect(b.Context())
 		require.NoError(b, err)
