@@ -167,8 +167,12 @@ func FuzzDecode(f *testing.F) {
 	for text := range mistakes {
 		f.Add(text)
 	}
+	defaults, err := config.Load("", config.Flags{})
+	require.NoError(f, err)
+	accepted := *defaults
+	require.NoError(f, yamlfile.Decode([]byte(sample), &accepted), "no seed would get past the decoder")
 	f.Fuzz(func(t *testing.T, text string) {
-		c := config.Config{ClockSkew: config.Duration(time.Minute)}
+		c := *defaults
 		if yamlfile.Decode([]byte(text), &c) != nil {
 			return
 		}

@@ -85,7 +85,7 @@ func eventsOf(r io.Reader) (events []Event) {
 		if err != nil {
 			return events
 		} else if e.Data != nil {
-			events = append(events, *e)
+			events = append(events, Event{Type: e.Type, ID: e.ID, Data: e.Data}) // a comment may move
 		}
 	}
 }
