@@ -39,6 +39,7 @@ func (n *node) reach(ctx context.Context, id peer.ID, patience time.Duration, ad
 			unresolved = errors.Join(unresolved, n.give(ctx, a))
 		}
 	}
+	n.endPunches(id)
 	n.swarm.Backoff().Clear(id) // whoever asks now wants an attempt now
 	conn, err := n.swarm.DialPeer(ctx, id)
 	if err != nil {

@@ -120,6 +120,7 @@ type node struct {
 	stop       context.CancelFunc
 	background sync.WaitGroup
 	closers    []io.Closer
+	punches    sync.Map // a set of *punch
 
 	mu       sync.Mutex
 	sessions map[network.Conn]*session

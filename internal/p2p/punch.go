@@ -77,11 +77,36 @@ func punchable(offered []ma.Multiaddr) (sockets []ma.Multiaddr) {
 	return sockets
 }
 
+// A punch is a dial that hole punching has under way.
+type punch struct {
+	to     peer.ID
+	cancel context.CancelFunc
+	ended  chan struct{}
+}
+
 // Connect is how hole punching dials, though a relayed connection exists.
 func (n *node) Connect(ctx context.Context, to peer.AddrInfo) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	p := &punch{to.ID, cancel, make(chan struct{})}
+	n.punches.Store(p, nil)
+	defer close(p.ended)
+	defer n.punches.Delete(p)
+
 	n.Peerstore().AddAddrs(to.ID, to.Addrs, permitLife)
 	_, err := n.swarm.DialPeer(ctx, to.ID)
 	return err
+}
+
+// endPunches makes way for a fresh dial. While any dial to a host lasts, libp2p
+// answers another with what each address gave before, even a closed connection.
+func (n *node) endPunches(to peer.ID) {
+	for key := range n.punches.Range {
+		if p := key.(*punch); p.to == to {
+			p.cancel()
+			<-p.ended
+		}
+	}
 }
 
 func (n *node) hasDirect(id peer.ID) bool {
