@@ -40,7 +40,7 @@ type Chain struct {
 	Compact   bool
 	Hops      []Hop  // the authority block or the compact token, then each delegation
 	MaxDepth  int    // how many delegations the chain may have in all
-	Principal string // on whose behalf the chain acts, if it says
+	Principal string // on whose behalf the chain acts, if its issuer says
 	Profile   Profile
 
 	Completion       *Completion
@@ -49,6 +49,7 @@ type Chain struct {
 
 	biscuit       *biscuit.Token
 	lastKind      kind
+	claimed       string    // the principal that any hop states, which no later hop may change
 	issued        time.Time // of a compact token
 	tokenHash     string    // as the completion states it
 	callPolicy    []datalog.Program
@@ -131,6 +132,9 @@ func (c *Chain) Warnings() (warnings []string) {
 	}
 	if c.last().RequireProvenance && c.Completion == nil {
 		warnings = append(warnings, "provenance is required, and the token has no completion")
+	}
+	if c.claimed != c.Principal {
+		warnings = append(warnings, "a delegate names a principal, which is ignored because only the issuer can state one")
 	}
 	for i, hop := range c.Hops {
 		if !hop.Signed {

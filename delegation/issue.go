@@ -42,7 +42,7 @@ type Grant struct {
 	Budget  *USD     // a ceiling on the cost of one call, not a balance
 	Expires time.Time
 	// Context says why, and a delegation must have one. Principal says on whose
-	// behalf, and cannot change once a hop has stated it.
+	// behalf. Only the issuer can state it, and a delegation can at most repeat it.
 	Context, Principal string
 	// MaxDepth is how many delegations the chain may have in all, counted from
 	// the issuer.
@@ -85,6 +85,9 @@ func (c *Chain) Delegate(s Signer, g Grant, now time.Time) (text string, err err
 		return "", fault.AIPDepthExceeded.Errorf("a compact token has one hop only; its issuer can upgrade it to a chained one")
 	case c.Completion != nil:
 		return "", errCompleted
+	case g.Principal != "" && c.Principal == "":
+		return "", fault.RequestInvalid.Errorf("only the issuer can state a principal, and this token's issuer stated none").
+			WithRemedy("Leave the principal out, or ask the issuer for a token that names it.")
 	case g.MaxDepth != nil && *g.MaxDepth > c.MaxDepth:
 		return "", fault.AIPDepthExceeded.Errorf("a hop cannot raise max_depth from %d to %d", c.MaxDepth, *g.MaxDepth)
 	}

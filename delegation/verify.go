@@ -159,7 +159,7 @@ func (c *Chain) checkNarrows(b *block) error {
 	if b.latest.After(parent.Expires) {
 		return fault.AIPTokenExpired.Errorf("hop %d outlasts its parent, which expires at %s", depth, parent.Expires.Format(time.RFC3339))
 	}
-	if c.Principal != "" && g.Principal != "" && g.Principal != c.Principal {
+	if c.claimed != "" && g.Principal != "" && g.Principal != c.claimed {
 		return fault.AIPTokenMalformed.Errorf("hop %d changes the principal to %.64q", depth, g.Principal)
 	}
 	return checkBudget(g.Budget, parent.Budget)
@@ -209,7 +209,9 @@ func (c *Chain) addHop(b *block, key keys.PublicKey, signature []byte) {
 	}
 	g, id := b.grant, sha256.Sum256(signature)
 	c.MaxDepth = c.depthAfter(g)
-	c.Principal = cmp.Or(c.Principal, g.Principal)
+	if c.claimed = cmp.Or(c.claimed, g.Principal); len(c.Hops) == 0 {
+		c.Principal = g.Principal
+	}
 	c.Profile = max(c.Profile, b.profile())
 	c.Hops = append(c.Hops, Hop{
 		Delegator: b.signer, Delegate: g.To, Key: key, Signed: key != keys.PublicKey{}, ID: b64.Encode(id[:]),

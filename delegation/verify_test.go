@@ -180,3 +180,20 @@ func TestAnExplosionIsALimitAndNotADenial(t *testing.T) {
 	c := chainOf(forge(toBob().Text, bob, "HOP;"+facts(60, "n(%d, %d);")+"check if n($a, $b), n($c, $d), n($e, $f), n($g, $h), n($i, $j), false"), nil)
 	refused(t, c.Authorize(call("tool:search")), fault.AIPTokenMalformed, "limit of 100000 steps")
 }
+
+func TestOnlyTheIssuerStatesAPrincipal(t *testing.T) {
+	without := chainOf(Issue(alice, Grant{To: bob.ID, Scope: []string{"call"}}, epoch))
+	refused(t, errOf(without.Delegate(bob, Grant{To: dave.ID, Context: "x", Principal: "ceo"}, epoch)), fault.RequestInvalid, "only the issuer")
+
+	// Other implementations let a delegate add one, and such a token still works.
+	added := chainOf(forge(without.Text, bob, `HOP; principal("ceo")`), nil)
+	assert.Empty(t, added.Principal)
+	assert.NoError(t, added.Authorize(call("call")))
+	assert.Equal(t, []string{"a delegate names a principal, which is ignored because only the issuer can state one"}, added.Warnings())
+	changed := forge(added.Text, dave, `delegator(DAVE); delegate(EVE); context("x"); principal("cfo")`)
+	refused(t, errOf(verify(changed, VerifyOptions{})), fault.AIPTokenMalformed, "principal")
+
+	repeated := chainOf(toBob().Delegate(bob, Grant{To: dave.ID, Context: "x", Principal: "ann"}, epoch))
+	assert.Equal(t, "ann", repeated.Principal)
+	assert.Empty(t, repeated.Warnings())
+}

@@ -75,7 +75,7 @@ func grantFlags(cmd *cobra.Command, g *localapi.Grant) {
 	f.Duration("ttl", 0, "how long it lasts: a `DURATION` such as 90s or 2h")
 	f.Int("max-depth", 0, "allow `N` delegations in the whole chain")
 	f.StringVar(&g.Context, "context", "", "`TEXT` that says why, for the audit record")
-	f.StringVar(&g.Principal, "principal", "", "`WHOM` the chain acts for, such as a person; it cannot change later")
+	f.StringVar(&g.Principal, "principal", "", "`WHOM` the chain acts for, such as a person; only the issuer can state it")
 	f.StringVar(&g.Policy, "policy", "", "further checks: `DATALOG`, or @FILE")
 	f.BoolVar(&g.RequireProvenance, "require-provenance", false, "ask for the work to be recorded with \"token complete\"")
 }

@@ -19,7 +19,6 @@ func (t view) answers() []Row {
 func (t view) whoAuthorized() []string {
 	lines := []string{t.who(t.Issuer) + ", for " + words(t.Hops[0].Scope)}
 	if t.Principal != "" {
-		// A later hop may be the one that names the principal.
 		lines = append(lines, "the chain names the principal "+strconv.Quote(t.Principal))
 	}
 	return lines
