@@ -29,7 +29,7 @@ func (c *cli) peerAddCommand() *cobra.Command {
 this line. Both sides must pin each other.
 
 To call the peer, give its endpoint. To be called by it, give --allow. Adding a
-name again replaces its whole entry, and takes effect at once.
+name again replaces its whole entry at once, and says what that dropped.
 
 Leave the AID out for a peer that is known another way: by --issuer and
 --subject, by --jkt, by --key-url, or, if it only issues tokens, by its AIP
@@ -53,10 +53,12 @@ identifier in the AID's place.`,
 			if err != nil {
 				return err
 			}
+			replaced := findPeer(cmd.Context(), k, peer.Name)
 			stored, err := k.PutPeer(cmd.Context(), peer)
 			if err != nil {
 				return err
 			}
+			defer c.noteSurprises(peer, replaced, stored)
 			return c.print(stored, func() {
 				verb := "Pinned"
 				if stored.Issuer != "" {
