@@ -21,6 +21,13 @@ const (
 	MaxLength = 256
 )
 
+// The prefixes of the capabilities for MCP's tools, resources and prompts.
+const (
+	Tool     = "tool:"
+	Resource = "resource:"
+	Prompt   = "prompt:"
+)
+
 // Check reports why an operator may not write c. What passes is safe in a
 // header, a log line and a Datalog string.
 func Check(c string) error {
@@ -57,6 +64,13 @@ func Covers(set []string, c string) bool {
 // CoversAll reports whether holding the set gives all that the others do.
 func CoversAll(set, others []string) bool {
 	return !slices.ContainsFunc(others, func(c string) bool { return !Covers(set, c) })
+}
+
+// CoversAnyMCP reports whether the set covers any tool, resource or prompt at all.
+func CoversAnyMCP(set []string) bool {
+	return slices.ContainsFunc([]string{Tool, Resource, Prompt}, func(prefix string) bool {
+		return Covers(set, prefix) || slices.ContainsFunc(set, func(held string) bool { return strings.HasPrefix(held, prefix) })
+	})
 }
 
 // Intersect returns a sorted set that covers just what both a and b cover.

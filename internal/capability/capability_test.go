@@ -51,3 +51,9 @@ func TestALiteralStarDoesNotCoverAWildcard(t *testing.T) {
 	assert.False(t, Covers([]string{"tool:**"}, "tool:*"))
 	assert.False(t, Covers(Intersect([]string{"tool:**"}, []string{"tool:*"}), "tool:search"))
 }
+
+func TestCoversAnyMCP(t *testing.T) {
+	for grant, want := range map[string]bool{"tool:a": true, "resource:*": true, "prompt:p": true, "*": true, "to*": true, "call": false, "tools*": false} {
+		assert.Equal(t, want, CoversAnyMCP([]string{"other", grant}), grant)
+	}
+}
