@@ -22,7 +22,7 @@ var rows = []string{
 	"localapi",
 	"internal/inbound internal/outbound",
 	"internal/tokens internal/mcpstdio",
-	"internal/self internal/a2a internal/mcp internal/owners internal/resolve internal/revocation",
+	"internal/self internal/cursor internal/a2a internal/mcp internal/owners internal/resolve internal/revocation",
 	"internal/oidc internal/redisreplay internal/sigkey",
 	"internal/trust internal/shared",
 	"internal/p2p",
@@ -30,6 +30,7 @@ var rows = []string{
 	"internal/h1 internal/h3",
 	"transport internal/home internal/route",
 	"internal/config internal/tpmca",
+	"internal/policy",
 	"delegation handshake httpsig",
 	"internal/voucher manifest internal/audit",
 	"internal/succession",
@@ -85,6 +86,18 @@ func TestProtocolsDoNoIO(t *testing.T) {
 		require.NotEmpty(t, imports[name])
 		for _, forbidden := range []string{"os", "os/exec", "net"} {
 			assert.NotContains(t, imports[name], forbidden, name)
+		}
+	}
+}
+
+// The decision must depend on its arguments alone, so nothing below it may reach a file or the network.
+func TestPolicyImportsNoIO(t *testing.T) {
+	imports := list(t, `{{join .Imports " "}}`)
+	below := append(list(t, `{{join .Deps " "}}`)["internal/policy"], "internal/policy")
+	require.Contains(t, below, "delegation")
+	for _, name := range below {
+		for _, imported := range imports[name] {
+			assert.NotRegexp(t, `^(os|net|syscall|log|io/fs|net/http)$|^os/`, imported, name)
 		}
 	}
 }

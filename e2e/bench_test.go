@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"context"
 	"net/http"
 	"slices"
 	"testing"
@@ -9,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/httpsig"
+	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/daemon"
 	"github.com/parley-agents/parley/internal/inbound"
 	"github.com/parley-agents/parley/internal/owners"
@@ -42,6 +44,13 @@ func BenchmarkAdmitSigner(b *testing.B) {
 	}
 }
 
+// noLog keeps the disk out of a measurement of the decision.
+type noLog struct{}
+
+func (noLog) Record(audit.Entry, error)                         {}
+func (noLog) RecordAttribution(audit.Entry, *audit.Attribution) {}
+func (noLog) RecordEnd(context.Context, audit.Entry)            {}
+
 func benchmarkAdmit(b *testing.B, bob *node, carol *caller, key keys.Signer, sign func(_, _, _ string, _ ...func(*request, *httpsig.Params)) *request) {
 	bob.stop()
 
@@ -50,7 +59,7 @@ func benchmarkAdmit(b *testing.B, bob *node, carol *caller, key keys.Signer, sig
 	defer db.Close()
 	defer seen.Close()
 	me := must(self.New(must(dir.Identity()), carol.public, trust.NewCurrent(snapshot), db, time.Now))
-	gate := inbound.NewGate(me, must(tokens.New(me, dir, db, bob.opts.Network)), seen, must(owners.Open(db, time.Now)), string(dir))
+	gate := must(inbound.NewGate(me, must(tokens.New(me, dir, db, bob.opts.Network)), seen, must(owners.Open(db, time.Now)), noLog{}, func(error) {}, string(dir)))
 
 	sample := sign(http.MethodGet, "/search?q=owls", "")
 	base := must(must(httpsig.Parse(sample.header))[0].Base(carol.asSigned(sample)))
@@ -61,7 +70,7 @@ func benchmarkAdmit(b *testing.B, bob *node, carol *caller, key keys.Signer, sig
 	for b.Loop() {
 		req := sign(sample.method, sample.target, "")
 		start := time.Now()
-		_, err := gate.Admit(b.Context(), snapshot, &inbound.Request{Method: req.method, Target: req.target, Header: req.header, Body: http.NoBody})
+		_, err := gate.Verify(b.Context(), &inbound.Request{Method: req.method, Target: req.target, Header: req.header, Body: http.NoBody})
 		admitted := time.Now()
 		valid := verifier.Verify(base, signature)
 		admitting, checking = append(admitting, admitted.Sub(start)), append(checking, time.Since(admitted))

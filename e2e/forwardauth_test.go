@@ -49,7 +49,7 @@ func TestForwardAuthDecides(t *testing.T) {
 		t.Run(kind, func(t *testing.T) {
 			m := newFrontedMall(t, "proxy: "+kind+more)
 			o := m.order(func(o *order) {
-				o.Header = http.Header{"Parley-Peer": {"root"}, "X-Forwarded-For": {"192.0.2.1, 192.0.2.7"}}
+				o.Header = http.Header{"X-Forwarded-For": {"192.0.2.1, 192.0.2.7"}}
 			})
 			r := m.ask(kind, o)
 			require.Equal(t, http.StatusOK, r.Status, r.Body)
@@ -68,9 +68,13 @@ func TestForwardAuthDecides(t *testing.T) {
 			m.ask(kind, steering).refused(fault.AuthenticationRequired)
 			m.place(steering).refused(fault.AuthenticationRequired)
 
-			for _, name := range []string{"Parley_Caller", "parley.tenant", "Parley-Admin", "X-Http-Method-Override", "X_Original_Url"} {
+			for _, name := range []string{"Parley-Peer", "Parley-Token", "Parley-On-Behalf-Of", "Parley_Caller", "parley.tenant", "Parley-Admin", "X-Http-Method-Override", "X_Original_Url"} {
 				m.ask(kind, m.order(func(o *order) { o.Header[name] = []string{"x"} })).refused(fault.RequestInvalid, name)
 			}
+			for _, name := range []string{"Connection", "X-Forwarded-Connection"} {
+				m.ask(kind, m.order(func(o *order) { o.Header[name] = []string{"keep-alive, parley-tenant"} })).refused(fault.RequestInvalid, name)
+			}
+			assert.Equal(t, kind == "envoy", r.Header.Get("X-Envoy-Auth-Headers-To-Remove") == "parley-receiver,parley-identity")
 			ambiguous := m.ask(kind, m.order(at("/open/../peers")))
 			ambiguous.refused(fault.PathAmbiguous)
 			assert.Equal(t, kind == "nginx", ambiguous.Status == http.StatusForbidden)

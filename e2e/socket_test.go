@@ -139,6 +139,15 @@ func TestRightsFollowTheUser(t *testing.T) {
 	}
 	assert.EqualValues(t, 3, agent.calls.Load())
 
+	// A stream ends when its user is taken off the list.
+	stream := alice.Command("call", "bob/events")
+	stream.Dir, stream.Env, stream.SysProcAttr = shared, append(stream.Env, "PARLEY_SOCKET="+socket), &syscall.SysProcAttr{Credential: &user}
+	require.NoError(t, stream.Start())
+	eventually(t, "the stream is open", func() bool { return agent.open.Load() == 1 })
+	alice.Configure("socket: {path: %q, groups: [%d]}", socket, listedGroup)
+	eventually(t, "the stream has ended", func() bool { return agent.open.Load() == 0 })
+	assert.Error(t, stream.Wait())
+
 	// With a group, the file itself keeps the others out.
 	alice.Stop()
 	alice.Configure("socket: {path: %q, group: %d, groups: [%[2]d], users: [%d]}", socket, listedGroup, listedUser).Start()

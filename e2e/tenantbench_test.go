@@ -50,7 +50,7 @@ func benchmarkTenant(b *testing.B, where string, roundTrip func(key string)) {
 		defer remote.Close()
 		nonces = must(redisreplay.Open(redisreplay.Options{Redis: remote, DB: db, Strangers: seen, Now: time.Now, Skew: func() time.Duration { return 0 }}))
 	}
-	gate := inbound.NewGate(me, must(tokens.New(me, dir, db, fetch.Network{})), nonces, must(owners.Open(db, time.Now)), string(dir))
+	gate := must(inbound.NewGate(me, must(tokens.New(me, dir, db, fetch.Network{})), nonces, must(owners.Open(db, time.Now)), noLog{}, func(error) {}, string(dir)))
 	sample := m.order()
 	base := must(must(httpsig.Parse(sample.Header))[0].Base(&sample.Request))
 	signature, verifier := must(m.acme.Sign(base)), m.acme.Public().Verifier()
@@ -59,7 +59,7 @@ func benchmarkTenant(b *testing.B, where string, roundTrip func(key string)) {
 	for b.Loop() {
 		o := m.order()
 		start := time.Now()
-		_, err := gate.Admit(b.Context(), snapshot, &inbound.Request{Method: o.Method, Target: o.Target, Host: o.Authority, Header: o.Header, Body: http.NoBody})
+		_, err := gate.Verify(b.Context(), &inbound.Request{Method: o.Method, Target: o.Target, Host: o.Authority, Header: o.Header, Body: http.NoBody})
 		admitted := time.Now()
 		valid := verifier.Verify(base, signature)
 		roundTrip(o.Nonce)

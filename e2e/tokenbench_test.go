@@ -1,16 +1,20 @@
 package e2e
 
 import (
+	"net/http"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/delegation"
 	"github.com/parley-agents/parley/internal/daemon"
 	"github.com/parley-agents/parley/internal/fetch"
+	"github.com/parley-agents/parley/internal/field"
+	"github.com/parley-agents/parley/internal/inbound"
 	"github.com/parley-agents/parley/internal/outbound"
+	"github.com/parley-agents/parley/internal/owners"
+	"github.com/parley-agents/parley/internal/replay"
 	"github.com/parley-agents/parley/internal/self"
 	"github.com/parley-agents/parley/internal/store"
 	"github.com/parley-agents/parley/internal/tokens"
@@ -45,20 +49,29 @@ func BenchmarkTokenSeenBefore(b *testing.B) {
 			defer client.Close()
 			service.Peers = client
 
-			key, message := holder.root.Public(), make([]byte, 512)
-			signature, verifier := must(holder.root.Sign(message)), key.Verifier()
-			must(service.Check(ctx, snapshot, token, key))
+			seen := must(replay.Open(dir.Path("replay"), time.Now))
+			defer seen.Close()
+			gate := must(inbound.NewGate(me, service, seen, must(owners.Open(db, time.Now)), noLog{}, func(error) {}, string(dir)))
+			timed := func(req *request) time.Duration {
+				start := time.Now()
+				must(gate.Verify(ctx, &inbound.Request{Method: req.method, Target: req.target, Header: req.header, Body: http.NoBody}))
+				return time.Since(start)
+			}
+			withToken := func() *request {
+				// Equal strings compare at once if they share their bytes.
+				return holder.signed(http.MethodGet, "/search", "", coveredField(field.AIPToken, strings.Clone(token)))
+			}
+
+			message := make([]byte, 512)
+			signature, verifier := must(holder.root.Sign(message)), holder.root.Public().Verifier()
+			timed(withToken())
 			var judging, checking time.Duration
 			for b.Loop() {
-				text, start := strings.Clone(token), time.Now() // equal strings compare at once if they share their bytes
-				authority := must(service.Check(ctx, snapshot, text, key))
-				must(service.Prove(ctx, authority.Holder(), key, ""))
-				grants := authority.Grants(start)
-				err := authority.Allows(delegation.Request{Capability: "tool:search", Time: start})
-				judged := time.Now()
-				valid := verifier.Verify(message, signature)
-				judging, checking = judging+judged.Sub(start), checking+time.Since(judged)
-				require.True(b, valid && err == nil && len(grants) > 0)
+				// The call without a token signs as many bytes.
+				judging += timed(withToken()) - timed(holder.signed(http.MethodGet, "/public", "", coveredField("X-Filler", token)))
+				start := time.Now()
+				require.True(b, verifier.Verify(message, signature))
+				checking += time.Since(start)
 			}
 			b.ReportMetric(float64(judging.Nanoseconds())/float64(b.N), "ns/op")
 			b.ReportMetric(float64(judging)/float64(checking), "x-signature-check")

@@ -9,6 +9,8 @@ import (
 type Diagnosis struct {
 	Checks []Check      `json:"checks"`
 	Weaker []WeakerMode `json:"weaker"`
+	// Warnings are signs that a guard is missing by mistake. They fail no check.
+	Warnings []Error `json:"warnings"`
 }
 
 // A Check is one finding. Code and Remedy are set unless it is OK.

@@ -370,6 +370,7 @@ components:
       properties:
         checks: {type: array, items: {$ref: "#/components/schemas/Check"}}
         weaker: {type: array, items: {$ref: "#/components/schemas/WeakerMode"}}
+        warnings: {type: array, items: {$ref: "#/components/schemas/Error"}, description: Signs that a guard is missing by mistake}
     Check:
       type: object
       required: [name, ok, detail]
@@ -522,7 +523,7 @@ components:
         ttl_s: {type: integer}
         max_depth: {type: integer, description: How many delegations the whole chain may have}
         context: {type: string, description: Why the grant is made}
-        principal: {type: string, description: Whom the chain acts for}
+        principal: {type: string, description: "Whom the chain acts for. Only the issuer can state it"}
         policy: {type: string, description: Further Datalog}
         compact: {type: boolean}
         ephemeral: {type: boolean}

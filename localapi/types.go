@@ -130,8 +130,9 @@ type Decision struct {
 	Time    time.Time `json:"time"`
 	// Event is "call", "handshake", "token" for an AIP token that was signed or
 	// revoked, "rotation" for a change of root key, "attestation" for a verdict on a
-	// peer's, "stream" for an open call that was ended, or "omitted" for a count of
-	// the entries that a flood kept out.
+	// peer's, "stream" for an open call that was ended, "warning" for a call that
+	// shows a mistake in the configuration, or "omitted" for a count of the entries
+	// that a flood kept out.
 	Event string `json:"event"`
 	// Direction is "in" or "out".
 	Direction string `json:"direction"`

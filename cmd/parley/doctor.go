@@ -13,8 +13,9 @@ func (c *cli) doctorCommand() *cobra.Command {
 		Use:   "doctor",
 		Short: "Find what is wrong, and say how to mend it",
 		Long: `Check the key, the clock, permissions, the upstream, the public URL, the store,
-the issuers and the peers, and list every weaker mode that is on. The exit
-status is 1 if a check fails. With no daemon running, it checks what it can.`,
+the issuers and the peers, warn of guards that seem to be missing, and list
+every weaker mode that is on. The exit status is 1 if a check fails. With no
+daemon running, it checks what it can.`,
 		Example: "  parley doctor\n  parley doctor --json",
 		Args:    arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -43,6 +44,9 @@ func (c *cli) showDiagnosis(d *localapi.Diagnosis) {
 		} else {
 			rows = append(rows, []string{"FAIL", check.Name, check.Code + ": " + check.Detail}, []string{"", "", check.Remedy})
 		}
+	}
+	for _, warning := range d.Warnings {
+		rows = append(rows, []string{"warning", "config", warning.Code + ": " + warning.Detail}, []string{"", "", warning.Remedy})
 	}
 	for _, mode := range d.Weaker {
 		rows = append(rows, []string{"weaker", mode.Where, mode.Setting + ": " + mode.GivesUp})

@@ -71,6 +71,9 @@ func (c *cli) showDecision(d localapi.Decision) error {
 	if d.Attribution != nil {
 		verdict = "note" // the verdict is on the call's own line, which follows
 	}
+	if d.Event == audit.EventWarning {
+		verdict = "note" // the call has a line of its own
+	}
 	line := fmt.Sprintf("%s %-6s %-4s %s  %s", d.Time.Local().Format(time.DateTime), verdict, direction, cmp.Or(d.Peer, d.Caller, d.Remote, "-"), subjectOf(d))
 	if d.Issuer != "" {
 		line += "  as " + d.Subject

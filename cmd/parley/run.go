@@ -15,6 +15,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/daemon"
+	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/localapi"
 )
 
@@ -160,11 +161,17 @@ func (c *cli) configCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if err := snapshot.Config.CheckTiers(); err != nil {
+			if err := snapshot.Config.CheckUsable(); err != nil {
 				return err
 			}
 			files, routes := append([]string{}, snapshot.Config.Files...), len(snapshot.Config.Routes)
-			return c.print(map[string]any{"ok": true, "files": files, "peers": snapshot.Len(), "routes": routes}, func() {
+			warnings := []string{}
+			for _, warning := range snapshot.Config.Warnings() {
+				warnings = append(warnings, warning.Error())
+				c.notef("parley: warning: %s", warning)
+				c.notef("parley: hint: %s", fault.From(warning).Remedy())
+			}
+			return c.print(map[string]any{"ok": true, "files": files, "peers": snapshot.Len(), "routes": routes, "warnings": warnings}, func() {
 				c.linef("ok: %s (peers: %d, routes: %d)", listOr(files, "no configuration file, so the defaults apply"), snapshot.Len(), routes)
 			})
 		},

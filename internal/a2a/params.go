@@ -137,12 +137,17 @@ func (r *Request) note(is role, value string) error {
 // and in place of every copy of parent, the token that it derives from.
 func (r *Request) WithToken(token, parent string) []byte {
 	metadata, _ := r.params.Object("metadata") // Read has seen that it is one
-	body := r.params.With("metadata", metadata.With(TokenMember, jsonbody.Quote(token)).Raw()).Raw()
-	if !r.REST {
-		body = r.envelope.With("params", body).Raw()
-	}
+	body := r.bodyWith(r.params.With("metadata", metadata.With(TokenMember, jsonbody.Quote(token)).Raw()))
 	if parent == "" {
 		return body
 	}
 	return bytes.ReplaceAll(body, jsonbody.Quote(parent), jsonbody.Quote(token))
+}
+
+// bodyWith returns the request's body with other parameters.
+func (r *Request) bodyWith(params jsonbody.Object) []byte {
+	if r.REST {
+		return params.Raw()
+	}
+	return r.envelope.With("params", params.Raw()).Raw()
 }

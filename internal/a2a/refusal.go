@@ -34,6 +34,8 @@ func Refusal(target string, request []byte, d problem.Details) (status int, body
 	case fault.TaskUnknown:
 		info.Reason, info.Domain = "TASK_NOT_FOUND", "a2a-protocol.org"
 		status, code, class = http.StatusOK, taskNotFound, "TaskNotFoundError"
+	case fault.CursorInvalid:
+		status, code = http.StatusOK, jsonbody.InvalidParams
 	case fault.MessageUnreadable:
 		code = jsonbody.InvalidRequest
 	}

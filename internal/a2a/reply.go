@@ -66,7 +66,7 @@ func named(o jsonbody.Object) (task, context string) {
 }
 
 // FilterTasks returns the result of ListTasks with only the tasks that keep
-// accepts. The cursor stays, so a page may be empty and not the last.
+// accepts. It still has a cursor, so a page may be empty and not the last.
 func FilterTasks(result jsonbody.Raw, keep func(id string) bool) (jsonbody.Raw, error) {
 	keepTask := func(task jsonbody.Raw) bool {
 		members, _ := jsonbody.Members(task)

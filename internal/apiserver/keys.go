@@ -8,6 +8,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/home"
 	"github.com/parley-agents/parley/internal/self"
+	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/localapi"
 )
 
@@ -72,7 +73,7 @@ func (s *Server) rotateRoot(_ http.ResponseWriter, r *http.Request) (any, error)
 	if err := s.Rotate(r.Context(), KeySpec(key)); err != nil {
 		return nil, err
 	}
-	told, unreached := s.Self.Trust.Load().Reach(r.Context(), func(ctx context.Context, peer string) error {
+	told, unreached := trust.Reach(r.Context(), s.Self.Trust.Load().Reachable(), func(ctx context.Context, peer string) error {
 		_, err := s.Outbound.Ping(ctx, peer)
 		return err
 	})

@@ -3,6 +3,7 @@
 package apiserver
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"io"
@@ -125,12 +126,12 @@ func rightOf(creds peercred.Credentials, socket config.Socket) right {
 	return none
 }
 
-func (s *Server) require(r *http.Request, needed right) error {
+func requireRight(snapshot *trust.Snapshot, r *http.Request, needed right) error {
 	creds, known := r.Context().Value(credentialsKey{}).(peercred.Credentials)
 	if !known {
 		return fault.Forbidden.Errorf("the kernel did not say who is calling")
 	}
-	switch held := rightOf(creds, s.Self.Trust.Load().Config.Socket); {
+	switch held := rightOf(creds, snapshot.Config.Socket); {
 	case held == none:
 		return fault.Forbidden.Errorf("uid %d may not use this socket", creds.UID)
 	case held < needed:
@@ -140,11 +141,12 @@ func (s *Server) require(r *http.Request, needed right) error {
 }
 
 // issuable returns all that a request may give in a token of our own issuing.
-func (s *Server) issuable(r *http.Request) []string {
-	if s.require(r, mayAdminister) == nil {
-		return []string{"*"}
+// It fails if the request's user may not call at all.
+func issuable(snapshot *trust.Snapshot, r *http.Request) ([]string, error) {
+	if requireRight(snapshot, r, mayAdminister) == nil {
+		return []string{"*"}, nil
 	}
-	return s.Self.Trust.Load().Config.Socket.IssueScope
+	return snapshot.Config.Socket.IssueScope, requireRight(snapshot, r, mayCall)
 }
 
 // Handler returns the socket's handler.
@@ -155,12 +157,12 @@ func (s *Server) Handler() http.Handler {
 	}
 	api.HandleFunc("/", notFound)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		err := s.require(r, mayCall)
+		err := requireRight(s.Self.Trust.Load(), r, mayCall)
 		switch {
 		case err != nil:
 			problem.Local(err).Write(w)
 		case !strings.EqualFold(r.Host, "parley") && !strings.EqualFold(r.Host, "localhost"):
-			s.Outbound.Serve(w, r, s.issuable(r))
+			s.Outbound.Serve(w, r, func(snapshot *trust.Snapshot) ([]string, error) { return issuable(snapshot, r) })
 		case r.Header["Origin"] != nil || r.Header["Referer"] != nil:
 			problem.Local(fault.Forbidden.Errorf("the API takes no request with an Origin or Referer").
 				WithRemedy("Such a request comes from a web page or a redirect. Call the API directly.")).Write(w)
@@ -178,7 +180,11 @@ func notFound(w http.ResponseWriter, r *http.Request) {
 
 func (s *Server) operate(w http.ResponseWriter, r *http.Request, needs right, serve operation) {
 	var result any
-	err := s.require(r, needs)
+	// The body comes first, so that a user cannot hold it back and keep a right that is taken away meanwhile.
+	err := bufferBody(r)
+	if err == nil {
+		err = requireRight(s.Self.Trust.Load(), r, needs)
+	}
 	if err == nil {
 		result, err = serve(s, w, r)
 	}
@@ -190,11 +196,19 @@ func (s *Server) operate(w http.ResponseWriter, r *http.Request, needs right, se
 	}
 }
 
-func decode(r *http.Request, v any) error {
+func bufferBody(r *http.Request) error {
 	data, err := io.ReadAll(io.LimitReader(r.Body, maxRequest+1))
 	if len(data) > maxRequest {
 		return fault.BodyTooLarge.Errorf("an API request is at most %d MiB", maxRequest>>20).WithRemedy("Send less, or make the call through the socket.")
+	} else if err != nil {
+		return fault.RequestInvalid.Errorf("the body did not arrive whole: %w", err)
 	}
+	r.Body = io.NopCloser(bytes.NewReader(data))
+	return nil
+}
+
+func decode(r *http.Request, v any) error {
+	data, err := io.ReadAll(r.Body) // which bufferBody has bounded
 	if err == nil {
 		err = strictjson.UnmarshalClosed(data, v)
 	}

@@ -2,15 +2,13 @@ package apiserver
 
 import (
 	"bytes"
-	"errors"
+	"maps"
 	"net/http"
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/inbound"
 	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/localapi"
@@ -34,25 +32,10 @@ func (s *Server) verify(w http.ResponseWriter, r *http.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	call, err := s.Gate.Admit(r.Context(), s.Self.Trust.Load(), req)
-	entry := audit.Entry{Event: audit.EventCall, Direction: audit.In, Remote: "socket", Method: req.Method}
-	entry.Path, _, _ = strings.Cut(req.Target, "?")
-	defer call.Close()
-	call.Describe(&entry)
-	s.Log.RecordAttribution(entry, s.Gate.Attribution(req, call, err))
-	s.Log.Record(entry, err)
-	if challenge, ok := errors.AsType[*inbound.ChallengeError](err); ok {
-		w.Header().Set(field.PoPChallenge, challenge.Header)
-	}
-	if value := inbound.SignatureError(req, err); value != "" {
-		w.Header().Set("Signature-Error", value)
-	}
+	header, err := s.Gate.Verify(r.Context(), req)
 	if err != nil {
+		maps.Copy(w.Header(), header)
 		return nil, err
-	}
-	header := call.Caller.Header()
-	if call.Warning != "" {
-		header.Set(field.AttributionWarning, call.Warning)
 	}
 	return flatten(header), nil
 }
@@ -61,7 +44,7 @@ func (s *Server) verify(w http.ResponseWriter, r *http.Request) (any, error) {
 func asArrived(described *localapi.Request) (*inbound.Request, error) {
 	req := &inbound.Request{
 		Method: described.Method, Target: described.URL, Header: described.Headers, Host: described.Headers.Get("Host"), Source: "socket",
-		Body: bytes.NewReader(described.Body), Length: int64(len(described.Body)), DecisionOnly: true,
+		Body: bytes.NewReader(described.Body), Length: int64(len(described.Body)),
 	}
 	if !strings.HasPrefix(described.URL, "/") {
 		named, target, err := origin.Split(described.URL)

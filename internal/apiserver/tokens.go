@@ -11,7 +11,6 @@ import (
 	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/localapi"
 )
 
@@ -86,7 +85,7 @@ func (s *Server) describe(chain *delegation.Chain) *localapi.Token {
 // mayIssue guards every new authority block. An upgrade makes one too, which
 // revoking the compact token would not reach.
 func (s *Server) mayIssue(r *http.Request, scope []string) error {
-	if !capability.CoversAll(s.issuable(r), scope) {
+	if limit, err := issuable(s.Self.Trust.Load(), r); err != nil || !capability.CoversAll(limit, scope) {
 		return fault.Forbidden.Errorf("this user may not issue that scope").WithRemedy("List it under `socket.issue_scope`, or run this as the daemon's user.")
 	}
 	return nil
@@ -184,12 +183,12 @@ func (s *Server) verifyToken(_ http.ResponseWriter, r *http.Request) (any, error
 	if err := cost.UnmarshalText([]byte(cmp.Or(check.CostUSD, "0"))); err != nil {
 		return nil, fault.RequestInvalid.Errorf("cost_usd: %w", err)
 	}
-	authority, err := s.Tokens.Check(r.Context(), s.Self.Trust.Load(), check.Token, keys.PublicKey{})
+	request := delegation.Request{Capability: check.Capability, Domain: check.Domain, Cost: delegation.USD(cost), Time: s.Self.Now()}
+	chain, err := s.Gate.CheckToken(r.Context(), check.Token, request)
 	if err != nil {
 		return nil, err
 	}
-	err = authority.Allows(delegation.Request{Capability: check.Capability, Domain: check.Domain, Cost: delegation.USD(cost), Time: s.Self.Now()})
-	return s.describe(authority.Chain), err
+	return s.describe(chain), nil
 }
 
 func (s *Server) showToken(_ http.ResponseWriter, r *http.Request) (any, error) {

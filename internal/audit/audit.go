@@ -21,10 +21,11 @@ const (
 	EventRotation    = "rotation"    // a change of root key, ours or a peer's
 	EventAttestation = "attestation" // a new verdict on a peer's
 	EventStream      = "stream"      // an open call that was ended
+	EventWarning     = "warning"     // a call that shows a mistake in the configuration
 )
 
 // Events lists all that an entry can be about.
-var Events = []string{EventCall, EventHandshake, EventToken, EventRotation, EventAttestation, EventStream, EventAttribution, EventOmitted}
+var Events = []string{EventCall, EventHandshake, EventToken, EventRotation, EventAttestation, EventStream, EventAttribution, EventOmitted, EventWarning}
 
 // Who began it.
 const (

@@ -12,9 +12,6 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/internal/attest"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/textfile"
-	"github.com/parley-agents/parley/internal/tier"
 	"github.com/parley-agents/parley/internal/yamlfile"
 )
 
@@ -52,22 +49,6 @@ func (a *Attestation) Policy() attest.Policy {
 	return attest.Policy{Roots: a.roots, AAGUIDs: a.AAGUIDs, CacheTime: time.Duration(a.RevocationCache), UnsafeFailOpen: a.UnsafeRevocationFailOpen}
 }
 
-// CheckTiers fails if the tier hardware is asked for where nobody can earn it.
-// That lets nobody in, so it does not keep a daemon from starting.
-func (c *Config) CheckTiers() error {
-	if a := &c.Attestation; len(a.TPM2)+len(a.WebAuthnPacked)+len(a.AppleSecureEnclave) > 0 {
-		return nil
-	}
-	where := "attribution"
-	if i := slices.IndexFunc(c.Routes, func(r Route) bool { return r.MinTier == tier.Hardware }); i >= 0 {
-		where = "the route " + c.Routes[i].Path
-	} else if c.Attribution.MinTier != tier.Hardware {
-		return nil
-	}
-	return fault.ConfigInvalid.Errorf("%s has `min_tier: hardware`, which no caller can reach, since `attestation` names no CA", where).
-		WithRemedy("Name the CA's certificate under `attestation.tpm2` or another format, or lower `min_tier`.")
-}
-
 // AttestsLike reports whether the two would reach the same verdicts, by the same fetches.
 func (c *Config) AttestsLike(other *Config) bool {
 	a, b := &c.Attestation, &other.Attestation
@@ -76,7 +57,7 @@ func (c *Config) AttestsLike(other *Config) bool {
 		slices.Equal(c.PrivateHosts, other.PrivateHosts) && c.Roots.Equal(other.Roots)
 }
 
-func (c *Config) readAttestationRoots(dir string) error {
+func (c *Config) readAttestationRoots(read fileReader) error {
 	a := &c.Attestation
 	a.roots = map[attest.Format]*x509.CertPool{}
 	for _, list := range []struct {
@@ -90,7 +71,7 @@ func (c *Config) readAttestationRoots(dir string) error {
 			if a.roots[list.format] == nil {
 				a.roots[list.format] = x509.NewCertPool()
 			}
-			if err := addRoots(a.roots[list.format], c.watch(dir, name)); err != nil && list.format == attest.Signer {
+			if err := addRoots(a.roots[list.format], read, name); err != nil && list.format == attest.Signer {
 				return yamlfile.At("signatures", yamlfile.At("x509_roots", err))
 			} else if err != nil {
 				return yamlfile.At("attestation", err)
@@ -100,8 +81,8 @@ func (c *Config) readAttestationRoots(dir string) error {
 	return nil
 }
 
-func addRoots(pool *x509.CertPool, path string) error {
-	text, err := textfile.Read(path)
+func addRoots(pool *x509.CertPool, read fileReader, name string) error {
+	text, path, err := read(name)
 	if err != nil {
 		return err
 	}

@@ -22,9 +22,9 @@ const (
 
 // Attribution is the policy on how well a caller must be known.
 type Attribution struct {
-	AnonymousWrites string `yaml:"anonymous_writes"`
+	AnonymousWrites string `yaml:"anonymous_writes" blank:"refuse"`
 	// MinTier is for every write.
-	MinTier string `yaml:"min_tier"`
+	MinTier string `yaml:"min_tier" blank:"refuse"`
 	// OperatorAttested lists issuers, "issuer:subject" pairs, key URLs and thumbprints.
 	OperatorAttested []string `yaml:"operator_attested"`
 	// Session also serves the session report at /session, in the agent's place.
@@ -56,7 +56,7 @@ func isIssuerAndSubject(entry string) bool {
 // Signatures says how the signatures of callers that are not parley are verified.
 type Signatures struct {
 	// Strict refuses a bad signature even where an unsigned call would pass.
-	Strict bool `yaml:"strict"`
+	Strict bool `yaml:"strict" blank:"refuse"`
 	// AgentTokenMaxAge is for a token that its agent signed itself.
 	AgentTokenMaxAge Duration `yaml:"agent_token_max_age"`
 	// KeyHosts may serve the key set of a signer on another host.

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"os"
 	"path/filepath"
 	"strconv"
 	"time"
@@ -60,16 +59,16 @@ type Config struct {
 	Attribution  Attribution  `yaml:"attribution"`
 	Signatures   Signatures   `yaml:"signatures"`
 	Tenants      Tenants      `yaml:"tenants"`
-	Store        Store        `yaml:"store"`
+	Store        Store        `yaml:"store" blank:"refuse"`
 	ForwardAuth  *ForwardAuth `yaml:"forward_auth"`
 	// Offline fetches no issuer's keys.
-	Offline bool `yaml:"offline"`
+	Offline bool `yaml:"offline" blank:"refuse"`
 
 	AIP                  identity.AIP `yaml:"aip"`
-	RequireAIP           bool         `yaml:"require_aip"`
-	MinimumPolicyProfile string       `yaml:"minimum_policy_profile"`
+	RequireAIP           bool         `yaml:"require_aip" blank:"refuse"`
+	MinimumPolicyProfile string       `yaml:"minimum_policy_profile" blank:"refuse"`
 	AdvancedPolicy       bool         `yaml:"advanced_policy"`
-	AllowEphemeralGrants bool         `yaml:"allow_ephemeral_grants"`
+	AllowEphemeralGrants bool         `yaml:"allow_ephemeral_grants" blank:"refuse"`
 	// TokenHosts may serve tokens by reference, besides the hosts of peers.
 	TokenHosts []string `yaml:"token_hosts"`
 
@@ -79,8 +78,12 @@ type Config struct {
 	Roots *x509.CertPool `yaml:"-"`
 	// Files are those that were read, to be watched for changes.
 	Files []string `yaml:"-"`
-	// Empty says that there was no file, or nothing in it.
+	// Empty says that there was no file, or no setting in it.
 	Empty bool `yaml:"-"`
+	// Outdated says why [Reload] kept the earlier content of a file that the configuration names.
+	Outdated error `yaml:"-"`
+
+	contents map[string][]byte // of those files, by path
 }
 
 // Limits are the bounds that a user may need to move.
@@ -120,7 +123,12 @@ type Flags struct{ Name, Listen, URL, Upstream string }
 
 // Load reads the file at path, or starts from the defaults if path is "".
 // Files that it names are found relative to it.
-func Load(path string, flags Flags) (*Config, error) {
+func Load(path string, flags Flags) (*Config, error) { return Reload(path, flags, &Config{}) }
+
+// Reload is [Load] for a daemon that has a configuration in force. If a
+// certificate, key or card has gone bad since, its earlier content stands in, so
+// that it does not hold up the other changes.
+func Reload(path string, flags Flags, inForce *Config) (*Config, error) {
 	c := &Config{ClockSkew: Duration(time.Minute), Limits: Limits{Body: 64 << 20, Log: 64 << 20, Strangers: 512}, AllowEphemeralGrants: true, Signatures: defaultSignatures}
 	c.Attestation.RevocationCache = Duration(attest.DefaultCacheTime)
 	c.Tenants.MaxWindow = defaultTenantWindow
@@ -129,9 +137,13 @@ func Load(path string, flags Flags) (*Config, error) {
 		if err != nil {
 			return nil, fault.ConfigInvalid.Errorf("%w", err)
 		}
-		c.Files, c.Empty = []string{path}, len(text) == 0
+		c.Files, c.Empty = []string{path}, yamlfile.IsEmpty(text)
 		if err = yamlfile.Decode(text, c); err == nil {
-			err = c.readFiles(filepath.Dir(path))
+			c.adoptPinnedKeys()
+			err = firstOf(c.placePaths(filepath.Dir(path)), c.readFiles(filepath.Dir(path), inForce.contents))
+		}
+		if c.Outdated != nil {
+			c.Outdated = fault.ConfigInvalid.Errorf("%s: %w", path, c.Outdated)
 		}
 		if err != nil {
 			return nil, fault.ConfigInvalid.Errorf("%s: %w", path, err)
@@ -222,78 +234,6 @@ func (c *Config) checkPlainListener() error {
 		return errors.New("`tls: off` on a network needs `url`, the https:// origin of what terminates TLS")
 	}
 	return nil
-}
-
-func (c *Config) readFiles(dir string) error {
-	for i := range c.Routes {
-		if err := c.Routes[i].placeCommand(dir); err != nil {
-			return yamlfile.At("routes", err)
-		}
-	}
-	if c.adoptPinnedKeys(); c.OIDC != nil {
-		c.OIDC.place(dir)
-	}
-	if c.Socket.Path != "" {
-		c.Socket.Path = resolve(dir, c.Socket.Path)
-	}
-	if f := c.ForwardAuth; f != nil && f.Socket != "" {
-		f.Socket = resolve(dir, f.Socket)
-	}
-	if err := c.readCards(dir); err != nil {
-		return yamlfile.At("routes", err)
-	}
-	if err := c.readAttestationRoots(dir); err != nil {
-		return err
-	}
-	if c.TLS.Cert != "" {
-		pair, err := readKeyPair(c.watch(dir, c.TLS.Cert), c.watch(dir, c.TLS.Key))
-		if err != nil {
-			return yamlfile.At("tls", err)
-		}
-		c.Certificate = &pair
-	}
-	if len(c.CA) == 0 {
-		return nil
-	}
-	var err error
-	if c.Roots, err = x509.SystemCertPool(); err != nil {
-		c.Roots = x509.NewCertPool()
-	}
-	for _, name := range c.CA {
-		text, err := textfile.Read(c.watch(dir, name))
-		if err != nil {
-			return yamlfile.At("ca", err)
-		}
-		if !c.Roots.AppendCertsFromPEM(text) {
-			return fmt.Errorf("ca: %s holds no certificate in PEM form", name)
-		}
-	}
-	return nil
-}
-
-func readKeyPair(certFile, keyFile string) (tls.Certificate, error) {
-	cert, errCert := textfile.Read(certFile)
-	key, errKey := textfile.Read(keyFile)
-	if err := firstOf(errCert, errKey); err != nil {
-		return tls.Certificate{}, err
-	}
-	return tls.X509KeyPair(cert, key)
-}
-
-// watch resolves the name of a file, and adds it to Files.
-func (c *Config) watch(dir, name string) string {
-	c.Files = append(c.Files, resolve(dir, name))
-	return resolve(dir, name)
-}
-
-func resolve(dir, name string) string {
-	if home, err := os.UserHomeDir(); err == nil && len(name) > 1 && name[:2] == "~/" {
-		return filepath.Join(home, name[2:])
-	}
-	if filepath.IsAbs(name) {
-		return name
-	}
-	return filepath.Join(dir, name)
 }
 
 func checkCapabilities(list []string) error {

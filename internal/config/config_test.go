@@ -70,6 +70,16 @@ func TestDefaults(t *testing.T) {
 }
 
 var mistakes = map[string]string{
+	"routes: [{path: '/:tenant/admin'}]":             "as in /{tenant}/admin",
+	"routes: [{path: '/<tenant>/admin'}]":            "would be taken literally",
+	"routes: [{path: '/[tenant]/admin'}]":            "would be taken literally",
+	"routes: [{path: '/files/{name}.json'}]":         "would be taken literally",
+	"routes: [{path: '/files/{path...}'}]":           "would be taken literally",
+	"routes: [{path: '/${TENANT}/admin'}]":           "would be taken literally",
+	"routes: [{path: '/{a}/x'}, {path: '/{b}/x'}]":   "the name of a wildcard",
+	"routes: [{path: '/{a}/x'}, {path: '/y/{b}'}]":   "both cover /y/x",
+	"routes: [{path: /, unsafe_client_roots: true}]": "only a route with `protocol: mcp`",
+
 	"name: parley":                      "belongs to the socket's own API",
 	"name: bob.lan":                     "line 1: name: ",
 	"listen: 8443":                      "is not HOST:PORT",

@@ -45,11 +45,11 @@ type Peer struct {
 	Bearer       bool `yaml:"bearer,omitempty"`
 	UnsignedHops bool `yaml:"unsigned_hops,omitempty"`
 	// NoFollow keeps the pin when the peer rotates its root key.
-	NoFollow bool `yaml:"no_follow,omitempty"`
+	NoFollow bool `yaml:"no_follow,omitempty" blank:"refuse"`
 	// Delegate is the scope of a hop that is added to each A2A call to the peer.
 	Delegate []string `yaml:"delegate,omitempty,flow"`
 	// MutualAuth sends nothing before the peer has proved its aip:web identity.
-	MutualAuth bool `yaml:"mutual_auth,omitempty"`
+	MutualAuth bool `yaml:"mutual_auth,omitempty" blank:"refuse"`
 }
 
 var nameForm = pattern.UpTo(63, `^[a-z]([a-z0-9_-]*[a-z0-9])?$`)

@@ -3,17 +3,14 @@ package config
 import (
 	"errors"
 	"fmt"
-	"path"
 	"path/filepath"
 	"slices"
 	"strings"
-	"unicode"
 
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/strictjson"
-	"github.com/parley-agents/parley/internal/textfile"
 	"github.com/parley-agents/parley/internal/tier"
 	"github.com/parley-agents/parley/internal/yamlfile"
 )
@@ -35,10 +32,10 @@ const (
 type Route struct {
 	Path       string   `yaml:"path"`
 	Methods    []string `yaml:"methods"`
-	Capability string   `yaml:"capability"`
-	Access     string   `yaml:"access"`
-	Protocol   string   `yaml:"protocol"`
-	MinTier    string   `yaml:"min_tier"`
+	Capability string   `yaml:"capability" blank:"refuse"`
+	Access     string   `yaml:"access" blank:"refuse"`
+	Protocol   string   `yaml:"protocol" blank:"refuse"`
+	MinTier    string   `yaml:"min_tier" blank:"refuse"`
 	// Command is a stdio MCP server, which serves the route in place of the
 	// upstream. It runs in Dir, the folder of the configuration file.
 	Command []string `yaml:"command"`
@@ -46,11 +43,13 @@ type Route struct {
 	// Card names a file to publish in place of the agent's own A2A card, and CardJSON is its content.
 	Card     string `yaml:"card"`
 	CardJSON []byte `yaml:"-"`
+	// UnsafeClientRoots lets an MCP client tell the server which folders to work in.
+	UnsafeClientRoots bool `yaml:"unsafe_client_roots"`
 	// EncodedSlashes lets %2F through, for an agent that has it in identifiers.
 	EncodedSlashes bool `yaml:"encoded_slashes"`
 
 	// AnonymousWrites overrides that of the attribution policy.
-	AnonymousWrites string `yaml:"anonymous_writes"`
+	AnonymousWrites string `yaml:"anonymous_writes" blank:"refuse"`
 	// Covers is what a signature must cover beyond what its profile asks.
 	Covers []string `yaml:"covers"`
 	// Tags are those that a tenant's signature may have. Nil accepts any.
@@ -60,9 +59,9 @@ type Route struct {
 
 	// Cost and Domain are held against an AIP token's budget and domains. The
 	// default Domain is our own host.
-	Cost       Cost   `yaml:"cost"`
-	Domain     string `yaml:"domain"`
-	RequireAIP bool   `yaml:"require_aip"`
+	Cost       Cost   `yaml:"cost" blank:"refuse"`
+	Domain     string `yaml:"domain" blank:"refuse"`
+	RequireAIP bool   `yaml:"require_aip" blank:"refuse"`
 }
 
 // Check implements [yamlfile.Checker]. It also fills in the defaults.
@@ -70,8 +69,8 @@ func (r *Route) Check() error {
 	if r.Path != "/" {
 		r.Path = strings.TrimSuffix(r.Path, "/")
 	}
-	if !isPlainPath(r.Path) {
-		return yamlfile.At("path", fmt.Errorf("%.64q is not a plain path such as /reports, which also covers all below it", r.Path))
+	if err := checkPath(r.Path); err != nil {
+		return yamlfile.At("path", err)
 	}
 	for i, method := range r.Methods {
 		if !httpguts.ValidHeaderFieldName(method) || method == "*" {
@@ -96,6 +95,9 @@ func (r *Route) Check() error {
 	}
 	if r.Card != "" && r.Protocol != ProtocolA2A {
 		return yamlfile.At("card", errors.New("only a route with `protocol: a2a` has a card"))
+	}
+	if r.UnsafeClientRoots && r.Protocol != ProtocolMCP {
+		return yamlfile.At("unsafe_client_roots", errors.New("only a route with `protocol: mcp` reads roots"))
 	}
 	return firstOf(yamlfile.At("command", r.checkCommand()), yamlfile.At("capability", r.checkCapability()))
 }
@@ -137,17 +139,6 @@ func (c *Config) Serves() bool {
 	return !c.Upstream.Origin.IsZero() || slices.ContainsFunc(c.Routes, func(r Route) bool { return r.Command != nil })
 }
 
-// isPlainPath refuses a path that no request could match, since its requests
-// would fall to a shorter route.
-func isPlainPath(p string) bool {
-	return strings.HasPrefix(p, "/") && path.Clean(p) == p && !strings.ContainsAny(p, `*?#%;\`) &&
-		!strings.Contains(p+"/", " /") && !strings.ContainsFunc(p, unicode.IsControl)
-}
-
-// FoldPath returns a path as a server that ignores case reads it. It goes
-// through upper case, where ſ meets s.
-func FoldPath(p string) string { return strings.ToLower(strings.ToUpper(p)) }
-
 func (r *Route) checkCapability() error {
 	switch {
 	case r.Access == AccessOpen && r.Capability != "":
@@ -172,9 +163,9 @@ func checkRoutes(routes []Route) error {
 	claimed := map[claim]bool{}
 	spelling := map[string]string{}
 	for _, r := range routes {
-		folded := FoldPath(r.Path)
+		folded := r.folded()
 		if other, ok := spelling[folded]; ok && other != r.Path {
-			return fmt.Errorf("%s and %s differ only in case, which some agents ignore", other, r.Path)
+			return fmt.Errorf("%s and %s differ only in case, which some agents ignore, or in the name of a wildcard", other, r.Path)
 		}
 		spelling[folded] = r.Path
 		methods := slices.Compact(slices.Sorted(slices.Values(r.Methods)))
@@ -188,18 +179,18 @@ func checkRoutes(routes []Route) error {
 			claimed[claim{r.Path, method}] = true
 		}
 	}
-	return nil
+	return checkOverlaps(routes, spelling)
 }
 
 // readCards reads the files that routes name.
-func (c *Config) readCards(dir string) (err error) {
+func (c *Config) readCards(read fileReader) (err error) {
 	for i := range c.Routes {
 		if r := &c.Routes[i]; r.Card != "" {
-			if r.CardJSON, err = textfile.Read(c.watch(dir, r.Card)); err == nil {
+			if r.CardJSON, _, err = read(r.Card); err == nil {
 				err = strictjson.Check(r.CardJSON, strictjson.MaxDepth)
 			}
 			if err != nil {
-				return fmt.Errorf("the card %s: %w", r.Card, err)
+				return yamlfile.At("routes", fmt.Errorf("the card %s: %w", r.Card, err))
 			}
 		}
 	}

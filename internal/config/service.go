@@ -45,7 +45,7 @@ type Service struct {
 	KeyID string `yaml:"key_id"`
 	Tag   string `yaml:"tag"`
 	// AIP is the aip:web identity that the service must prove before it is sent anything.
-	AIP identity.AIP `yaml:"aip"`
+	AIP identity.AIP `yaml:"aip" blank:"refuse"`
 }
 
 // An Endpoint is a URL to post to.

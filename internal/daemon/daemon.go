@@ -47,7 +47,9 @@ type Options struct {
 }
 
 // LoadConfig reads the configuration that a daemon with these options would.
-func (o Options) LoadConfig() (*config.Config, error) {
+func (o Options) LoadConfig() (*config.Config, error) { return o.reloadConfig(&config.Config{}) }
+
+func (o Options) reloadConfig(inForce *config.Config) (*config.Config, error) {
 	path := o.ConfigFile
 	if path == "" && home.Exists(o.Home.ConfigFile()) {
 		path = o.Home.ConfigFile()
@@ -58,7 +60,7 @@ func (o Options) LoadConfig() (*config.Config, error) {
 			return nil, fault.ConfigInvalid.Errorf("%s would not be read", misnamed).WithRemedy("Rename it to parley.yaml.")
 		}
 	}
-	return config.Load(path, o.Flags)
+	return config.Reload(path, o.Flags, inForce)
 }
 
 // A Daemon is one running sidecar.
@@ -74,6 +76,7 @@ type Daemon struct {
 	tokens   *tokens.Service
 	owners   *owners.Table
 	commands *mcpstdio.Pool
+	gate     *inbound.Gate
 	inbound  *inbound.Handler
 	outbound *outbound.Client
 	p2p      *p2p.Host // or nil
@@ -171,12 +174,14 @@ func (d *Daemon) start() (err error) {
 	}
 	d.tidy()
 	d.warnOfClosedDirectory()
+	d.warnOfConfig(d.first)
 	d.checkReplicas()
 	d.serve(network, local, api)
 	d.serveForwardAuth(front)
 	d.background.Go(d.followReplicas)
 	d.background.Go(d.maintain)
 	d.background.Go(d.renew)
+	d.background.Go(d.retryNotices)
 	return nil
 }
 
@@ -227,12 +232,14 @@ func (d *Daemon) wire(id *home.Identity, snapshot *trust.Snapshot) (*apiserver.S
 	if d.owners, err = owners.Open(db, now); err != nil {
 		return nil, err
 	}
-	gate := inbound.NewGate(d.self, d.tokens, seen, d.owners, string(dir))
+	if d.gate, err = inbound.NewGate(d.self, d.tokens, seen, d.owners, d.log, d.warn, string(dir)); err != nil {
+		return nil, err
+	}
 	if d.replica != nil {
-		gate.Parking = d.replica.redis
+		d.gate.Parking = d.replica.redis
 	}
 	d.commands = mcpstdio.NewPool(d.opts.Logger, now)
-	d.inbound = inbound.NewHandler(gate, d.log, d.commands)
+	d.inbound = inbound.NewHandler(d.gate, d.commands)
 	d.outbound = outbound.NewClient(d.self, d.tokens, d.log, string(dir))
 	d.tokens.Peers = d.outbound
 	d.onRelease(func() error {
@@ -242,7 +249,7 @@ func (d *Daemon) wire(id *home.Identity, snapshot *trust.Snapshot) (*apiserver.S
 		return nil
 	})
 	return &apiserver.Server{
-		Self: d.self, Tokens: d.tokens, Outbound: d.outbound, Gate: gate, Log: d.log,
+		Self: d.self, Tokens: d.tokens, Outbound: d.outbound, Gate: d.gate, Log: d.log,
 		Status: d.Status, Edit: d.edit, Rotate: d.rotate, Stopping: d.stopping,
 		Ready: d.ready, Doctor: d.diagnose, Metrics: d.metrics,
 	}, nil

@@ -13,7 +13,7 @@ func (d *Daemon) diagnose(ctx context.Context) localapi.Diagnosis {
 	status := d.Status()
 	return doctor.Examine(ctx, doctor.Patient{
 		Home: d.opts.Home, Identity: d.self.Current().Identity, Trust: d.self.Trust.Load(), Now: d.opts.Now,
-		Status: &status, Origin: d.self.Origin,
+		Status: &status, Origin: d.self.Origin, Noticed: d.gate.Warnings(),
 		Ping: func(ctx context.Context, peer string) (time.Duration, error) {
 			session, err := d.outbound.Ping(ctx, peer)
 			if err != nil {

@@ -20,7 +20,7 @@ const readyTimeout = time.Second
 const monitorConnections = 64
 
 // advisory are the parts whose problems stop no call.
-var advisory = []string{"reload", "settings change", "sweep", "agent token", "key attestation"}
+var advisory = []string{"reload", "settings change", "sweep", "revocation notices", "agent token", "key attestation"}
 
 // ready reports why a call might fail now, through a fault on this side.
 func (d *Daemon) ready(ctx context.Context) error {

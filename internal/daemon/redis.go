@@ -70,11 +70,6 @@ func (d *Daemon) settle(changed bool) error {
 		return nil
 	}
 	err := d.reload()
-	if behind.Load() { // perhaps for a new configuration that does not go with the peers
-		if snapshot, err := d.readTrust(d.self.Trust.Load().Config); err == nil {
-			d.install(snapshot)
-		}
-	}
 	if behind.Load() {
 		return fault.StoreUnavailable.Errorf("the peers that replicas share cannot be put in force: %v", err)
 	}

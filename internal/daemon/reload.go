@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -24,8 +25,9 @@ const (
 	maxQuietWaits = 3
 )
 
-// Reload reads the configuration and the peers again. If either is bad, the old
-// ones stay in force and the status says why.
+// Reload reads the configuration and the peers again. A bad file leaves its old
+// content in force, and the status says why. What the other files take away is
+// applied all the same.
 func (d *Daemon) Reload() error {
 	d.changing.Lock()
 	defer d.changing.Unlock()
@@ -34,30 +36,49 @@ func (d *Daemon) Reload() error {
 
 func (d *Daemon) reload() error {
 	// The stamp comes first, so that a file that changes while we read is read again.
-	old := d.self.Trust.Load().Config
-	d.stamp = d.stampFiles(old)
-	cfg, errConfig := d.rereadConfig(old)
+	old := d.self.Trust.Load()
+	d.stamp = d.stampFiles(old.Config)
+	cfg, errConfig := d.rereadConfig(old.Config)
 	if d.badConfig = errConfig != nil; d.badConfig {
-		cfg = old // a bad configuration must not keep a removed peer trusted
+		cfg = old.Config
 	}
 	snapshot, err := d.readTrust(cfg)
-	if err == nil {
-		d.install(snapshot)
-		d.report("settings change", d.needsRestart(cfg))
-		err = errConfig
+	if err != nil {
+		snapshot = d.readRemovals(old, cfg)
 	}
+	if snapshot != nil {
+		d.install(snapshot)
+		d.report("settings change", d.needsRestart(snapshot.Config))
+	}
+	err = cmp.Or(err, errConfig, cfg.Outdated)
 	d.report("reload", err)
 	if err == nil {
 		d.opts.Logger.Info("reloaded")
+		d.warnOfConfig(cfg)
 	}
 	return err
+}
+
+// readRemovals returns the trust to put in force when cfg and the home's files
+// do not go together, or nil if there is none to be had.
+func (d *Daemon) readRemovals(old *trust.Snapshot, cfg *config.Config) *trust.Snapshot {
+	if cfg != old.Config { // perhaps only the new configuration is at fault
+		if snapshot, err := d.readTrust(old.NarrowedConfig(cfg)); err == nil {
+			return snapshot
+		}
+	}
+	if d.replica != nil && d.replica.behind.Load() {
+		return nil // no call is admitted until the shared peers are in force
+	}
+	snapshot, _ := old.Narrowed(d.opts.Home, cfg, d.self.Current().AID) // the status has the cause
+	return snapshot
 }
 
 // rereadConfig refuses a file that has gone, or is empty, as `command > file`
 // leaves it for a while. The defaults would take its place, and under them
 // `call` opens every path.
 func (d *Daemon) rereadConfig(old *config.Config) (*config.Config, error) {
-	cfg, err := d.opts.LoadConfig()
+	cfg, err := d.opts.reloadConfig(old)
 	if err == nil && len(cfg.Files) == 0 && len(old.Files) > 0 {
 		return nil, fault.ConfigInvalid.Errorf("%s is gone", old.Files[0]).
 			WithRemedy("Put it back, or restart the daemon to run on the defaults.")
@@ -112,7 +133,11 @@ func (d *Daemon) edit(edit trust.Edit) (*trust.Snapshot, error) {
 	d.reloadIfChanged()
 	cfg := d.self.Trust.Load().Config
 	snapshot, err := trust.Apply(d.opts.Home, cfg, d.self.Current().AID, edit)
-	if err == nil {
+	switch {
+	case err != nil:
+	case snapshot == nil: // a peer was removed from files that are still unsound
+		_ = d.reload() // which the status says
+	default:
 		d.install(snapshot)
 		d.shareFiles()
 	}
@@ -188,6 +213,14 @@ func (d *Daemon) ticks(yield func(int) bool) {
 		if !yield(n) {
 			return
 		}
+	}
+}
+
+// retryNotices tells peers of the revocations that they have missed. Rounds may
+// overlap, so that a peer which does not answer delays no other.
+func (d *Daemon) retryNotices() {
+	for range d.ticks {
+		d.background.Go(func() { d.report("revocation notices", d.tokens.RetryNotices(d.stopping)) })
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/problem"
 	"github.com/parley-agents/parley/internal/trust"
@@ -25,6 +26,21 @@ func (d *Daemon) report(part string, err error) {
 		d.opts.Logger.Error(part+" failed", "error", err)
 	}
 	d.problems[part] = err
+}
+
+// warn tells the operator of a likely mistake that stops no call.
+func (d *Daemon) warn(err error) {
+	warning := fault.From(err)
+	d.opts.Logger.Warn(warning.Reason(), "code", string(warning.Code), "remedy", warning.Remedy())
+}
+
+func (d *Daemon) warnOfConfig(cfg *config.Config) {
+	for _, warning := range cfg.Warnings() {
+		d.warn(warning)
+	}
+	if err := cfg.CheckUsable(); err != nil {
+		d.warn(err)
+	}
 }
 
 // Status describes the daemon.

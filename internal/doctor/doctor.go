@@ -40,7 +40,9 @@ type Patient struct {
 	// The rest is for one that runs. Ping returns the peer's clock less ours.
 	Status *localapi.Status
 	Origin origin.Origin
-	Ping   func(ctx context.Context, peer string) (time.Duration, error)
+	// Noticed are the mistakes in the configuration that its traffic has shown.
+	Noticed []error
+	Ping    func(ctx context.Context, peer string) (time.Duration, error)
 }
 
 type examination struct {
@@ -51,7 +53,7 @@ type examination struct {
 // Examine makes every check that it can. It shakes hands with each peer that has an endpoint.
 func Examine(ctx context.Context, p Patient) localapi.Diagnosis {
 	e := &examination{Patient: p}
-	e.Weaker = []localapi.WeakerMode{}
+	e.Weaker, e.Warnings = []localapi.WeakerMode{}, []localapi.Error{}
 	e.add("daemon", p.Stopped, "running")
 	e.checkKey()
 	e.add("permissions", e.permissions(), "only this user can read the key or change trust")
@@ -59,8 +61,12 @@ func Examine(ctx context.Context, p Patient) localapi.Diagnosis {
 		e.add("config", p.ConfigErr, "")
 	}
 	if p.Trust != nil {
-		if err := p.Trust.Config.CheckTiers(); err != nil {
+		if err := p.Trust.Config.CheckUsable(); err != nil {
 			e.add("config", err, "")
+		}
+		for _, warning := range slices.Concat(p.Trust.Config.Warnings(), p.Noticed) {
+			d := problem.Local(warning)
+			e.Warnings = append(e.Warnings, localapi.Error{Code: d.Code, Detail: d.Detail, Remedy: d.Remedy})
 		}
 		e.Weaker = weakerModes(p.Trust)
 		e.checkUpstream(ctx)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/trust"
 )
 
 // maxNamed bounds the peers that each get a line.
@@ -22,7 +23,7 @@ type pinged struct {
 // checkPeers also judges our clock, since theirs are all that it must agree with.
 func (e *examination) checkPeers(ctx context.Context) {
 	var results sync.Map
-	reached, unreached := e.Trust.Reach(ctx, func(ctx context.Context, name string) error {
+	reached, unreached := trust.Reach(ctx, e.Trust.Reachable(), func(ctx context.Context, name string) error {
 		var r pinged
 		if peer := e.Trust.Named(name); !peer.AID.IsZero() || peer.Entry.Issuer != "" {
 			r.offset, r.err = e.Ping(ctx, name)
@@ -36,9 +37,9 @@ func (e *examination) checkPeers(ctx context.Context) {
 	for i, name := range slices.Concat(unreached, reached) {
 		value, tried := results.Load(name)
 		r, _ := value.(pinged)
-		if !tried && i >= len(unreached) {
+		if !tried {
 			continue // it shakes no hands
-		} else if !tried || errors.Is(r.err, context.DeadlineExceeded) {
+		} else if errors.Is(r.err, context.DeadlineExceeded) {
 			r.err = fault.Unreachable.Errorf("no handshake in time").WithRemedy("Run `parley ping %s`.", name)
 		}
 		if errors.Is(r.err, fault.ClockDisagreement) {
@@ -50,7 +51,12 @@ func (e *examination) checkPeers(ctx context.Context) {
 			e.add("peer "+name, r.err, "shakes hands")
 		}
 	}
-	e.add("peers", nil, "%d in all; %d of those with an endpoint failed", e.Trust.Len(), len(unreached))
+	var errPeers error
+	if len(unreached) > 0 {
+		errPeers = fault.Unreachable.Errorf("%d in all; %d of the %d with an endpoint failed", e.Trust.Len(), len(unreached), len(unreached)+len(reached)).
+			WithRemedy("Run `parley ping NAME` for the cause, and `parley peer remove NAME` for a peer that is gone.")
+	}
+	e.add("peers", errPeers, "%d in all; none with an endpoint failed", e.Trust.Len())
 	if compared == 0 {
 		e.add("clock", errClock, "%s; no peer's was at hand to compare", e.Now().UTC().Format(time.RFC3339))
 	} else {

@@ -14,6 +14,7 @@ var GivesUp = map[string]string{
 	"unsafe_replayable_audience":  "whoever has seen one of its tokens can take that identity until the token expires",
 	"unsafe_token_file":           "each receiver can present our token as its own until it expires",
 	"unsafe_unsigned_body":        "a signed request's body can be changed on its way",
+	"unsafe_client_roots":         "any caller can choose the folders that the MCP server works in",
 	"unsafe_revocation_fail_open": "whoever can block a fetch can use a revoked certificate",
 	"advanced_policy":             "a token can hold recursive rules, which cost more to check",
 	"tls: off":                    "all between the TLS terminator and this daemon is in the clear",
@@ -41,6 +42,7 @@ func weakerModes(s *trust.Snapshot) []localapi.WeakerMode {
 	}
 	for _, route := range cfg.Routes {
 		note(route.UnsafeUnsignedBody, "unsafe_unsigned_body", "route "+route.Path)
+		note(route.UnsafeClientRoots, "unsafe_client_roots", "route "+route.Path)
 	}
 	for _, service := range cfg.Services {
 		note(service.URL.Scheme == "http" && !service.URL.IsLoopback(), "plain http", "service "+service.URL.String())

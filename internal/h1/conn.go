@@ -15,6 +15,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/parley-agents/parley/internal/proxy"
 )
 
 const (
@@ -126,7 +128,7 @@ func (c *conn) ask(req *http.Request) (*http.Response, error) {
 			return nil, err
 		}
 		if resp.StatusCode == http.StatusSwitchingProtocols && req.Header["Upgrade"] == nil {
-			return nil, errors.New("an upgrade that was not asked for") // no context would end its body
+			return nil, proxy.ErrUnaskedUpgrade // no context would end its body
 		}
 		if resp.StatusCode/100 != 1 || resp.StatusCode == http.StatusSwitchingProtocols {
 			c.headRoom = math.MaxInt

@@ -41,17 +41,20 @@ func NewPool(dial func(context.Context) (net.Conn, error), idleLife time.Duratio
 	return &Pool{dial: dial, idleLife: idleLife}
 }
 
-// RoundTrip sends req, whose body must have a length and a GetBody.
+// RoundTrip sends req, whose body must have a length and a GetBody. It returns
+// the error of the dial function only if nothing was sent.
 func (p *Pool) RoundTrip(req *http.Request) (*http.Response, error) {
 	ctx := req.Context()
 	if err := cmp.Or(check(req), ctx.Err()); err != nil {
 		return nil, err
 	}
+	var lost error // of an attempt that may have been delivered
 	if c := p.take(); c != nil {
 		resp, err := c.exchange(req)
 		if err == nil || c.answered || ctx.Err() != nil || !p.Repeat || !proxy.Repeatable(req) {
 			return resp, err
 		}
+		lost = err
 		if req = req.WithContext(ctx); req.GetBody != nil {
 			if req.Body, err = req.GetBody(); err != nil {
 				return nil, err
@@ -60,7 +63,7 @@ func (p *Pool) RoundTrip(req *http.Request) (*http.Response, error) {
 	}
 	dialled, err := p.dial(ctx)
 	if err != nil {
-		return nil, err
+		return nil, cmp.Or(lost, err)
 	}
 	return newConn(p, dialled).exchange(req)
 }

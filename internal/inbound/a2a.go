@@ -2,135 +2,126 @@ package inbound
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"net/http"
 	"strings"
 
 	"github.com/parley-agents/parley/internal/a2a"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/cursor"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/jsonbody"
 	"github.com/parley-agents/parley/internal/owners"
+	"github.com/parley-agents/parley/internal/policy"
 	"github.com/parley-agents/parley/internal/proxy"
 	"github.com/parley-agents/parley/internal/sse"
 	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/internal/trust"
 )
 
-// maxUnproved bounds a body that is read before its caller is authorised.
+// maxUnproved bounds a body that is read in order to find its caller's token.
 const maxUnproved = 1 << 20
 
-// tokenMayBeInBody reports whether a refused call gets its body read all the
-// same, since A2A carries the token there.
-func tokenMayBeInBody(req *Request, call *Admission) bool {
-	return call.Route.Protocol == config.ProtocolA2A && call.Caller.token == nil && req.Length > 0 && req.Length <= maxUnproved
-}
-
-// below returns the part of a target that follows its route's path.
-func below(route *config.Route, target string) string {
-	return strings.TrimPrefix(target, strings.TrimSuffix(route.Path, "/"))
-}
+var errOthersTask = fault.ReplyUnreadable.Errorf("the agent answered with another caller's task")
 
 // checkNoTenant keeps a call on another route from reaching an A2A agent's REST
 // binding, which its SDK also serves under any first segment, as a tenant.
-func checkNoTenant(s *trust.Snapshot, req *Request, route *config.Route) error {
-	path, _, _ := strings.Cut(req.Target, "?")
+func checkNoTenant(s *trust.Snapshot, method, target string, route *config.Route) error {
+	path, _, _ := strings.Cut(target, "?")
 	second := strings.IndexByte(path[min(1, len(path)):], '/') + 1
-	if route == nil || route.Protocol == config.ProtocolA2A || second == 0 || !s.Routes.HasA2A() {
+	if route.Protocol == config.ProtocolA2A || second == 0 || !s.Routes.HasA2A() {
 		return nil
 	}
-	other, err := s.Routes.Match(req.Method, path[second:])
-	if errors.Is(err, fault.PathAmbiguous) || err == nil && other.Protocol == config.ProtocolA2A && a2a.IsREST(below(other, path[second:])) {
+	other, err := s.Routes.Match(method, path[second:])
+	if errors.Is(err, fault.PathAmbiguous) || err == nil && other.Protocol == config.ProtocolA2A && a2a.IsREST(other.Below(path[second:])) {
 		return fault.PathAmbiguous.Errorf("an A2A agent would read the path as a tenant's")
 	}
 	return nil
 }
 
-// admitA2A takes the token from a message, and keeps each caller to its own
-// tasks. refusal is the verdict on the caller without such a token.
-func (g *Gate) admitA2A(ctx context.Context, s *trust.Snapshot, req *Request, call *Admission, sig *signed, refusal error) error {
-	body, err := call.Body.Bytes()
+// An a2aGuard reads A2A messages and edits their replies.
+type a2aGuard struct {
+	owners  *owners.Table
+	cursors *cursor.Sealer
+}
+
+// An a2aCall is the [message] of a call on an A2A route.
+type a2aCall struct {
+	*a2a.Request
+	guard *a2aGuard
+}
+
+// read proves the token in a message, and fills in the call's action with the
+// tasks and the context that it names.
+func (g *a2aGuard) read(c *call) error {
+	body, err := c.body.Bytes()
 	if err != nil {
 		return err
 	}
-	message, err := a2a.Read(req.Method, below(call.Route, req.Target), req.Header, body)
-	if refusal != nil && (err != nil || message.Token == "") {
-		return refusal
+	request, err := a2a.Read(c.req.Method, c.req.route.Below(c.req.Target), c.req.Header, body)
+	if early := c.verdict.Refusal; early != nil && (err != nil || request.Token == "") {
+		return early // the body was read only to look for a token
 	} else if err != nil {
 		return err
 	}
-	call.Operation = string(message.Operation)
-	if message.Token != "" && call.Caller.failure != nil {
-		return call.Caller.failure // a call with a token does not go on as if it were unsigned
-	}
-	if message.Token != "" && call.Caller.token == nil {
-		caller, err := g.tokenCaller(ctx, s, req, tokens.Carried{Value: message.Token, Component: "content-digest"}, call.Caller, sig)
-		if err != nil {
-			return err
-		}
-		g.rank(ctx, caller)
-		call.Caller = caller
-		if err := g.authorize(s, caller, call.Route); err != nil {
-			return err
-		}
-	}
-	if err := g.checkHandOver(call.Caller, message); err != nil {
+	c.message, c.entry.Operation = &a2aCall{request, g}, string(request.Operation)
+	if err := proveBodyToken(c, request); err != nil {
 		return err
 	}
-	call.reply = g.replyEditor(s, call.Caller.owner(), message)
-	return g.checkOwnership(call.Caller.owner(), message)
-}
-
-// checkHandOver lets no token reach the agent but the verified one, and with a
-// message only one that was delegated to us.
-func (g *Gate) checkHandOver(c *Caller, message *a2a.Request) error {
-	verified := ""
-	if c.token != nil {
-		verified = c.token.Text
-	}
-	for _, token := range append(message.OtherTokens, message.Token) {
-		if token != "" && token != verified {
-			return fault.AIPTokenMalformed.Errorf("the body has an aip_token other than the one that the call runs on")
+	c.facts.action.HandsOver = request.Operation == a2a.Send || request.Token != ""
+	for _, id := range request.Tasks {
+		if err := c.addOwned(policy.Task, id); err != nil {
+			return err
 		}
 	}
-	if c.token != nil && (message.Operation == a2a.Send || message.Token != "") && c.token.Last().Delegate != g.self.AIP {
-		return fault.AIPScopeInsufficient.Errorf("the token ends at %s, and not at us; the sender can add the hop with Parley-Delegate", c.token.Holder())
+	// In any other operation, a context only narrows a list, which we filter.
+	if request.Operation == a2a.Send && request.Context != "" {
+		return c.addOwned(policy.Context, request.Context)
 	}
 	return nil
 }
 
-// checkOwnership lets a caller begin a context under an id of its own choosing,
-// as A2A does, but not a task.
-func (g *Gate) checkOwnership(owner owners.Owner, message *a2a.Request) error {
-	for _, id := range message.Tasks {
-		if owns, err := g.owners.Owns(owner, owners.Task, id); !owns {
-			return cmp.Or(err, error(fault.TaskUnknown.Errorf("the task %.64q is not the caller's", id)))
+// proveBodyToken also makes sure that no token reaches the agent but the verified one.
+func proveBodyToken(c *call, request *a2a.Request) error {
+	caller := &c.facts.caller
+	if request.Token != "" && caller.Failure != nil {
+		return caller.Failure // a call with a token does not go on as if it were unsigned
+	}
+	if request.Token != "" && caller.Token == nil {
+		carried := tokens.Carried{Value: request.Token, Component: "content-digest"}
+		if err := c.gate.proveToken(c.ctx, c.snapshot, c.req, carried, &c.facts.proof); err != nil {
+			return err
 		}
 	}
-	if message.Operation != a2a.Send || message.Context == "" {
-		return nil // elsewhere a context only narrows a list, which we filter
+	for _, token := range append(request.OtherTokens, request.Token) {
+		if token != "" && (caller.Token == nil || token != caller.Token.Text) {
+			return fault.AIPTokenMalformed.Errorf("the body has an aip_token other than the one that the call runs on")
+		}
 	}
-	ok, err := g.owners.Claim(owner, owners.Context, message.Context)
-	if err == nil && !ok {
-		err = fault.TaskUnknown.Errorf("the context %.64q is another caller's", message.Context)
-	}
-	return err
+	return nil
 }
 
-// replyEditor returns what must see the agent's reply, or nil.
-func (g *Gate) replyEditor(s *trust.Snapshot, owner owners.Owner, message *a2a.Request) func(*http.Response) error {
+func (*a2aCall) reserve(*call) {}
+
+func (m *a2aCall) forwarded(c *call) (target string, body []byte, err error) {
+	if m.Operation != a2a.ListTasks {
+		return c.req.Target, nil, nil
+	}
+	return m.OpenCursor(c.req.Target, func(sealed string) (string, error) { return m.guard.cursors.Open(c.who().Owner().ID, sealed) })
+}
+
+func (m *a2aCall) replyEditor(c *call) func(*http.Response) error {
 	var edit func(reply []byte) ([]byte, error)
-	switch message.Operation {
+	switch m.Operation {
 	case a2a.Send:
-		edit = func(reply []byte) ([]byte, error) { return reply, g.claimNamed(owner, message, reply) }
+		edit = func(reply []byte) ([]byte, error) { return reply, m.claimNamed(c.who().Owner(), reply) }
 	case a2a.ListTasks:
 		edit = func(reply []byte) ([]byte, error) {
-			return message.EditResult(reply, func(list jsonbody.Raw) (jsonbody.Raw, error) { return g.ownTasks(owner, list) })
+			return m.EditResult(reply, func(list jsonbody.Raw) (jsonbody.Raw, error) { return m.ownTasks(c.who().Owner(), list) })
 		}
 	case a2a.ExtendedCard:
 		edit = func(reply []byte) ([]byte, error) {
-			return message.EditResult(reply, func(card jsonbody.Raw) (jsonbody.Raw, error) { return g.publishCard(s, card) })
+			return m.EditResult(reply, func(card jsonbody.Raw) (jsonbody.Raw, error) { return c.gate.publishCard(c.snapshot, card) })
 		}
 	default:
 		return nil
@@ -139,7 +130,7 @@ func (g *Gate) replyEditor(s *trust.Snapshot, owner owners.Owner, message *a2a.R
 		if resp.StatusCode/100 != 2 {
 			return nil
 		}
-		return proxy.Rewrite(resp, int64(s.Config.Limits.Body), func(e *sse.Event) (err error) {
+		return proxy.Rewrite(resp, int64(c.snapshot.Config.Limits.Body), func(e *sse.Event) (err error) {
 			e.Data, err = edit(e.Data)
 			return err
 		})
@@ -147,30 +138,33 @@ func (g *Gate) replyEditor(s *trust.Snapshot, owner owners.Owner, message *a2a.R
 }
 
 // ownTasks fails rather than leave out a task whose owner cannot be learnt.
-func (g *Gate) ownTasks(owner owners.Owner, list jsonbody.Raw) (jsonbody.Raw, error) {
+func (m *a2aCall) ownTasks(owner policy.Owner, list jsonbody.Raw) (jsonbody.Raw, error) {
 	var errStore error
 	list, err := a2a.FilterTasks(list, func(id string) (owns bool) {
 		if errStore == nil {
-			owns, errStore = g.owners.Owns(owner, owners.Task, id)
+			owns, errStore = m.guard.owners.Owns(owner, policy.Task, id)
 		}
 		return owns
 	})
-	return list, cmp.Or(errStore, err)
+	if err := cmp.Or(errStore, err); err != nil {
+		return nil, err
+	}
+	return a2a.SealCursor(list, func(cursor string) string { return m.guard.cursors.Seal(owner.ID, cursor) })
 }
 
 // claimNamed gives the caller a new task before the caller can know its id. An
 // agent that answers a repeated message id from memory may name another's task.
-func (g *Gate) claimNamed(owner owners.Owner, message *a2a.Request, reply []byte) (err error) {
-	task, context := message.Named(reply)
+func (m *a2aCall) claimNamed(owner policy.Owner, reply []byte) (err error) {
+	task, context := m.Named(reply)
 	if task != "" {
-		if ok, err := g.owners.Claim(owner, owners.Task, task); err != nil {
+		if ok, err := m.guard.owners.Claim(owner, policy.Task, task); err != nil {
 			return err
 		} else if !ok {
-			return fault.ReplyUnreadable.Errorf("the agent answered with another caller's task")
+			return errOthersTask
 		}
 	}
 	if context != "" {
-		_, err = g.owners.Claim(owner, owners.Context, context)
+		_, err = m.guard.owners.Claim(owner, policy.Context, context)
 	}
 	return err
 }

@@ -1,6 +1,7 @@
 package inbound
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -13,11 +14,13 @@ import (
 
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/h1"
 	"github.com/parley-agents/parley/internal/mcpstdio"
 	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/paths"
 	"github.com/parley-agents/parley/internal/proxy"
+	"github.com/parley-agents/parley/internal/spool"
 	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/transport"
 )
@@ -50,7 +53,13 @@ func (a *agent) transport(cfg *config.Config) *agentPool {
 	}
 	dial := paths.Dialer(cfg.Upstream.Origin, transport.Trust{Roots: cfg.Roots})
 	if socket := cfg.Upstream.Socket; socket != "" {
-		dial = func(ctx context.Context) (net.Conn, error) { return new(net.Dialer).DialContext(ctx, "unix", socket) }
+		dial = func(ctx context.Context) (net.Conn, error) {
+			conn, err := new(net.Dialer).DialContext(ctx, "unix", socket)
+			if err != nil {
+				return nil, fault.Unreachable.Errorf("%w", err)
+			}
+			return conn, nil
+		}
 	}
 	pool := &agentPool{cfg, h1.NewPool(dial, agentIdle)}
 	pool.Repeat = true
@@ -64,64 +73,107 @@ func (a *agent) close() {
 	}
 }
 
-// destination returns where an admitted call goes.
-func (a *agent) destination(cfg *config.Config, call Admission) (config.Upstream, http.RoundTripper) {
-	if call.Route == nil || call.Route.Command == nil {
+// destination returns where an allowed call goes.
+func (a *agent) destination(c *call) (config.Upstream, http.RoundTripper) {
+	cfg, route := c.snapshot.Config, c.verdict.route
+	if route.Command == nil {
 		return cfg.Upstream, a.transport(cfg)
 	}
-	caller := mcpstdio.Caller{ID: call.Caller.owner().ID, Sponsor: call.Caller.Peer}
-	if by := call.Caller.delegator; by != nil {
-		caller.Sponsor = by.peer.Entry.Name
-	}
-	if token := call.Caller.token; token != nil {
-		caller.Sponsor = token.Issuer().String()
-	}
-	return config.Upstream{Origin: origin.Origin{Scheme: "http", Authority: "stdio"}}, a.commands.Upstream(call.Route, caller, int(cfg.Limits.Body))
+	caller := mcpstdio.Caller{ID: c.who().Owner().ID, Sponsor: c.who().Sponsor}
+	return config.Upstream{Origin: origin.Origin{Scheme: "http", Authority: "stdio"}}, a.commands.Upstream(route, caller, int(cfg.Limits.Body))
 }
 
-// send gives an admitted call to the agent, with the very path that was decided on.
-func (a *agent) send(ctx context.Context, cfg *config.Config, public origin.Origin, req *Request, call Admission) (*http.Response, error) {
-	upstream, via := a.destination(cfg, call)
+// send gives an allowed call to the agent, and returns the reply that the caller may see.
+func (a *agent) send(c *call, public origin.Origin) (*http.Response, error) {
+	upstream, via := a.destination(c)
 	if upstream.Origin.IsZero() {
 		return nil, fault.NoUpstream.Errorf("no upstream is configured")
 	}
-	header := proxy.RequestHeader(req.Header, func(name string) bool {
+	out, err := agentRequest(c, upstream, public)
+	if err != nil {
+		return nil, err
+	}
+	var editReply func(*http.Response) error
+	if c.message != nil {
+		editReply = c.message.replyEditor(c)
+	}
+	if editReply != nil {
+		delete(out.Header, "Accept-Encoding")
+	}
+	if c.ctx.Err() != nil {
+		return nil, ended(c.ctx) // trust changed after the decision
+	}
+
+	resp, err := via.RoundTrip(out)
+	if paths.Unsent(err) && c.ctx.Err() == nil {
+		return nil, fault.UpstreamUnreachable.Errorf("%s: %s", upstream, fault.From(err).Reason())
+	}
+	// From here on the agent may have acted, so no error may suggest that the call is safe to repeat.
+	c.delivered = true
+	if err != nil {
+		return nil, fault.ConnectionLost.Errorf("%s did not answer: %w", upstream, cmp.Or(context.Cause(c.ctx), err))
+	}
+	cleanReply(c, resp, upstream, public)
+	if editReply == nil {
+		return resp, nil
+	}
+	if err := editReply(resp); err != nil {
+		resp.Body.Close()
+		return nil, replyWithheld(err)
+	}
+	return resp, nil
+}
+
+// agentRequest has the very path that was decided on, and no identity but the one that we verified.
+func agentRequest(c *call, upstream config.Upstream, public origin.Origin) (_ *http.Request, err error) {
+	header := proxy.RequestHeader(c.req.Header, func(name string) bool {
 		return proxy.IsOurs(name) || slices.ContainsFunc(overrides, func(o string) bool { return proxy.HasPrefix(name, o) })
 	})
 	tokens.Strip(header)
-	call.Caller.addTo(header)
-	if call.reply != nil {
-		delete(header, "Accept-Encoding")
+	addCallerFields(header, c.who())
+	if c.req.protocol() == config.ProtocolMCP {
+		delete(header, field.Token) // an MCP server is the end of a chain, and may be anyone's code
 	}
 	header["X-Forwarded-Host"], header["X-Forwarded-Proto"] = []string{public.Authority}, []string{public.Scheme}
 
-	target := req.Target
-	if call.oldSession != nil {
-		target = call.oldSession.endpoint
-	}
-	out := (&http.Request{Method: req.Method, URL: upstream.Origin.URL(upstream.Prefix + target), Header: header}).WithContext(ctx)
-	call.Body.Attach(out)
-	if ctx.Err() != nil {
-		return nil, ended(ctx) // trust changed while the body arrived
-	}
-	resp, err := via.RoundTrip(out)
-	if err != nil && ctx.Err() != nil {
-		// The agent may have acted, so this must not read as a refusal that is safe to repeat.
-		return nil, fault.ConnectionLost.Errorf("the call ended before the agent answered: %w", context.Cause(ctx))
-	} else if err != nil {
-		return nil, fault.UpstreamUnreachable.Errorf("%s: %w", upstream, err)
-	}
-	maps.DeleteFunc(resp.Header, func(name string, _ []string) bool { return proxy.IsReserved(name) })
-	if location := resp.Header.Get("Location"); location != "" {
-		resp.Header.Set("Location", publicLocation(location, upstream, public))
-	}
-	if call.reply != nil {
-		if err := call.reply(resp); err != nil {
-			resp.Body.Close()
+	target, body := c.req.Target, c.body
+	if c.message != nil {
+		var edited []byte
+		if target, edited, err = c.message.forwarded(c); err != nil {
 			return nil, err
 		}
+		if edited != nil {
+			body = spool.Of(edited)
+			delete(header, "Content-Digest")
+		}
 	}
-	return resp, nil
+	out := (&http.Request{Method: c.req.Method, URL: upstream.Origin.URL(upstream.Prefix + target), Header: header}).WithContext(c.ctx)
+	body.Attach(out)
+	return out, nil
+}
+
+// cleanReply edits the header of the agent's reply for the caller.
+func cleanReply(c *call, resp *http.Response, upstream config.Upstream, public origin.Origin) {
+	h := resp.Header
+	maps.DeleteFunc(h, func(name string, _ []string) bool { return proxy.IsReserved(name) })
+	if resp.StatusCode == http.StatusUnauthorized && c.req.Header[field.Receiver] != nil {
+		h.Set(field.Delivered, "true")
+	}
+	if location := h.Get("Location"); location != "" {
+		h.Set("Location", publicLocation(location, upstream, public))
+	}
+	// Whatever terminates TLS in front of us may have a cache, which would not know who may see the reply.
+	if c.snapshot.Config.TLS.Off && c.verdict.route.Access != config.AccessOpen {
+		proxy.ForbidSharedCaching(h)
+	}
+}
+
+// replyWithheld gives a failure to edit a reply a code which says that the call was delivered.
+func replyWithheld(err error) error {
+	if code := fault.CodeOf(err); code == fault.ReplyUnreadable || code == fault.CardInvalid {
+		return err
+	}
+	return fault.ConnectionLost.Errorf("the agent answered, but its reply could not be passed on: %w", err)
 }
 
 func ended(ctx context.Context) error {

@@ -62,6 +62,9 @@ func (h *Handler) cardSources() []*cardSource {
 	var sources []*cardSource
 	for i, route := range s.Config.Routes {
 		base := strings.TrimSuffix(route.Path, "/")
+		if route.HasWildcard() {
+			base = "" // it has no one path, so its card is at the root
+		}
 		if route.Protocol != config.ProtocolA2A || sourceAt(sources, base) != nil {
 			continue
 		}

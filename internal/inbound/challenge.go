@@ -17,14 +17,14 @@ const (
 	challengesPerSecond = 100
 )
 
-// A ChallengeError refuses a call until it comes again with an answer.
-type ChallengeError struct {
+// A challengeError refuses a call until it comes again with an answer.
+type challengeError struct {
 	error
 	// Header is the value for x-aitp-pop-challenge.
 	Header string
 }
 
-func (e *ChallengeError) Unwrap() error { return e.error }
+func (e *challengeError) Unwrap() error { return e.error }
 
 // provePossession is AITP's challenge exchange, for a peer that presents its
 // TCT without a signature. Each answer is good for one call.
@@ -78,5 +78,5 @@ func (g *Gate) challenge(peer *trust.Peer, tct *handshake.TCT, source string, ba
 	if err := g.keepChallenge(tct.Subject.Key(), challenge); err != nil {
 		return err
 	}
-	return &ChallengeError{fault.PoPRequired.Errorf("%s presented its TCT unsigned, and was challenged", peer.Entry.Name), header}
+	return &challengeError{fault.PoPRequired.Errorf("%s presented its TCT unsigned, and was challenged", peer.Entry.Name), header}
 }

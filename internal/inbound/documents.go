@@ -10,6 +10,7 @@ import (
 
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/policy"
 	"github.com/parley-agents/parley/internal/problem"
 	"github.com/parley-agents/parley/internal/revocation"
 	"github.com/parley-agents/parley/internal/self"
@@ -106,7 +107,7 @@ func (h *Handler) serveNotice(w http.ResponseWriter, r *http.Request, target str
 		err = h.gate.tokens.Revocations.Hear(peer.AIP, notice)
 	}
 	if err != nil {
-		h.refuse(w, req, Admission{}, entry, err)
+		h.refuse(w, req, entry, err)
 		return
 	}
 	h.self.Trust.Recheck()
@@ -118,19 +119,18 @@ func (h *Handler) serveNotice(w http.ResponseWriter, r *http.Request, target str
 // admitNotice needs a pinned key's signature and no handshake, since a notice
 // can only take away what its sender gave.
 func (g *Gate) admitNotice(s *trust.Snapshot, req *Request) (*trust.Peer, []byte, error) {
-	caller, signed, err := g.identifySigner(s, req)
+	p, err := g.proveKey(s, req)
 	if err != nil {
 		return nil, nil, err
 	}
-	peer := s.Pinned(caller.Key)
-	if peer == nil || signed == nil {
+	peer := s.Pinned(p.caller.Key())
+	if peer == nil || p.signature == nil {
 		return nil, nil, fault.PeerUnknown.Errorf("a revocation notice must be signed by a peer")
 	}
 	if req.Length < 0 || req.Length > maxNotice {
 		return nil, nil, fault.RequestInvalid.Errorf("a revocation notice states its length, of at most %d bytes", maxNotice)
 	}
-	caller.Peer = peer.Entry.Name
-	body, err := g.readBody(s, req, caller, signed)
+	body, err := g.readBody(s, req, &policy.Identity{Trusted: true, Known: true}, p.signature)
 	defer body.Close() //nolint:staticcheck // a refusal may hold a body too
 	if err != nil {
 		return nil, nil, err

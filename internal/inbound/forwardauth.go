@@ -8,7 +8,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
@@ -41,64 +40,63 @@ func (f forwardAuth) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(bodyStall))
 	}
 	req, entry := arrived(w, r, proxy.Target(r))
+	front := frontProxy{f.settings, w}
+	var err error
 	if !f.settings.Admits(r.RemoteAddr) {
-		f.deny(w, req, entry, fault.RouteUnknown.Errorf("forward_auth.from does not list this address"))
-		return
+		err = fault.RouteUnknown.Errorf("forward_auth.from does not list this address")
+	} else {
+		err = readFront(f.settings, req)
 	}
-	if err := readFront(f.settings, req); err != nil {
-		f.deny(w, req, entry, err)
-		return
-	}
-	entry.Method, entry.Remote = req.Method, cmp.Or(clientOf(r.Header), entry.Remote)
-	entry.Path, _, _ = strings.Cut(req.Target, "?")
-	req.Source, req.DecisionOnly = origin.Source(entry.Remote), true
-
-	call, err := f.gate.Admit(r.Context(), f.self.Trust.Load(), req)
-	defer call.Close() //nolint:staticcheck // a refusal may hold a body too
-	call.Describe(&entry)
-	f.log.RecordAttribution(entry, f.gate.Attribution(req, call, err))
 	if err != nil {
-		f.deny(w, req, entry, err)
+		front.deny(recordRefusal(f.log, req, entry, err))
 		return
 	}
-	f.log.Record(entry, nil)
-	// Each field is there, if only empty, so that the proxy overwrites the client's copy.
+	entry = req.logEntry(cmp.Or(clientOf(r.Header), entry.Remote))
+	req.Source, req.decisionOnly = origin.Source(entry.Remote), true
+	f.gate.serve(r.Context(), req, entry, front)
+}
+
+// frontProxy is the entry point of a call that a front proxy asks about.
+type frontProxy struct {
+	settings *config.ForwardAuth
+	w        http.ResponseWriter
+}
+
+func (frontProxy) deliver(*call) error { return nil }
+
+func (f frontProxy) answer(c *call) {
+	h := f.w.Header()
+	if c.refusal != nil {
+		advise(h, c.req, c.refusal)
+		f.deny(c.problem)
+		return
+	}
+	// Each field is there, if only empty, so that a proxy which copies it finds a value.
 	for _, name := range callerFields {
-		w.Header().Set(name, "")
+		h.Set(name, "")
 	}
-	if call.Caller.addTo(w.Header()); call.Warning != "" {
-		w.Header().Set(field.AttributionWarning, call.Warning)
+	if addCallerFields(h, c.who()); c.verdict.Warning != "" {
+		h.Set(field.AttributionWarning, c.verdict.Warning)
 	}
-	w.Header().Set("Cache-Control", "no-store")
+	if f.settings.Proxy == config.ProxyEnvoy {
+		h.Set("X-Envoy-Auth-Headers-To-Remove", strings.ToLower(strings.Join(hopFields, ",")))
+	}
+	h.Set("Cache-Control", "no-store")
 }
 
 // deny never takes a protocol's shape: JSON-RPC refuses with 200, on which the
 // proxy would let the call in.
-func (f forwardAuth) deny(w http.ResponseWriter, req *Request, entry audit.Entry, err error) {
-	details := f.announce(w.Header(), req, entry, err)
+func (f frontProxy) deny(details problem.Details) {
 	if f.settings.Proxy != config.ProxyNginx {
-		details.Write(w)
+		details.Write(f.w)
 		return
 	}
 	details.Title, details.Instance = http.StatusText(details.Status), details.Instance[:min(len(details.Instance), maxInstance)]
 	text, _ := json.Marshal(details) // strings and a number
-	w.Header().Set(problemField, string(text))
-	w.Header().Set(statusField, strconv.Itoa(details.Status))
+	f.w.Header().Set(problemField, string(text))
+	f.w.Header().Set(statusField, strconv.Itoa(details.Status))
 	if details.Status != http.StatusUnauthorized {
 		details.Status = http.StatusForbidden
 	}
-	details.WriteAs(w, problem.ContentType, json.RawMessage(text))
-}
-
-// checkDecidable refuses a route that a decision alone would half enforce: the
-// lists and the owners of sessions and tasks come from the agent's replies.
-func checkDecidable(req *Request) error {
-	switch route := req.route; {
-	case !req.DecisionOnly || route == nil || route.Protocol == "":
-		return nil
-	case req.withheld:
-		return fault.BodyNotForwarded.Errorf("the route %s reads %s messages", route.Path, route.Protocol)
-	default:
-		return fault.RouteNeedsProxy.Errorf("the route %s edits %s replies", route.Path, route.Protocol)
-	}
+	details.WriteAs(f.w, problem.ContentType, json.RawMessage(text))
 }

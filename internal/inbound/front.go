@@ -47,7 +47,7 @@ func readFront(settings *config.ForwardAuth, req *Request) error {
 			req.Header.Set("Content-Length", strconv.FormatInt(req.Length, 10)) // which a signature may cover
 		}
 	}
-	return checkNoDisguise(req.Header)
+	return checkNoIdentityFields(req.Header)
 }
 
 // statedLength is -1 unless the proxy gave a number. The lack of one says
@@ -80,14 +80,30 @@ func clientOf(h http.Header) string {
 	return netip.AddrPortFrom(addr.WithZone(""), 0).String()
 }
 
-// checkNoDisguise refuses the fields that our own listener would remove and a
-// proxy would not: Parley_Caller, say, which a CGI server reads as Parley-Caller.
-func checkNoDisguise(h http.Header) error {
+// hopFields are the Parley-* fields that a caller sends. They are meant for us,
+// so the proxy removes them.
+var hopFields = []string{field.Receiver, field.Identity}
+
+// forwardedConnection carries the caller's Connection field, for a proxy that
+// does not send us that field itself.
+const forwardedConnection = "X-Forwarded-Connection"
+
+// checkNoIdentityFields refuses a request with a field that could pass for our
+// word on its caller, in any spelling. Our own listener would remove it, but a
+// proxy may not: some versions of Caddy keep the caller's value wherever ours is
+// empty. It also refuses a request that names such a field in Connection, which
+// would make the proxy remove our value.
+func checkNoIdentityFields(h http.Header) error {
 	for name := range h {
-		switch {
-		case name == field.Receiver, name == field.Identity, slices.Contains(callerFields, name):
-		case proxy.HasPrefix(name, "parley-"), slices.ContainsFunc(reroutes, func(o string) bool { return proxy.HasPrefix(name, o) }):
-			return fault.RequestInvalid.Errorf("the header %.64q would reach the agent, and could mislead it", name)
+		if proxy.HasPrefix(name, "parley-") && !slices.Contains(hopFields, name) {
+			return fault.RequestInvalid.Errorf("the header %.64q could reach the agent, and only parley may set it", name)
+		}
+	}
+	for _, line := range slices.Concat(h["Connection"], h[forwardedConnection]) {
+		for name := range strings.SplitSeq(line, ",") {
+			if name = strings.TrimSpace(name); proxy.HasPrefix(name, "parley-") {
+				return fault.RequestInvalid.Errorf("the header Connection names %.64q, which would hide it from the agent", name)
+			}
 		}
 	}
 	return nil

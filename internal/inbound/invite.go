@@ -12,9 +12,9 @@ import (
 	"github.com/parley-agents/parley/internal/tokens"
 )
 
-// SignatureError returns the value of Signature-Error for a request that
-// [Gate.Admit] refused, or "" if its signature is not at fault.
-func SignatureError(req *Request, refusal error) string {
+// signatureError returns the value of Signature-Error for a refused request, or
+// "" if its signature is not at fault.
+func signatureError(req *Request, refusal error) string {
 	h := req.Header
 	if errors.Is(refusal, fault.ReplayDetected) && isSigned(h) {
 		return httpsig.ErrorField(fault.SignatureInvalid)

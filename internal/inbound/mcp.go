@@ -5,63 +5,76 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/parley-agents/parley/internal/cache"
+	"github.com/parley-agents/parley/internal/cursor"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/mcp"
 	"github.com/parley-agents/parley/internal/owners"
-	"github.com/parley-agents/parley/internal/problem"
-	"github.com/parley-agents/parley/internal/proxy"
-	"github.com/parley-agents/parley/internal/sse"
+	"github.com/parley-agents/parley/internal/policy"
 	"github.com/parley-agents/parley/internal/trust"
 )
 
 // maxClients bounds the sessions whose client's name is remembered.
 const maxClients = 4096
 
-// admitMCP holds all that a message uses against its caller's grants, and keeps
-// each caller to its own sessions. refusal is the verdict on the caller without
-// the name that its message may give.
-func (g *Gate) admitMCP(s *trust.Snapshot, req *Request, call *Admission, refusal error) error {
-	// An MCP server is the end of a chain, and may be anyone's code.
-	call.Caller.withholdToken = true
-	session, err := g.findSession(req, call)
+// An mcpGuard reads MCP messages and edits their replies.
+type mcpGuard struct {
+	trust   *trust.Current
+	decider *decider
+	owners  *owners.Table
+	cursors *cursor.Sealer
+
+	clients     *cache.Cache[string, string] // by session
+	oldSessions oldSessions
+}
+
+func newMCPGuard(current *trust.Current, d *decider, owned *owners.Table, cursors *cursor.Sealer) *mcpGuard {
+	return &mcpGuard{trust: current, decider: d, owners: owned, cursors: cursors, clients: cache.New[string, string](maxClients)}
+}
+
+// An mcpCall is the [message] of a call on an MCP route.
+type mcpCall struct {
+	*mcp.Message
+	guard *mcpGuard
+	// session is the id of the session that the call names, in either transport, or "".
+	session string
+	// old is set if that is a session of the SSE transport.
+	old *oldSession
+}
+
+// read fills in the call's action with all that its message uses.
+func (g *mcpGuard) read(c *call) error {
+	m := &mcpCall{guard: g}
+	c.message = m
+	if err := m.findSession(c); err != nil {
+		return err
+	}
+	body, err := c.body.Bytes()
 	if err != nil {
 		return err
 	}
-	body, err := call.Body.Bytes()
-	if err != nil {
+	if m.Message, err = mcp.ReadHTTP(c.req.Method, c.req.Header, body); err != nil {
 		return err
 	}
-	message, err := mcp.ReadHTTP(req.Method, req.Header, body)
-	if err != nil {
-		return err
+	if c.entry.Operation = m.Method; len(m.Uses) == 1 {
+		c.entry.Operation += " " + loggable(m.Uses[0])
 	}
-	if call.Operation = message.Method; len(message.Uses) == 1 {
-		call.Operation += " " + loggable(message.Uses[0])
-	}
-	if g.nameClient(call.Caller, message, session); refusal != nil {
-		if err := g.authorize(s, call.Caller, call.Route); err != nil {
-			return err
-		}
-	}
-	for _, item := range message.Uses {
-		needed, err := g.mayUse(s, call, item)
+	remembered, _ := g.clients.Get(m.session)
+	c.facts.caller.Client = cmp.Or(m.Client, remembered, c.facts.caller.Client)
+
+	action := &c.facts.action
+	action.Writes, action.SetsRoots = m.Method == "tools/call", m.SetsRoots
+	for _, item := range m.Uses {
+		needed, err := item.Capability()
 		if err != nil {
 			return err
 		}
-		call.Needs = append(call.Needs, needed)
+		action.Needs = append(action.Needs, needed)
 	}
-	admitted := Admission{Caller: call.Caller, Route: call.Route} // a session must not keep a body
-	if call.oldSession != nil {
-		call.oldSession.latest.Store(&admitted)
-	}
-	// With no session, a call's answer is its own. In one, a caller that gives two
-	// requests the same id can have a list sent as the answer to the other.
-	mayList := session != "" || message.Uses == nil
-	call.reply = func(resp *http.Response) error {
-		if err := g.claimSession(admitted.Caller, session, resp.Header); err != nil || !mayList || resp.StatusCode/100 != 2 {
+	for _, id := range m.Tasks {
+		if err := c.addOwned(policy.MCPTask, m.tasksOf(c).key(id)); err != nil {
 			return err
 		}
-		return g.filterReply(s, req, &admitted, resp)
 	}
 	return nil
 }
@@ -72,88 +85,54 @@ func loggable(item mcp.Item) string {
 	return name[:min(len(name), 256)]
 }
 
-// mayUse is the rule for a call and for a list alike.
-func (g *Gate) mayUse(s *trust.Snapshot, call *Admission, item mcp.Item) (needed string, err error) {
-	if needed, err = item.Capability(); err != nil {
-		return "", err
-	}
-	return needed, g.permits(s, call.Caller, call.Route, needed)
-}
-
-// findSession returns the id of the caller's session in either transport, or ""
-// if the request names none. Another's session is refused like an unknown one.
-func (g *Gate) findSession(req *Request, call *Admission) (string, error) {
-	id := req.Header.Get(mcp.SessionField)
-	if id != "" {
-		// On 404 a client gives its session up, so that must not stand for an outage.
-		if owns, err := g.owners.Owns(call.Caller.owner(), owners.Session, id); !owns {
-			return "", cmp.Or(err, error(fault.SessionUnknown.Errorf("the session is not the caller's")))
+// findSession adds the session that the call names to its action.
+func (m *mcpCall) findSession(c *call) error {
+	if m.session = c.req.Header.Get(mcp.SessionField); m.session != "" {
+		if err := c.addOwned(policy.Session, m.session); err != nil {
+			return err
 		}
 	}
-	if !mcp.NamesSession(req.Target) {
-		return id, nil
-	}
-	old := g.oldSessions.find(req.Target)
-	if old == nil || old.owner != call.Caller.owner().ID || req.Method != http.MethodPost {
-		return "", fault.SessionUnknown.Errorf("the query names no open stream of the caller's")
-	}
-	call.oldSession = old
-	return req.Target, nil
-}
-
-// claimSession gives the caller a new session before the caller can know its id.
-func (g *Gate) claimSession(c *Caller, presented string, reply http.Header) error {
-	id := reply.Get(mcp.SessionField)
-	if id == "" || id == presented {
+	if !mcp.NamesSession(c.req.Target) {
 		return nil
 	}
-	if ok, err := g.owners.Claim(c.owner(), owners.Session, id); err != nil {
-		return err
-	} else if !ok {
-		return fault.ReplyUnreadable.Errorf("the server gave out the id of another caller's session")
+	old := m.guard.oldSessions.find(c.req.Target)
+	if old == nil || c.req.Method != http.MethodPost {
+		return fault.SessionUnknown.Errorf("the query names no open stream")
 	}
-	g.clients.Put(id, c.Client)
+	m.session, m.old = c.req.Target, old
+	c.facts.action.Owned = append(c.facts.action.Owned, policy.Owned{Kind: policy.Session, ID: m.session, Recorded: true, Owner: old.owner})
 	return nil
 }
 
-// nameClient prefers the name in a message or its session to that in the header.
-func (g *Gate) nameClient(c *Caller, message *mcp.Message, session string) {
-	remembered, _ := g.clients.Get(session)
-	c.named(cmp.Or(message.Client, remembered, c.Client))
-	if session != "" && c.Client != remembered {
-		g.clients.Put(session, c.Client)
+func (m *mcpCall) reserve(c *call) {
+	if remembered, _ := m.guard.clients.Get(m.session); m.session != "" && c.who().Client != remembered {
+		m.guard.clients.Put(m.session, c.who().Client)
+	}
+	if m.old != nil {
+		m.old.latest.Store(c.facts.admittedAs(*c.who()))
 	}
 }
 
-func (g *Gate) filterReply(s *trust.Snapshot, req *Request, call *Admission, resp *http.Response) error {
-	limit := int64(s.Config.Limits.Body)
-	resp.Header.Set("Cache-Control", "private, no-store, no-transform")
-	if req.Method == http.MethodGet && sse.IsStream(resp.Header) {
-		return g.relayStream(limit, req.Target, call, resp)
+func (m *mcpCall) forwarded(c *call) (target string, body []byte, err error) {
+	if target = c.req.Target; m.old != nil {
+		target = m.old.endpoint
 	}
-	return proxy.Rewrite(resp, limit, func(e *sse.Event) error { return g.filterLists(call, e) })
-}
-
-// filterLists judges by the trust of the moment, which a stream may outlast.
-func (g *Gate) filterLists(call *Admission, e *sse.Event) (err error) {
-	s := g.self.Trust.Load()
-	e.Data, err = mcp.FilterLists(e.Data, func(item mcp.Item) bool {
-		_, err := g.mayUse(s, call, item)
-		return err == nil
+	body, err = m.Forwarded(c.verdict.route.UnsafeClientRoots, func(sealed string) (string, error) {
+		return m.guard.cursors.Open(c.who().Owner().ID, sealed)
 	})
-	return err
+	return target, body, err
 }
 
-// mcpRefusal returns the status and body that refuse a request. In the older
-// transport a request's answer belongs on its session's stream: a client may
+// mcpRefusal returns the status and body that refuse a call. In the SSE
+// transport, a request's answer belongs on its session's stream: a client may
 // wait there for ever, whatever its POST was told.
-func mcpRefusal(req *Request, call Admission, d problem.Details) (status int, body any) {
-	if req.Method != http.MethodPost {
-		return d.Status, d.AIP()
+func mcpRefusal(c *call) (status int, body any) {
+	if c.req.Method != http.MethodPost {
+		return c.problem.Status, c.problem.AIP()
 	}
-	body = mcp.Refusal(peek(req, call), d)
-	if call.oldSession != nil && call.oldSession.answer(body) {
+	body = mcp.Refusal(c.peek(), c.problem)
+	if m, ok := c.message.(*mcpCall); ok && m.old != nil && m.old.owner == c.who().Owner().ID && m.old.answer(body) {
 		return http.StatusAccepted, body
 	}
-	return d.Status, body
+	return mcp.RefusalStatus(c.problem), body
 }

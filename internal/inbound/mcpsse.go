@@ -27,11 +27,13 @@ const maxRefusals, maxRequestID = 64, 1024
 // post to that one through a route that reads no messages.
 type oldSession struct {
 	owner string
+	// route is the path of the stream's route. Messages may come on another.
+	route string
 	// endpoint is where the server takes messages, below the upstream's prefix.
 	endpoint string
 	refusals chan *sse.Event
 	// latest is the session's last request, whose rights a list is held against.
-	latest atomic.Pointer[Admission]
+	latest atomic.Pointer[facts]
 }
 
 // answer puts a refusal on the stream, if a request waits for it there.
@@ -61,18 +63,18 @@ func (o *oldSessions) find(target string) *oldSession {
 
 // relayStream filters the events of a GET, in which a server may answer any of
 // the session's requests, or begin an [oldSession].
-func (g *Gate) relayStream(limit int64, target string, call *Admission, resp *http.Response) error {
-	session := &oldSession{owner: call.Caller.owner().ID, refusals: make(chan *sse.Event, maxRefusals)}
-	session.latest.Store(call)
+func (g *mcpGuard) relayStream(limit int64, open *facts, tasks *mcpTasks, resp *http.Response) error {
+	session := &oldSession{owner: open.action.Admitted.Owner().ID, route: tasks.route, refusals: make(chan *sse.Event, maxRefusals)}
+	session.latest.Store(open)
 	var told string
 	err := proxy.Rewrite(resp, limit, func(e *sse.Event) (err error) {
 		if !e.IsEndpoint() {
-			return g.filterLists(session.latest.Load(), e)
+			return g.editAny(e, session.latest.Load(), tasks)
 		} else if told != "" {
 			return fault.ReplyUnreadable.Errorf("the server named a second endpoint")
 		}
 		var path string
-		if session.endpoint, path, err = g.placeEndpoint(target, string(e.Data)); err != nil {
+		if session.endpoint, path, err = g.placeEndpoint(open.target, string(e.Data)); err != nil {
 			return err
 		}
 		told = path + "?session_id=" + rand.Text()
@@ -91,8 +93,8 @@ func (g *Gate) relayStream(limit int64, target string, call *Admission, resp *ht
 // placeEndpoint returns the target that a server announced on a stream, and the
 // public path for it: its own if that is on an MCP route, or else the stream's.
 // Whatever host the server believes that it has, messages go to the upstream.
-func (g *Gate) placeEndpoint(stream, announced string) (endpoint, path string, err error) {
-	s := g.self.Trust.Load()
+func (g *mcpGuard) placeEndpoint(stream, announced string) (endpoint, path string, err error) {
+	s := g.trust.Load()
 	upstream := s.Config.Upstream
 	streamPath, _, _ := strings.Cut(stream, "?")
 	base, err := url.ParseRequestURI(upstream.Prefix + streamPath)

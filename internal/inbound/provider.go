@@ -3,7 +3,6 @@ package inbound
 import (
 	"encoding/json"
 	"net/http"
-	"slices"
 	"time"
 
 	"github.com/parley-agents/parley/httpsig"
@@ -56,7 +55,7 @@ func (h *Handler) serveAgentToken(w http.ResponseWriter, r *http.Request, s *tru
 		token, err = h.self.IssueAgentToken(s.Config, name, proof.Key, life)
 	}
 	if err != nil {
-		h.refuse(w, req, Admission{}, entry, err)
+		h.refuse(w, req, entry, err)
 		return
 	}
 	entry.Status = http.StatusOK
@@ -73,10 +72,8 @@ func (g *Gate) admitRenewal(s *trust.Snapshot, req *Request, entry *audit.Entry)
 	if err != nil {
 		return "", nil, err
 	}
-	agents, jkt := s.Config.AgentProvider.Agents, proof.Identity.Thumbprint()
-	i := slices.IndexFunc(agents, func(e config.Enrolment) bool { return e.JKT == jkt })
-	if i < 0 {
-		return "", nil, fault.NotEnrolled.Errorf("the key %s is not under agent_provider.agents", jkt)
+	if _, err := enrolledName(s.Config, proof); err != nil {
+		return "", nil, err
 	}
 	if err := g.checkReceiver(req.Header); err != nil {
 		return "", nil, err
@@ -90,7 +87,24 @@ func (g *Gate) admitRenewal(s *trust.Snapshot, req *Request, entry *audit.Entry)
 	if body.Close(); err != nil {
 		return "", nil, err
 	}
-	return agents[i].Name, proof, g.spend(proof)
+	// The key may have been removed while the body arrived.
+	name, err := enrolledName(g.self.Trust.Load().Config, proof)
+	if err != nil {
+		return "", nil, err
+	}
+	return name, proof, g.spend(proof)
+}
+
+func enrolledName(cfg *config.Config, proof *httpsig.JKTJWT) (string, error) {
+	jkt := proof.Identity.Thumbprint()
+	if cfg.AgentProvider != nil {
+		for _, agent := range cfg.AgentProvider.Agents {
+			if agent.JKT == jkt {
+				return agent.Name, nil
+			}
+		}
+	}
+	return "", fault.NotEnrolled.Errorf("the key %s is not under agent_provider.agents", jkt)
 }
 
 // renewalProof returns the jkt-jwt that a renewal is signed under, unverified.

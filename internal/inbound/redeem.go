@@ -14,9 +14,11 @@ import (
 	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
+	"github.com/parley-agents/parley/internal/policy"
 	"github.com/parley-agents/parley/internal/problem"
 	"github.com/parley-agents/parley/internal/strictjson"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/keys"
 )
 
 // For each delegator. A redemption costs a signature by the root key, and a stored record.
@@ -34,7 +36,7 @@ func (h *Handler) serveRedemption(w http.ResponseWriter, r *http.Request, target
 		h.refuseAITP(w, entry, err)
 		return
 	}
-	tct, err := h.gate.redeem(r.Context(), h.self.Trust.Load(), req, &entry)
+	tct, err := h.gate.redeem(r.Context(), req, &entry)
 	if err != nil {
 		h.refuseAITP(w, entry, err)
 		return
@@ -57,7 +59,7 @@ func (h *Handler) refuseAITP(w http.ResponseWriter, entry audit.Entry, err error
 	details := problem.Public(err)
 	entry.Status = details.Status
 	h.log.Record(entry, err)
-	if challenge, ok := errors.AsType[*ChallengeError](err); ok {
+	if challenge, ok := errors.AsType[*challengeError](err); ok {
 		w.Header().Set(field.PoPChallenge, challenge.Header)
 	}
 	details.WriteAs(w, "application/json", json.RawMessage(handshake.ErrorBody(details.Code, cmp.Or(details.Detail, details.Remedy))))
@@ -65,11 +67,12 @@ func (h *Handler) refuseAITP(w http.ResponseWriter, entry audit.Entry, err error
 
 // redeem uses the root key, and the delegator's share of it, only after the
 // delegation and the delegate are both authenticated.
-func (g *Gate) redeem(ctx context.Context, s *trust.Snapshot, req *Request, entry *audit.Entry) (*handshake.TCT, error) {
+func (g *Gate) redeem(ctx context.Context, req *Request, entry *audit.Entry) (*handshake.TCT, error) {
 	token, err := readRedemption(req)
 	if err != nil {
 		return nil, err
 	}
+	s := g.self.Trust.Load() // as it is now that the body has arrived
 	var delegator *trust.Peer
 	d, err := handshake.VerifyDelegation(token, g.self.Current().AID, func(jti string) bool {
 		delegator = g.self.Delegator(s, jti)
@@ -78,8 +81,10 @@ func (g *Gate) redeem(ctx context.Context, s *trust.Snapshot, req *Request, entr
 	if err != nil {
 		return nil, err
 	}
-	if err := refuseFormerKeys(s, d.Delegator.Key(), d.Claim.Subject.Key()); err != nil {
-		return nil, err
+	for _, key := range []keys.PublicKey{d.Delegator.Key(), d.Claim.Subject.Key()} {
+		if peer, rotated := pinned(s, key); rotated {
+			return nil, fault.PeerUnknown.Errorf("the delegation names a former key of %s", peer.Name)
+		}
 	}
 	entry.OnBehalfOf = d.Delegator.String()
 	if err := g.proveDelegate(s, req, delegator, d.Claim); err != nil {
@@ -135,7 +140,7 @@ func (g *Gate) checkRedemptionSignature(s *trust.Snapshot, req *Request, claim *
 	if sig.key.Identity != claim.Subject.Key() {
 		return fault.SignerMismatch.Errorf("the delegation to %s came signed by %s", claim.Subject, sig.key.ID)
 	}
-	body, err := g.readBody(s, req, &Caller{tct: claim}, sig)
+	body, err := g.readBody(s, req, &policy.Identity{Trusted: true, Known: true}, sig)
 	body.Close()
 	return err
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/parley-agents/parley/internal/a2a"
 	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/problem"
 )
@@ -15,51 +16,67 @@ import (
 // maxPeek bounds what is read of a refused request, to answer with its JSON-RPC id.
 const maxPeek = 64 << 10
 
-// refuse logs the reason, and answers with the code in the shape that the
-// route's protocol prescribes.
-func (h *Handler) refuse(w http.ResponseWriter, req *Request, call Admission, entry audit.Entry, err error) {
-	details := h.announce(w.Header(), req, entry, err)
-	var body any
-	switch protocol := call.protocol(); {
-	case protocol == config.ProtocolMCP:
-		details.Status, body = mcpRefusal(req, call, details)
-	case protocol == config.ProtocolA2A:
-		details.Status, body = a2a.Refusal(below(call.Route, req.Target), peek(req, call), details)
-	case details.IsAIP():
-		body = details.AIP()
-	default:
-		details.Write(w)
-		return
-	}
-	details.WriteAs(w, "application/json", body)
-}
-
-// announce logs a refusal, and sets the fields that tell a caller what to do next.
-func (h *Handler) announce(reply http.Header, req *Request, entry audit.Entry, err error) problem.Details {
+// recordRefusal logs the reason for a refusal, and returns what the caller is told.
+func recordRefusal(log Log, req *Request, entry audit.Entry, err error) problem.Details {
 	details := problem.Public(err)
 	if forTenants(req.route) {
 		addTenantMembers(&details, req, &entry)
 	}
 	entry.Status = details.Status
-	h.log.Record(entry, err)
-	if challenge, ok := errors.AsType[*ChallengeError](err); ok {
-		reply.Set(field.PoPChallenge, challenge.Header)
-	}
-	if value := SignatureError(req, err); value != "" {
-		reply.Set("Signature-Error", value)
-	}
-	if details.Status == http.StatusUnauthorized {
-		invite(reply, req)
-	}
+	log.Record(entry, err)
 	return details
 }
 
-// peek returns a refused request's body, if it was read or is small.
-func peek(req *Request, call Admission) (body []byte) {
-	if call.Body != nil {
-		body, _ = call.Body.Bytes()
-	} else if req.Length <= maxPeek {
-		body, _ = io.ReadAll(io.LimitReader(req.Body, maxPeek))
+// advise sets the fields that tell a refused caller what to do next.
+func advise(reply http.Header, req *Request, err error) {
+	if challenge, ok := errors.AsType[*challengeError](err); ok {
+		reply.Set(field.PoPChallenge, challenge.Header)
+	}
+	if value := signatureError(req, err); value != "" {
+		reply.Set("Signature-Error", value)
+	}
+	if fault.CodeOf(err).Status() == http.StatusUnauthorized {
+		invite(reply, req)
+	}
+}
+
+// writeRefusal answers a settled call in the shape that its route's protocol prescribes.
+func writeRefusal(w http.ResponseWriter, c *call) {
+	advise(w.Header(), c.req, c.refusal)
+	details := c.problem
+	var body any
+	switch c.req.protocol() {
+	case config.ProtocolMCP:
+		details.Status, body = mcpRefusal(c)
+	case config.ProtocolA2A:
+		details.Status, body = a2a.Refusal(c.req.route.Below(c.req.Target), c.peek(), details)
+	default:
+		writeProblem(w, details)
+		return
+	}
+	details.WriteAs(w, "application/json", body)
+}
+
+// refuse logs and answers a request that is for us, and not for the agent.
+func (h *Handler) refuse(w http.ResponseWriter, req *Request, entry audit.Entry, err error) {
+	advise(w.Header(), req, err)
+	writeProblem(w, recordRefusal(h.log, req, entry, err))
+}
+
+func writeProblem(w http.ResponseWriter, details problem.Details) {
+	if details.IsAIP() {
+		details.WriteAs(w, "application/json", details.AIP())
+	} else {
+		details.Write(w)
+	}
+}
+
+// peek returns a refused call's body, if it was read or is small.
+func (c *call) peek() (body []byte) {
+	if c.body != nil {
+		body, _ = c.body.Bytes()
+	} else if c.req.Length <= maxPeek {
+		body, _ = io.ReadAll(io.LimitReader(c.req.Body, maxPeek))
 	}
 	return body
 }

@@ -39,7 +39,7 @@ type responder struct {
 	self *self.Self
 	gate *Gate
 	seen replay.Claimer
-	log  *audit.Log
+	log  Log
 
 	open                *pending[*openHandshake]
 	failures, successes *limiter
@@ -58,10 +58,10 @@ type openHandshake struct {
 	machine *handshake.Responder
 }
 
-func newResponder(gate *Gate, log *audit.Log) *responder {
+func newResponder(gate *Gate) *responder {
 	me := gate.self
 	return &responder{
-		self: me, gate: gate, seen: gate.seen, log: log,
+		self: me, gate: gate, seen: gate.seen, log: gate.log,
 		open:       newPending[*openHandshake](maxPendingHandshakes, me.Now),
 		failures:   newLimiter(failuresPerSecond, failuresBurst, me.Now),
 		successes:  newLimiter(handshakesPerSecond, handshakesBurst, me.Now),

@@ -47,6 +47,8 @@ type signed struct {
 	profile
 	member *httpsig.Key
 	key    *sigkey.Key
+	// query is how key was found.
+	query sigkey.Query
 	// once is its record against replay.
 	once       replay.Entry
 	fromParley bool
@@ -118,7 +120,8 @@ func selectSignature(h http.Header, hasTCT bool) (*signed, error) {
 }
 
 func (v verifier) query(s *trust.Snapshot, req *Request, sig *signed) sigkey.Query {
-	return sigkey.Query{Trust: s, Signature: sig.Signature, Member: sig.member, MayFetch: func() bool { return v.mayFetch(req.Source) }}
+	source := req.Source // a session keeps the query, and must not keep the request
+	return sigkey.Query{Trust: s, Signature: sig.Signature, Member: sig.member, MayFetch: func() bool { return v.mayFetch(source) }}
 }
 
 func (v verifier) findKey(sig *signed, q sigkey.Query) error {
@@ -129,7 +132,7 @@ func (v verifier) findKey(sig *signed, q sigkey.Query) error {
 	if q.Expected != (keys.PublicKey{}) && key.Identity != q.Expected {
 		return fault.SignerMismatch.Errorf("the TCT of %s came signed by %s", sigkey.ThumbprintURN(q.Expected), key.ID)
 	}
-	sig.key = key
+	sig.key, sig.query = key, q
 	return nil
 }
 

@@ -10,8 +10,8 @@ import (
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/policy"
 	"github.com/parley-agents/parley/internal/replay"
-	"github.com/parley-agents/parley/internal/tier"
 	"github.com/parley-agents/parley/internal/trust"
 )
 
@@ -63,24 +63,25 @@ func (v verifier) tenantCall(cfg *config.Config, req *Request) (c tenantCall, er
 	return c, err
 }
 
-// identifyTenant costs one signature check. It looks at no other evidence.
-func (g *Gate) identifyTenant(s *trust.Snapshot, req *Request) (*Caller, *signed, error) {
+// proveTenant costs one signature check. It looks at no other evidence.
+func (g *Gate) proveTenant(s *trust.Snapshot, req *Request) (proof, error) {
 	c, err := g.verifier().tenantCall(s.Config, req)
 	if err != nil {
-		return nil, nil, err
+		return proof{}, err
 	}
 	key, errKey := c.activeKey()
 	if err := cmp.Or(c.checkComponents(), c.checkWindow(), errKey); err != nil {
-		return nil, nil, err
+		return proof{}, err
 	}
 	if err := c.checkSignature(key); err != nil {
-		return nil, nil, err
+		return proof{}, err
 	}
 	c.once = replay.Entry{Tenant: c.tenant, Owner: key.ID, Value: c.Nonce, Trusted: true, Made: c.Created, Until: c.Expires}
-	return &Caller{ID: key.ID, Key: key.Verifier.Public(), Tenant: c.tenant, Tier: tier.OperatorAttested, origin: c.origin}, c.signed, nil
+	tenant := &policy.Tenant{Name: c.tenant, KeyID: key.ID, Key: key.Verifier.Public()}
+	return proof{caller: policy.Caller{Tenant: tenant}, signature: c.signed, origin: c.origin}, nil
 }
 
-// explainTenant takes the steps of [Gate.identifyTenant], and goes on past a failure.
+// explainTenant takes the steps of [Gate.proveTenant], and goes on past a failure.
 func (v verifier) explainTenant(s *trust.Snapshot, req *Request) *Explanation {
 	c, err := v.tenantCall(s.Config, req)
 	e := &Explanation{Origin: c.origin, At: v.now, Scheme: config.AccessTenant, Steps: []Step{{Name: "coverage", Err: err}}}
@@ -195,14 +196,14 @@ func activeKey(registry *config.Tenants, tenant, id string) (*config.TenantKey, 
 	return key, nil
 }
 
-// recheckTenant holds the host and key of an open call against the present.
-func recheckTenant(registry *config.Tenants, c *Caller) error {
-	if registry.Hosts[c.origin.Authority] != c.Tenant {
-		return fault.TenantKeyMismatch.Errorf("%s is no longer a host of %s", c.origin.Authority, c.Tenant)
+// tenantKeyWithdrawn reports why a key that signed for a host is no longer active for it.
+func tenantKeyWithdrawn(registry *config.Tenants, called origin.Origin, t *policy.Tenant) error {
+	if registry.Hosts[called.Authority] != t.Name {
+		return fault.TenantKeyMismatch.Errorf("%s is no longer a host of %s", called.Authority, t.Name)
 	}
-	key, err := activeKey(registry, c.Tenant, c.ID)
-	if err == nil && key.Verifier.Public() != c.Key {
-		return fault.TenantKeyUnavailable.Errorf("the key %s of %s was replaced", c.ID, c.Tenant)
+	key, err := activeKey(registry, t.Name, t.KeyID)
+	if err == nil && key.Verifier.Public() != t.Key {
+		return fault.TenantKeyUnavailable.Errorf("the key %s of %s was replaced", t.KeyID, t.Name)
 	}
 	return err
 }

@@ -4,11 +4,11 @@ import (
 	"context"
 	"errors"
 
+	"github.com/parley-agents/parley/delegation"
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
-	"github.com/parley-agents/parley/internal/fresh"
-	"github.com/parley-agents/parley/internal/tier"
+	"github.com/parley-agents/parley/internal/policy"
 	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/keys"
@@ -17,98 +17,70 @@ import (
 // For each source. A reference costs a fetch before anything is known of it.
 const referencesPerSecond, referencesBurst = 20, 100
 
-// A heldToken is an AIP token, and what a call showed of its right to use it.
-type heldToken struct {
-	*tokens.Authority
-	// caller is the identity that had to make the call, and key is the key of
-	// that identity which vouched for it. Both are zero for a mere bearer.
-	caller identity.AIP
-	key    keys.PublicKey
-}
-
-// standing is "proved" only if signatures lead from the issuer to this call.
-func (t *heldToken) standing() string {
-	if t.Proved() && !t.caller.IsZero() {
-		return "proved"
+// proveToken verifies the token that a call carries, and adds it to the call's proof.
+func (g *Gate) proveToken(ctx context.Context, s *trust.Snapshot, req *Request, carried tokens.Carried, p *proof) (err error) {
+	text := carried.Value
+	if carried.IsReference() {
+		if !g.referenceRate.allow(req.Source) {
+			return fault.RateLimited.Errorf("more than %d tokens by reference a second", referencesPerSecond)
+		}
+		if text, err = g.tokens.Dereference(ctx, s, carried.Value); err != nil {
+			return err
+		}
 	}
-	return "asserted"
-}
-
-// tokenCaller returns the signer of a call, with the authority of its token in
-// place of its own. sig is nil for a call that is not signed.
-func (g *Gate) tokenCaller(ctx context.Context, s *trust.Snapshot, req *Request, carried tokens.Carried, signer *Caller, sig *signed) (*Caller, error) {
-	text, err := g.dereference(ctx, s, req, carried)
+	chain, err := g.verifyToken(ctx, s, text, p.caller.Key())
 	if err != nil {
-		return nil, err
+		return err
 	}
-	authority, err := g.tokens.Check(ctx, s, text, signer.Key)
-	if err != nil {
-		return nil, err
-	}
-	held := &heldToken{Authority: authority}
-	if err := g.proveHolder(ctx, req, held, carried, sig); err != nil && !authority.Bearer {
-		return nil, err
-	}
-	return g.withToken(s, signer, held), nil
-}
-
-func (g *Gate) dereference(ctx context.Context, s *trust.Snapshot, req *Request, carried tokens.Carried) (string, error) {
-	if !carried.IsReference() {
-		return carried.Value, nil
-	}
-	if !g.referenceRate.allow(req.Source) {
-		return "", fault.RateLimited.Errorf("more than %d tokens by reference a second", referencesPerSecond)
-	}
-	return g.tokens.Dereference(ctx, s, carried.Value)
-}
-
-// proveHolder fills in who called. A token for us is being handed over, and
-// must come from its last delegator; any other, from its last delegate.
-func (g *Gate) proveHolder(ctx context.Context, req *Request, held *heldToken, carried tokens.Carried, sig *signed) error {
-	rightful := held.Holder()
+	// A token for us is being handed over, and must come from its last delegator.
+	rightful := chain.Holder()
 	if rightful == g.self.AIP {
-		rightful = held.Last().Delegator
+		rightful = chain.Last().Delegator
 	}
+	token := &policy.Token{Chain: chain}
+	if key, err := g.provePresenter(ctx, req, rightful, carried, p.signature); err != nil {
+		token.Unproved = err // which is no refusal if the issuer's tokens are bearer tokens
+	} else {
+		token.Presenter, p.presenterKey = rightful, key
+	}
+	p.caller.Token = token
+	return nil
+}
+
+// verifyToken checks a token's signatures, if we honour its issuer. presenter is the caller's key, or zero.
+func (g *Gate) verifyToken(ctx context.Context, s *trust.Snapshot, text string, presenter keys.PublicKey) (*delegation.Chain, error) {
+	return g.tokens.Verify(ctx, text, func(id identity.AIP) (options delegation.VerifyOptions, _ error) {
+		issuer, err := policy.CheckIssuer(id, g.decider.lookUpIssuer(s, id, presenter))
+		if err == nil {
+			options = delegation.VerifyOptions{UnsafeUnsignedHops: issuer.UnsignedHops, Advanced: s.Config.AdvancedPolicy}
+		}
+		return options, err
+	})
+}
+
+// provePresenter returns the key of id that vouches for the call. sig is nil for a call that is not signed.
+func (g *Gate) provePresenter(ctx context.Context, req *Request, id identity.AIP, carried tokens.Carried, sig *signed) (keys.PublicKey, error) {
 	if sig == nil {
-		return fault.AIPSignatureInvalid.Errorf("the call is not signed by %s, and the token's issuer is not marked bearer", rightful)
+		return keys.PublicKey{}, fault.AIPSignatureInvalid.Errorf("the call is not signed by %s, and the token's issuer is not marked bearer", id)
 	}
 	if err := errors.Join(sig.Require(carried.Component), sig.Require(wholeCall(req)...)); err != nil {
-		return fault.AIPSignatureInvalid.Errorf("the call's signature does not cover its token, method, target and body")
+		return keys.PublicKey{}, fault.AIPSignatureInvalid.Errorf("the call's signature does not cover its token, method, target and body")
 	}
-	proof := ""
+	statement := ""
 	if values := req.Header[field.Identity]; len(values) == 1 && sig.Covers("parley-identity") {
-		proof = values[0]
+		statement = values[0]
 	}
-	key, err := g.tokens.Prove(ctx, rightful, sig.key.Identity, proof)
-	if err == nil {
-		held.caller, held.key = rightful, key
-	}
-	return err
+	return g.tokens.Prove(ctx, id, sig.key.Identity, statement)
 }
 
-func (g *Gate) withToken(s *trust.Snapshot, signer *Caller, held *heldToken) *Caller {
-	caller := *signer
-	caller.token, caller.Grants = held, held.Grants(g.self.Now())
-	if peer := s.Pinned(caller.Key); peer != nil && caller.Issuer == "" {
-		caller.isPeer(peer)
-		caller.Tier = tier.OperatorAttested
-	}
-	return &caller
-}
-
-// recheckToken holds the token of an open call against the present.
-func (g *Gate) recheckToken(s *trust.Snapshot, admitted *Caller) (_ *Caller, err error) {
-	held := *admitted.token
-	if held.Authority, err = g.tokens.Recheck(fresh.NoWaiting, s, held.Chain, admitted.Key); err != nil {
+// CheckToken returns a token's chain, or says why the token would not allow a
+// request by its holder.
+func (g *Gate) CheckToken(ctx context.Context, text string, request delegation.Request) (*delegation.Chain, error) {
+	s := g.self.Trust.Load()
+	chain, err := g.verifyToken(ctx, s, text, keys.PublicKey{})
+	if err != nil {
 		return nil, err
 	}
-	switch {
-	case admitted.peer != nil && admitted.Issuer == "" && s.Continues(admitted.Key) == nil:
-		return nil, fault.PeerUnknown.Errorf("%s is no longer a peer", admitted.Peer)
-	case !held.caller.IsZero():
-		err = g.tokens.SpeaksFor(fresh.NoWaiting, held.key, held.caller)
-	case !held.Bearer:
-		err = fault.AIPSignatureInvalid.Errorf("the token's issuer is no longer marked bearer")
-	}
-	return g.withToken(s, admitted, &held), err
+	standing, _ := g.decider.lookUp(ctx, s, &proof{caller: policy.Caller{Token: &policy.Token{Chain: chain}}})
+	return chain, policy.CheckToken(chain, request, standing)
 }

@@ -144,6 +144,69 @@ func (o Object) Text(name string) (text string, err error) {
 	return text, err
 }
 
+// Find returns the values at a path of names, under every spelling that is
+// [Alike]. Only objects are looked into.
+func (o Object) Find(path ...string) (found []Raw, err error) {
+	for _, m := range o {
+		switch {
+		case !Alike(m.Name, path[0]):
+		case len(path) == 1:
+			found = append(found, m.Value)
+		case m.Value.Kind() == '{':
+			inner, err := Members(m.Value)
+			if err != nil {
+				return nil, err
+			}
+			below, err := inner.Find(path[1:]...)
+			if err != nil {
+				return nil, err
+			}
+			found = append(found, below...)
+		}
+	}
+	return found, nil
+}
+
+// Edit returns o with each value that [Object.Find] would find passed through
+// edit. Where edit returns nil, the member is removed.
+func (o Object) Edit(edit func(Raw) (Raw, error), path ...string) (edited Object, err error) {
+	for _, m := range o {
+		switch {
+		case !Alike(m.Name, path[0]):
+		case len(path) == 1:
+			m.Value, err = edit(m.Value)
+		case m.Value.Kind() == '{':
+			var inner Object
+			if inner, err = Members(m.Value); err == nil {
+				inner, err = inner.Edit(edit, path[1:]...)
+			}
+			m.Value = inner.Raw()
+		}
+		if err != nil {
+			return nil, err
+		}
+		if m.Value != nil {
+			edited = append(edited, m)
+		}
+	}
+	return edited, nil
+}
+
+// EditText adapts a function on strings for [Object.Edit]. It leaves null and "" as they are.
+func EditText(edit func(string) (string, error)) func(Raw) (Raw, error) {
+	return func(value Raw) (Raw, error) {
+		var text string
+		if json.Unmarshal(value, &text) != nil {
+			text = string(value) // a server might accept a number as well
+		}
+		if text == "" {
+			return value, nil
+		}
+		text, err := edit(text)
+		return Quote(text), err
+	}
+}
+
 // With returns o with the member set, in its old place if it had one.
 func (o Object) With(name string, value Raw) Object {
 	o = slices.Clone(o)

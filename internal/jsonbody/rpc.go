@@ -7,6 +7,7 @@ const (
 	ParseError     = -32700
 	InvalidRequest = -32600
 	MethodNotFound = -32601
+	InvalidParams  = -32602
 )
 
 // An RPCError is a JSON-RPC response that refuses.

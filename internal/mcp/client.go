@@ -39,7 +39,7 @@ func truncate(text string, characters int) string {
 func clientOf(method string, params jsonbody.Object) string {
 	meta, _ := params.Object("_meta")
 	info, _ := meta.Object("io.modelcontextprotocol/clientInfo")
-	if method == "initialize" && info == nil {
+	if method == methodInitialize && info == nil {
 		info, _ = params.Object("clientInfo")
 	}
 	name, _ := info.Text("name")

@@ -1,10 +1,12 @@
 package mcp
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/base64"
 	"encoding/json"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/parley-agents/parley/internal/fault"
@@ -102,6 +104,15 @@ func decodeField(value string) string {
 	return string(decoded)
 }
 
+// RefusalStatus returns the HTTP status of a refusal. A bad task or cursor gets
+// 200, as it does from a server: after a 404, a client would give up its session.
+func RefusalStatus(d problem.Details) int {
+	if code := fault.Code(d.Code); code == fault.TaskUnknown || code == fault.CursorInvalid {
+		return http.StatusOK
+	}
+	return d.Status
+}
+
 // Refusal returns the body that refuses a message. AIP's own shape is for a
 // notification or a response, which JSON-RPC does not answer. All else gets a
 // JSON-RPC error around it, the only shape that every client displays.
@@ -110,6 +121,8 @@ func Refusal(message []byte, d problem.Details) any {
 	switch fault.Code(d.Code) {
 	case fault.HeaderMismatch:
 		code = codeHeaderMismatch
+	case fault.TaskUnknown, fault.CursorInvalid:
+		code = jsonbody.InvalidParams
 	case fault.MessageUnreadable:
 		if code = jsonbody.InvalidRequest; !json.Valid(message) {
 			code = jsonbody.ParseError
@@ -126,4 +139,26 @@ func isRequest(members jsonbody.Object) bool {
 	id, _ := members.Get("id")
 	method, _ := members.Get("method")
 	return id != nil && method != nil
+}
+
+// Recognize reports whether a request is evidently one of MCP's, by its fields or by its message.
+func Recognize(h http.Header, body []byte) bool {
+	if h[SessionField] != nil || h[methodField] != nil || h["Mcp-Protocol-Version"] != nil {
+		return true
+	}
+	// These spare the messages of other protocols from being parsed.
+	mentions := func(word string) bool { return bytes.Contains(body, []byte(word)) }
+	if !mentions(`"jsonrpc"`) || !slices.ContainsFunc([]string{`"tools`, `"prompts`, `"resources`, `"protocolVersion"`}, mentions) {
+		return false
+	}
+	members, _ := jsonbody.Parse(body)
+	switch method, _ := members.Text("method"); method {
+	case methodInitialize: // which the Language Server Protocol has too
+		version, _ := members.Find("params", "protocolVersion")
+		return version != nil
+	case "tools/list", "prompts/list", "resources/list":
+		return true
+	default:
+		return guarded[method] != nil
+	}
 }

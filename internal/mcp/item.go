@@ -15,9 +15,9 @@ type Kind string
 
 // The kinds.
 const (
-	Tool     Kind = "tool:"
-	Resource Kind = "resource:"
-	Prompt   Kind = "prompt:"
+	Tool     Kind = capability.Tool
+	Resource Kind = capability.Resource
+	Prompt   Kind = capability.Prompt
 )
 
 // maxCapability is the longest string that a token's policy can judge.
@@ -27,18 +27,6 @@ const maxCapability = 1024
 type Item struct {
 	Kind Kind
 	Name string
-}
-
-// Opens reports whether the grants cover any item at all.
-func Opens(grants []string) bool {
-	for _, kind := range []Kind{Tool, Resource, Prompt} {
-		for _, grant := range grants {
-			if strings.HasPrefix(grant, string(kind)) || capability.Covers([]string{grant}, string(kind)) {
-				return true
-			}
-		}
-	}
-	return false
 }
 
 // Capability returns what a caller must hold to use the item. It is never a

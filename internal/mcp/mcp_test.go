@@ -131,12 +131,6 @@ func FuzzCapability(f *testing.F) {
 	})
 }
 
-func TestOpens(t *testing.T) {
-	for grant, want := range map[string]bool{"tool:a": true, "resource:*": true, "prompt:p": true, "*": true, "to*": true, "call": false, "tools*": false} {
-		assert.Equal(t, want, Opens([]string{"other", grant}), grant)
-	}
-}
-
 func TestClient(t *testing.T) {
 	for params, want := range map[string]string{
 		`{"clientInfo":{"name":" Owl Desk ","version":"1.0 b"}}`:           "Owl Desk/1.0%20b",

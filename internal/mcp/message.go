@@ -8,6 +8,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 
 	"github.com/go-json-experiment/json"
@@ -22,6 +24,8 @@ const (
 	maxSubscriptions = 256
 )
 
+const methodInitialize = "initialize"
+
 // A Message is what a client sent: a request, a notification or a response.
 type Message struct {
 	// Method is "" for a response.
@@ -30,6 +34,15 @@ type Message struct {
 	Uses []Item
 	// Client is what the sender calls itself, as [Client] writes it.
 	Client string
+	// Tasks are the server's tasks that it names.
+	Tasks []string
+	// MayCreateTask says that the server may answer with a new task.
+	MayCreateTask bool
+	// SetsRoots says that it gives the server roots, or announces new ones.
+	SetsRoots bool
+
+	members, params jsonbody.Object
+	declaresRoots   bool
 }
 
 // guarded has, for each method that needs a capability, the reader of its params.
@@ -40,6 +53,27 @@ var guarded = map[string]func(jsonbody.Object) ([]Item, error){
 	"resources/subscribe":  Resource.one,
 	"completion/complete":  completed,
 	"subscriptions/listen": subscribed,
+}
+
+// Forwarded returns the body that the server should get in place of the
+// message's own, or nil if that needs no change. Unless keepRoots is set, the
+// client no longer declares roots. A cursor for tasks goes through openCursor.
+func (m *Message) Forwarded(keepRoots bool, openCursor func(string) (string, error)) (_ []byte, err error) {
+	removeRoots, listsTasks := m.declaresRoots && !keepRoots, m.Method == methodListTasks && m.params != nil
+	if !removeRoots && !listsTasks {
+		return nil, nil
+	}
+	params := m.params
+	if removeRoots {
+		params, err = m.withoutRoots(params)
+	}
+	if listsTasks && err == nil {
+		params, err = params.Edit(jsonbody.EditText(openCursor), "cursor")
+	}
+	if err != nil {
+		return nil, err
+	}
+	return m.members.With("params", params.Raw()).Raw(), nil
 }
 
 // Read refuses a body in which a server might see another request than we do.
@@ -61,7 +95,10 @@ func read(body []byte) (*Message, error) {
 	if err := cmp.Or(errMethod, errParams); err != nil {
 		return nil, err
 	}
-	m := &Message{Method: method, Client: clientOf(method, params)}
+	m := &Message{Method: method, Client: clientOf(method, params), members: members, params: params}
+	if err := cmp.Or(m.readRoots(), m.readTasks()); err != nil {
+		return nil, err
+	}
 	if uses, ok := guarded[method]; ok {
 		m.Uses, err = uses(params)
 		return m, err
@@ -80,19 +117,21 @@ func checkResponse(members jsonbody.Object) error {
 	return cmp.Or(errResult, errFailure)
 }
 
-// checkUnguarded refuses what a forgiving server would take for a guarded method.
+// checkUnguarded refuses what a forgiving server would take for a method that we check.
 func checkUnguarded(method string) error {
 	if len(method) > maxMethod || strings.ContainsFunc(method, func(r rune) bool { return r <= ' ' || r > '~' }) {
 		return fmt.Errorf("the method %.64q is not up to %d bytes of visible ASCII", method, maxMethod)
 	}
-	letters := withoutSeparators.Replace(method)
-	for name := range guarded {
-		if strings.EqualFold(letters, withoutSeparators.Replace(name)) {
+	for _, name := range inspected {
+		if method != name && strings.EqualFold(withoutSeparators.Replace(method), withoutSeparators.Replace(name)) {
 			return fmt.Errorf("the method %q could be read as %s", method, name)
 		}
 	}
 	return nil
 }
+
+// inspected are the methods whose name decides how a message is checked.
+var inspected = slices.Concat(slices.Collect(maps.Keys(guarded)), taskMethods, []string{methodInitialize, methodListTasks, methodRootsChanged})
 
 var withoutSeparators = strings.NewReplacer("/", "", ".", "", "_", "", "-", "")
 

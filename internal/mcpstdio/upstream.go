@@ -50,6 +50,9 @@ func (u *upstream) RoundTrip(req *http.Request) (*http.Response, error) {
 	return refuse(m["id"], fault.SessionUnknown.Errorf("the session has ended")), nil
 }
 
+// unsent marks a failure that came before the process was given the message.
+func unsent(err error) error { return fault.Unreachable.Errorf("%w", err) }
+
 // readRequest returns a POST's message. Its size was bounded when it arrived.
 func readRequest(req *http.Request) (object, error) {
 	if req.Body != nil {
@@ -77,7 +80,7 @@ func (u *upstream) begin(req *http.Request, t tenancy, m object) (*http.Response
 	if errors.Is(err, fault.RateLimited) {
 		return refuse(m["id"], err), nil
 	} else if err != nil {
-		return nil, err
+		return nil, unsent(err)
 	}
 	resp, err := s.serve(req, m)
 	if opens && err != nil {
@@ -93,7 +96,7 @@ func (s *server) serve(req *http.Request, m object) (*http.Response, error) {
 	if req.Method == http.MethodPost && !m.isRequest() {
 		defer s.release()
 		if err := s.tell(req.Context(), m); err != nil {
-			return nil, err
+			return nil, unsent(err)
 		}
 		return empty(http.StatusAccepted), nil
 	}
@@ -106,7 +109,7 @@ func (s *server) serve(req *http.Request, m object) (*http.Response, error) {
 		if st.Close(); errors.Is(err, fault.RateLimited) {
 			return refuse(st.id, err), nil
 		}
-		return nil, err
+		return nil, unsent(err)
 	}
 	if len(st.ready) > 0 {
 		return st.response(), nil

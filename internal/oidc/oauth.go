@@ -17,6 +17,7 @@ import (
 	"github.com/parley-agents/parley/internal/fetch"
 	"github.com/parley-agents/parley/internal/jws"
 	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/proxy"
 	"github.com/parley-agents/parley/internal/strictjson"
 	"github.com/parley-agents/parley/internal/textfile"
 	"github.com/parley-agents/parley/keys"
@@ -105,7 +106,7 @@ func (r tokenRequest) send(ctx context.Context, via http.RoundTripper, dpopNonce
 	}
 	encoded := form.Encode()
 	req.Body, req.ContentLength = io.NopCloser(strings.NewReader(encoded)), int64(len(encoded))
-	resp, err := via.RoundTrip(req)
+	resp, err := proxy.RoundTrip(via, req)
 	if err != nil {
 		return nil, errors.New(err.Error()) // its code would tell of a peer
 	}

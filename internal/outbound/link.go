@@ -260,7 +260,7 @@ func refusalCode(resp *http.Response) fault.Code {
 	if code := resp.Header.Get(problem.Header); code != "" {
 		return fault.Code(code)
 	}
-	if resp.StatusCode != http.StatusUnauthorized || resp.ContentLength > maxRefusal {
+	if resp.StatusCode != http.StatusUnauthorized || resp.ContentLength > maxRefusal || resp.Header[field.Delivered] != nil {
 		return ""
 	}
 	head, _ := io.ReadAll(io.LimitReader(resp.Body, maxRefusal))

@@ -85,10 +85,13 @@ func (c *Client) Close() {
 // IsService reports whether a host on the socket names an outside service, not a peer.
 func IsService(host string) bool { return strings.ContainsAny(host, ".:") }
 
-// Serve sends r to the peer or service that its Host names, and relays the
-// reply. issuable is all that r may give in a new token.
-func (c *Client) Serve(w http.ResponseWriter, r *http.Request, issuable []string) {
-	snapshot := c.self.Trust.Load()
+// Rights says under a Snapshot why the local user behind a call may not use the
+// socket, or else returns all that the user may give in a new token.
+type Rights func(*trust.Snapshot) (issuable []string, err error)
+
+// Serve sends r to the peer or service that its Host names, and relays the reply.
+func (c *Client) Serve(w http.ResponseWriter, r *http.Request, rights Rights) {
+	epoch, snapshot := c.self.Trust.Epoch(), c.self.Trust.Load()
 	host, target := strings.ToLower(r.Host), escapeTarget(proxy.Target(r))
 	entry := audit.Entry{Event: audit.EventCall, Direction: audit.Out, Method: r.Method, TraceID: trace.ID(r.Header), Began: time.Now()}
 	entry.Path, _, _ = strings.Cut(target, "?")
@@ -116,6 +119,11 @@ func (c *Client) Serve(w http.ResponseWriter, r *http.Request, issuable []string
 		return
 	}
 	defer func() { call.body.Close() }()
+	issuable, err := rights(c.self.Trust.Load()) // as they are now that the body has arrived
+	if err != nil {
+		fail(err)
+		return
+	}
 	via, err := onDelegation(to, call, r.Header)
 	if err == nil {
 		err = c.handOver(r.Context(), snapshot, via, call, r.Header[field.Delegate], issuable)
@@ -126,7 +134,10 @@ func (c *Client) Serve(w http.ResponseWriter, r *http.Request, issuable []string
 	}
 
 	card := fetchesCard(to, call, r.Header.Get(field.Forwarder))
-	ctx, done := c.self.Trust.Watch(r.Context(), snapshot, to.holds)
+	ctx, done := c.self.Trust.Watch(r.Context(), epoch, func(s *trust.Snapshot) error {
+		_, err := rights(s)
+		return cmp.Or(err, to.holds(s))
+	})
 	defer done()
 	resp, err := via.send(ctx, call)
 	if err != nil {
@@ -138,6 +149,7 @@ func (c *Client) Serve(w http.ResponseWriter, r *http.Request, issuable []string
 		fail(err)
 		return
 	}
+	delete(resp.Header, field.Delivered)
 	entry.Status = resp.StatusCode
 	c.log.Record(entry, refusalIn(resp))
 	defer c.log.RecordEnd(ctx, entry)

@@ -7,7 +7,9 @@ import (
 	"net/url"
 
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/proxy"
 	"github.com/parley-agents/parley/transport"
 )
 
@@ -47,13 +49,18 @@ func refuseRepeat(req *http.Request) (_ *url.URL, err error) {
 
 // send repeats a call where net/http would, which uses up a kept connection
 // each time, and signs each attempt anew.
-func (p *servicePool) send(ctx context.Context, call *call, to origin.Origin, sign func(http.Header) error) (*http.Response, error) {
-	for {
+func (p *servicePool) send(ctx context.Context, call *call, to origin.Origin, sign func(http.Header) error) (resp *http.Response, _ error) {
+	for repeated := false; ; repeated = true {
 		req := call.request(context.WithValue(ctx, triedKey{}, new(bool)), to)
-		if err := sign(req.Header); err != nil {
-			return nil, err
+		err := sign(req.Header)
+		if err == nil {
+			resp, err = proxy.RoundTrip(p, req)
 		}
-		if resp, err := p.RoundTrip(req); !errors.Is(err, errRepeat) {
+		switch {
+		case errors.Is(err, errRepeat):
+		case err != nil && repeated: // the earlier attempt may have been delivered
+			return nil, fault.ConnectionLost.Errorf("the connection broke, and the next attempt failed: %w", err)
+		default:
 			return resp, err
 		}
 	}

@@ -9,17 +9,8 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/internal/b64"
+	"github.com/parley-agents/parley/internal/policy"
 	"github.com/parley-agents/parley/internal/store"
-)
-
-// A Kind is a space of ids.
-type Kind string
-
-// The kinds.
-const (
-	Task    Kind = "task"
-	Context Kind = "context"
-	Session Kind = "session"
 )
 
 const (
@@ -29,26 +20,20 @@ const (
 	maxPool = 100_000
 )
 
-// An Owner is a caller's stable identity.
-type Owner struct {
-	ID string
-	// Pool is what its ids are counted under. Anyone can make keys, so only an
-	// identity that the operator wrote down has its own, and strangers share "".
-	Pool string
-}
-
 // A record holds the id's hash, since a session's id is a secret of its server's.
 type record struct {
 	Hash      string    `json:"hash"`
 	Owner     string    `json:"owner"`
 	Pool      string    `json:"pool,omitempty"`
 	ExpiresAt time.Time `json:"expires_at"`
+	// Needs are the capabilities that the call which made an MCP task needed.
+	Needs []string `json:"needs,omitempty"`
 }
 
 func (r record) Key() string       { return r.Hash }
 func (r record) Expiry() time.Time { return r.ExpiresAt }
 
-func hash(kind Kind, id string) string {
+func hash(kind policy.Kind, id string) string {
 	sum := sha256.Sum256([]byte(string(kind) + " " + id))
 	return b64.Encode(sum[:18])
 }
@@ -56,11 +41,19 @@ func hash(kind Kind, id string) string {
 // A Table is safe for concurrent use, and outlasts a restart.
 type Table struct {
 	rows    *store.Table[record]
+	shared  bool
 	now     func() time.Time
 	maxPool int
 
-	mu     sync.Mutex // orders claims
-	counts map[string]int
+	mu       sync.Mutex // orders claims
+	counts   map[string]int
+	reserved map[string]*reservation // by hash
+}
+
+// A reservation counts the calls under way that named one id.
+type reservation struct {
+	calls int
+	keep  bool
 }
 
 // Open reads the table.
@@ -69,7 +62,7 @@ func Open(db *store.DB, now func() time.Time) (*Table, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &Table{rows: rows, now: now, maxPool: maxPool}
+	t := &Table{rows: rows, shared: db.Shared(), now: now, maxPool: maxPool, reserved: map[string]*reservation{}}
 	t.count()
 	rows.OnChange(func(records []record) {
 		t.mu.Lock()
@@ -88,22 +81,68 @@ func (t *Table) count() {
 	}
 }
 
-// Owns reports whether the id is known, and is the owner's.
+// Find returns the owner of an id, and what using the id needs. It changes nothing.
 // It fails if another replica may know the id, and cannot be asked.
-func (t *Table) Owns(owner Owner, kind Kind, id string) (bool, error) {
+func (t *Table) Find(kind policy.Kind, id string) (owned policy.Owned, needs []string, err error) {
 	r, ok, err := t.rows.Find(hash(kind, id))
-	if !ok || r.Owner != owner.ID {
-		return false, err
+	if ok {
+		err = nil
 	}
-	if now := t.now(); r.ExpiresAt.Sub(now) < life/2 {
-		r.ExpiresAt = now.Add(life)
+	return policy.Owned{Kind: kind, ID: id, Recorded: ok, Owner: r.Owner}, r.Needs, err
+}
+
+// Renew notes that an id is in use, if it is on record.
+func (t *Table) Renew(kind policy.Kind, id string) {
+	if r, ok := t.rows.Get(hash(kind, id)); ok && r.ExpiresAt.Sub(t.now()) < life/2 {
+		r.ExpiresAt = t.now().Add(life)
 		_ = t.rows.Put(r) // it has weeks left in which to succeed
 	}
+}
+
+// Owns reports whether the id is on record as the owner's, and then renews it.
+func (t *Table) Owns(owner policy.Owner, kind policy.Kind, id string) (bool, error) {
+	owned, _, err := t.Find(kind, id)
+	if !owned.Recorded || owned.Owner != owner.ID {
+		return false, err
+	}
+	t.Renew(kind, id)
 	return true, nil
 }
 
-// Claim gives the owner an id that is nobody's, and reports whether it is then the owner's.
-func (t *Table) Claim(owner Owner, kind Kind, id string) (bool, error) {
+// Reserve is [Table.Claim] for an id that a caller chose, before its call is
+// delivered. Always call settle. It frees a new id again if none of the calls
+// that named it was delivered. Replicas keep the id, since another of them may
+// have delivered one.
+func (t *Table) Reserve(owner policy.Owner, kind policy.Kind, id string) (ok bool, settle func(delivered bool), err error) {
+	key := hash(kind, id)
+	t.mu.Lock()
+	held := t.reserved[key]
+	if held == nil {
+		_, recorded := t.rows.Get(key)
+		held = &reservation{keep: recorded || t.shared}
+		t.reserved[key] = held
+	}
+	held.calls++
+	t.mu.Unlock()
+
+	ok, err = t.Claim(owner, kind, id)
+	return ok, func(delivered bool) {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		held.keep = held.keep || delivered
+		if held.calls--; held.calls > 0 {
+			return
+		}
+		delete(t.reserved, key)
+		if r, recorded := t.rows.Get(key); recorded && !held.keep {
+			_ = t.rows.Delete(r) // on a failure, the id stays with a caller that was allowed it
+		}
+	}, err
+}
+
+// Claim gives the owner an id that is nobody's, and reports whether it is then
+// the owner's. Each later use of the id needs the capabilities in needs.
+func (t *Table) Claim(owner policy.Owner, kind policy.Kind, id string, needs ...string) (bool, error) {
 	if owns, err := t.Owns(owner, kind, id); owns || err != nil {
 		return owns, err
 	}
@@ -116,7 +155,7 @@ func (t *Table) Claim(owner Owner, kind Kind, id string) (bool, error) {
 	if err := t.makeRoom(pool); err != nil {
 		return false, err
 	}
-	ours := record{hash(kind, id), owner.ID, pool, t.now().Add(life)}
+	ours := record{hash(kind, id), owner.ID, pool, t.now().Add(life), needs}
 	if won, err := t.rows.Update(ours, func(_ record, taken bool) bool { return !taken }); err != nil {
 		return false, err
 	} else if !won { // another replica was first

@@ -130,3 +130,24 @@ func TestBusy(t *testing.T) {
 	assert.True(t, m.busy(now))
 	assert.False(t, m.busy(now.Add(busyFor)))
 }
+
+// switching answers every request with a 101 whose body never ends.
+type switching struct {
+	fake
+	body io.ReadCloser
+}
+
+func (s *switching) RoundTrip(*http.Request) (*http.Response, error) {
+	return &http.Response{StatusCode: http.StatusSwitchingProtocols, Body: s.body}, nil
+}
+
+func TestAnUpgradeThatWasNotAskedForFailsOnAnyPath(t *testing.T) {
+	body, server := io.Pipe()
+	s := &Set{}
+	s.Add(origin.Origin{Scheme: "libp2p", Authority: "a"}, &switching{body: body})
+	t.Cleanup(s.CloseIdleConnections)
+	_, _, err := call(s, http.MethodPost)
+	require.ErrorContains(t, err, "not asked for")
+	_, err = server.Write([]byte("more"))
+	assert.ErrorIs(t, err, io.ErrClosedPipe)
+}

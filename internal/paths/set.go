@@ -132,7 +132,7 @@ func (s *Set) RoundTrip(ctx context.Context, build func(origin.Origin) (*http.Re
 		if ctx.Err() != nil {
 			break
 		}
-		if s.drop(c, attempt > 0); unsent(err) {
+		if s.drop(c, attempt > 0); Unsent(err) {
 			continue
 		}
 		if lost != nil || !proxy.Repeatable(req) {
@@ -143,7 +143,8 @@ func (s *Set) RoundTrip(ctx context.Context, build func(origin.Origin) (*http.Re
 	return nil, to, cmp.Or(lost, err)
 }
 
-func unsent(err error) bool {
+// Unsent reports whether a failure came before any of the request was sent.
+func Unsent(err error) bool {
 	return errors.Is(err, fault.Unreachable) || errors.Is(err, fault.ServerUnverified)
 }
 
@@ -155,7 +156,7 @@ func (s *Set) anyOrigin() origin.Origin {
 }
 
 func (s *Set) send(c *choice, req *http.Request) (*http.Response, error) {
-	resp, err := c.RoundTrip(req)
+	resp, err := proxy.RoundTrip(c, req)
 	if err != nil {
 		return nil, err
 	}

@@ -14,7 +14,7 @@ import (
 )
 
 // Header carries the code of a refusal that parley made. It is removed from an
-// agent's replies, so it also tells a caller that its request was not delivered.
+// agent's replies, so a caller can tell a refusal from the agent's own answer.
 const Header = "Parley-Error"
 
 // ContentType is the media type of Details.

@@ -94,3 +94,19 @@ func IsReserved(name string) bool { return HasPrefix(name, "parley-") || HasPref
 func IsOurs(name string) bool {
 	return IsReserved(name) || name == "Signature" || name == "Signature-Input" || name == "Signature-Key" || name == "Signature-Agent"
 }
+
+// ForbidSharedCaching makes a reply private, unless a shared cache may not reuse
+// it anyway. The caller's own cache keeps the other directives.
+func ForbidSharedCaching(h http.Header) {
+	kept := []string{"private"}
+	for directive := range strings.SplitSeq(strings.Join(h["Cache-Control"], ","), ",") {
+		directive = strings.TrimSpace(directive)
+		switch lower := strings.ToLower(directive); {
+		case lower == "private", lower == "no-store", lower == "no-cache":
+			return
+		case lower != "" && lower != "public" && !strings.HasPrefix(lower, "s-maxage"):
+			kept = append(kept, directive)
+		}
+	}
+	h.Set("Cache-Control", strings.Join(kept, ", "))
+}

@@ -19,6 +19,21 @@ const bufferSize = 64 << 10
 
 var buffers = sync.Pool{New: func() any { return new([bufferSize]byte) }}
 
+// ErrUnaskedUpgrade is the failure of a request that was answered with 101 though it asked for no upgrade.
+var ErrUnaskedUpgrade = errors.New("an upgrade that was not asked for")
+
+// RoundTrip is via.RoundTrip, except that it refuses a 101 that req did not ask
+// for. No context or deadline ends the body of a 101, so whoever read it as an
+// ordinary reply would wait for as long as the server liked.
+func RoundTrip(via http.RoundTripper, req *http.Request) (*http.Response, error) {
+	resp, err := via.RoundTrip(req)
+	if err == nil && resp.StatusCode == http.StatusSwitchingProtocols && req.Header["Upgrade"] == nil {
+		resp.Body.Close()
+		return nil, ErrUnaskedUpgrade
+	}
+	return resp, err
+}
+
 // Relay sends resp as the answer to r, and closes it. Nothing is held back, and
 // no deadline applies: the relay ends with either side, or with ctx.
 //
@@ -94,12 +109,12 @@ func copyFlushing(w io.Writer, control *http.ResponseController, body io.Reader)
 func tunnel(ctx context.Context, w http.ResponseWriter, r *http.Request, resp *http.Response) {
 	server, ok := resp.Body.(io.ReadWriteCloser)
 	if !ok || !isWebSocket(r.Header) || !isWebSocket(resp.Header) {
-		problem.Public(fault.UpstreamUnreachable.Errorf("an upgrade that was not asked for")).Write(w)
+		problem.Public(fault.ConnectionLost.Errorf("%w", ErrUnaskedUpgrade)).Write(w)
 		return
 	}
 	client, buffered, err := http.NewResponseController(w).Hijack()
 	if err != nil {
-		problem.Public(fault.RequestInvalid.Errorf("this connection cannot be upgraded")).Write(w)
+		problem.Public(fault.ConnectionLost.Errorf("the server agreed to an upgrade, and the caller's connection cannot be upgraded")).Write(w)
 		return
 	}
 	defer client.Close()

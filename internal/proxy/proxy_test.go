@@ -38,3 +38,14 @@ func TestRelayIsDoneWithTheResponseWhenItReturns(t *testing.T) {
 	Relay(ctx, w, nil, &http.Response{StatusCode: http.StatusOK, ContentLength: -1, Body: io.NopCloser(w)})
 	assert.True(t, w.set.Load())
 }
+
+func TestForbidSharedCaching(t *testing.T) {
+	for sent, want := range map[string]string{
+		"": "private", "Public, max-age=60, S-Maxage=600": "private, max-age=60", "no-store": "no-store", "max-age=1, private": "max-age=1, private",
+		"no-cache": "no-cache", `private="Set-Cookie"`: `private, private="Set-Cookie"`,
+	} {
+		h := http.Header{"Cache-Control": {sent}}
+		ForbidSharedCaching(h)
+		assert.Equal(t, []string{want}, h["Cache-Control"], sent)
+	}
+}

@@ -34,6 +34,8 @@ type record struct {
 	ExpiresAt time.Time    `json:"expires_at"`
 	// Serial orders the records that we publish. Others have none.
 	Serial int64 `json:"serial,omitempty"`
+	// Issuer is that of the token, in a record from which we make a Notice.
+	Issuer identity.AIP `json:"issuer,omitzero"`
 }
 
 func key(source, by identity.AIP, id string) string {
@@ -173,7 +175,8 @@ func (l *List) Revoke(chain *delegation.Chain) (*Notice, error) {
 	if !slices.ContainsFunc(chain.Hops, func(h delegation.Hop) bool { return h.Delegator == l.self }) {
 		return nil, l.put([]record{r}, false)
 	}
-	return &Notice{ID: r.ID, Issuer: chain.Issuer(), ExpiresAt: r.ExpiresAt}, l.put([]record{r}, true)
+	r.Issuer = chain.Issuer()
+	return &Notice{ID: r.ID, Issuer: r.Issuer, ExpiresAt: r.ExpiresAt}, l.put([]record{r}, true)
 }
 
 // put stores the records that are new, all or none. They are of one share.
@@ -183,7 +186,7 @@ func (l *List) put(records []record, publish bool) error {
 	now := l.now()
 	records = slices.DeleteFunc(records, func(r record) bool {
 		old, known := l.table.Get(r.Key())
-		return known && !r.ExpiresAt.After(old.ExpiresAt)
+		return known && !r.ExpiresAt.After(old.ExpiresAt) && r.Issuer == old.Issuer
 	})
 	if len(records) == 0 {
 		return nil

@@ -15,10 +15,8 @@ import (
 
 // A Table is safe for concurrent use.
 type Table struct {
-	// byPath is keyed in lower case, and by "" for the root.
-	byPath  map[string][]*config.Route
-	longest int
-	hasA2A  bool
+	root   node
+	hasA2A bool
 }
 
 // NewTable indexes checked routes. With none, every path needs `call`.
@@ -26,12 +24,10 @@ func NewTable(routes []config.Route) *Table {
 	if len(routes) == 0 {
 		routes = []config.Route{{Path: "/", Access: config.AccessGranted, Capability: capability.Call}}
 	}
-	t := &Table{byPath: map[string][]*config.Route{}}
+	t := &Table{}
 	for i := range routes {
-		key := config.FoldPath(strings.TrimSuffix(routes[i].Path, "/"))
-		t.byPath[key] = append(t.byPath[key], &routes[i])
+		t.root.add(routes[i].Segments(), &routes[i])
 		t.hasA2A = t.hasA2A || routes[i].Protocol == config.ProtocolA2A
-		t.longest = max(t.longest, len(key))
 	}
 	return t
 }
@@ -55,9 +51,12 @@ func (t *Table) Match(method, target string) (*config.Route, error) {
 	if err != nil {
 		return nil, err
 	}
+	if t.root.miscounts(raw) {
+		return nil, fault.PathAmbiguous.Errorf("the path has an encoded slash or an empty segment where a route may have a wildcard")
+	}
 	// The route is chosen as the most forgiving server would read the path,
 	// and must then cover it as the most literal one would.
-	routes := t.lookup(loose)
+	routes, _ := t.root.longest(loose)
 	if routes == nil {
 		return nil, fault.RouteUnknown.Errorf("no route covers the path")
 	}
@@ -124,28 +123,19 @@ func Unescape(s string) string {
 	return string(decoded)
 }
 
-func (t *Table) lookup(path string) []*config.Route {
-	for end := len(path); end >= 0; end = strings.LastIndexByte(path[:end], '/') {
-		if end > t.longest {
-			continue
-		}
-		if routes := t.byPath[path[:end]]; routes != nil {
-			return routes
-		}
-	}
-	return nil
-}
-
 // covers reports whether the first segments of a raw path are exactly the
 // route's. An escape may stand only for a byte that needs one, since some
 // servers route before they decode.
 func covers(routePath, raw string) bool {
-	routePath = strings.TrimSuffix(routePath, "/")
-	rest, ok := strings.CutPrefix(raw, routePath)
-	if !ok {
-		rest, ok = strings.CutPrefix(raw, (&url.URL{Path: routePath}).EscapedPath())
+	for routePath != "" && routePath != "/" {
+		var want, sent string
+		want, routePath = cutSegment(routePath)
+		sent, raw = cutSegment(raw)
+		if isWildcard := want[0] == '{'; sent == "" || !isWildcard && sent != want && "/"+sent != (&url.URL{Path: "/" + want}).EscapedPath() {
+			return false
+		}
 	}
-	return ok && (rest == "" || rest[0] == '/')
+	return true
 }
 
 func forMethod(routes []*config.Route, method string) (found *config.Route) {

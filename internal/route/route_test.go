@@ -56,6 +56,36 @@ func TestMatchPath(t *testing.T) {
 	}
 }
 
+var wildcardRoutes = []config.Route{
+	{Path: "/", EncodedSlashes: true},
+	{Path: "/{tenant}/admin"},
+	{Path: "/{tenant}/admin/open"},
+	{Path: "/data"},
+	{Path: "/data/admin"},
+	{Path: "/queues/{name}/acl", EncodedSlashes: true},
+}
+
+func TestMatchWildcard(t *testing.T) {
+	table := route.NewTable(wildcardRoutes)
+	for target, want := range map[string]string{
+		"/acme/admin": "/{tenant}/admin", "/ACME/admin/x?y": "/{tenant}/admin", "/a%20b/admin/": "/{tenant}/admin", "/a;v=1/admin": "/{tenant}/admin",
+		"/admin/admin": "/{tenant}/admin", "/{tenant}/admin": "/{tenant}/admin", "/data/admin": "/data/admin", "/data/admin/open": "/{tenant}/admin/open",
+		"/admin": "/", "/acme": "/", "/acme/": "/", "/a/b/admin": "/", "/acme/administer": "/", "/data/x": "/data",
+		"/queues/a/acl/b%2Fc": "/queues/{name}/acl", "/acme/x/b%2Fc": "/",
+
+		"/acme/ADMIN": "", "/acme/%61dmin": "", "/acme/admin;x": "", "/DATA/admin": "", "/acme%2Fadmin": "",
+		// To some servers, the first segment of each of these is a tenant's name.
+		"/a%2Fb/admin": "", "/a%252Fb/admin": "", "/;x/admin": "", "/%20/admin": "", "/%2F/admin": "", "/queues/%2F/acl": "",
+	} {
+		got, err := table.Match("GET", target)
+		if want == "" {
+			assert.Equal(t, fault.PathAmbiguous, fault.CodeOf(err), target)
+		} else if assert.NoError(t, err, target) {
+			assert.Equal(t, want, got.Path, target)
+		}
+	}
+}
+
 func TestMatchMethod(t *testing.T) {
 	table := route.NewTable([]config.Route{
 		{Path: "/a", Capability: "any"},
@@ -111,8 +141,25 @@ var habits = []func(string) string{
 
 func checkReadings(t require.TestingT, target string) {
 	// A server that routes before it decodes cannot have a route outside ASCII.
-	ascii := routes[:len(routes)-1]
-	got, err := route.NewTable(ascii).Match("GET", target)
+	checkReadingsAgainst(t, routes[:len(routes)-1], target)
+	checkReadingsAgainst(t, wildcardRoutes, target)
+}
+
+// serverRoute is the route that a server which takes a path as it is would choose.
+func serverRoute(routes []config.Route, path string) (best string) {
+	sent, most := strings.Split(path, "/")[1:], -1
+	for _, r := range routes {
+		want := r.Segments()
+		covers := len(want) <= len(sent) && slices.EqualFunc(want, sent[:len(want)], func(w, s string) bool { return w == s || w == config.Wildcard && s != "" })
+		if score := 100*len(want) - strings.Count(r.Path, "{"); covers && score > most {
+			best, most = r.Path, score
+		}
+	}
+	return best
+}
+
+func checkReadingsAgainst(t require.TestingT, routes []config.Route, target string) {
+	got, err := route.NewTable(routes).Match("GET", target)
 	if err != nil {
 		return
 	}
@@ -126,13 +173,7 @@ func checkReadings(t require.TestingT, target string) {
 		}
 	}
 	for _, reading := range readings {
-		longest := "/"
-		for _, r := range ascii {
-			if strings.HasPrefix(reading+"/", r.Path+"/") && len(r.Path) > len(longest) {
-				longest = r.Path
-			}
-		}
-		require.Equal(t, got.Path, longest, "%q read as %q", target, reading)
+		require.Equal(t, got.Path, serverRoute(routes, reading), "%q read as %q", target, reading)
 	}
 }
 

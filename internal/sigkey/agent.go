@@ -109,7 +109,7 @@ func (t *AgentToken) checkTime(cfg *config.Config, now time.Time, byIssuer bool)
 func (r *Resolver) agent(ctx context.Context, q Query) (*Key, error) {
 	cfg := q.Trust.Config
 	key := r.remembered(q)
-	if key != nil && (key.Issuer == "" && key.Token.document == "" || r.stillVouched(ctx, q, key.Token)) {
+	if key != nil && (key.Issuer == "" && key.Token.document == "" || key.Issuer != "" && r.checkIssuerKey(ctx, q, key.Token) == nil) {
 		return key, key.Token.checkTime(cfg, r.now(), key.Issuer != "")
 	}
 	t, err := parseAgentToken(strings.Clone(q.Member.JWT)) // or the cache would keep the whole field
@@ -166,11 +166,11 @@ func (r *Resolver) checkIssuer(ctx context.Context, q Query, t *AgentToken) erro
 	return fault.InvalidJWT.Errorf("the agent token is not signed by %s", t.Binding.Issuer)
 }
 
-// stillVouched ends a remembered token when its issuer withdraws the key.
-func (r *Resolver) stillVouched(ctx context.Context, q Query, t *AgentToken) bool {
-	if t.issuerKey == (keys.PublicKey{}) {
-		return false
+// checkIssuerKey fails once a token's issuer has withdrawn the key that signed it.
+func (r *Resolver) checkIssuerKey(ctx context.Context, q Query, t *AgentToken) error {
+	set, err := r.issuerKeys(ctx, q, t, func(jws.KeySet) bool { return true })
+	if err == nil && !slices.ContainsFunc(set, func(k jws.Key) bool { return k.Key == t.issuerKey }) {
+		return fault.UnknownKey.Errorf("%s no longer publishes the key that signed the agent token", t.Binding.Issuer)
 	}
-	set, _ := r.issuerKeys(ctx, q, t, func(jws.KeySet) bool { return true })
-	return slices.ContainsFunc(set, func(k jws.Key) bool { return k.Key == t.issuerKey })
+	return err
 }

@@ -6,6 +6,7 @@ package sigkey
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/parley-agents/parley/httpsig"
@@ -149,6 +150,39 @@ func (r *Resolver) delegated(q Query) (*Key, error) {
 	key.expires = token.ExpiresAt
 	r.remember(q, key)
 	return key, nil
+}
+
+// Expires returns when the JWT that names k ends, or zero if none does.
+func (k *Key) Expires(leeway time.Duration) time.Time {
+	switch k.Scheme {
+	case httpsig.SchemeJKTJWT:
+		return k.expires.Add(leeway)
+	case httpsig.SchemeJWT:
+		return k.Token.expiresAt
+	}
+	return time.Time{}
+}
+
+// Withdrawn reports why a key that q once resolved to is no longer vouched for:
+// its issuer or owner has stopped publishing it, or its certificate is no longer
+// trusted. It returns nil if ctx ends before that is known.
+func (r *Resolver) Withdrawn(ctx context.Context, q Query, key *Key) (err error) {
+	switch key.Scheme {
+	case httpsig.SchemeHWK, httpsig.SchemeJKTJWT: // these keys vouch for themselves
+	case httpsig.SchemeJWT:
+		if key.Issuer != "" {
+			err = r.checkIssuerKey(ctx, q, key.Token)
+		}
+	default:
+		var current *Key
+		if current, err = r.Resolve(ctx, q); err == nil && current.Identity != key.Identity {
+			err = fault.UnknownKey.Errorf("%s has replaced the key that signed", key.ID)
+		}
+	}
+	if errors.Is(err, errBusy) || ctx.Err() != nil && errors.Is(err, ctx.Err()) {
+		return nil
+	}
+	return err
 }
 
 // Peer returns the peer that the operator has made of k, or nil.

@@ -147,8 +147,11 @@ func (s *Service) newSubAgent() (subAgent, error) {
 func (s *Service) Upgrade(ctx context.Context, text string) (*delegation.Chain, error) {
 	return s.extend(ctx, text, func(compact *delegation.Chain) (string, error) {
 		// The new token has a new id, so it would outlive the old one's revocation.
-		if _, err := s.Recheck(ctx, s.self.Trust.Load(), compact, keys.PublicKey{}); err != nil && compact.Issuer() == s.self.AIP {
-			return "", err
+		if compact.Issuer() == s.self.AIP {
+			snapshot := s.self.Trust.Load()
+			if err := cmp.Or(compact.CheckTime(s.self.Now(), time.Duration(snapshot.Config.ClockSkew)), s.Withdrawn(ctx, snapshot, compact)); err != nil {
+				return "", err
+			}
 		}
 		return compact.Upgrade(delegation.Signer{ID: s.self.AIP, Key: s.keyring.holding(compact.Last().Key, s.self.Now())}, s.self.Now())
 	})

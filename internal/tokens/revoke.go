@@ -1,6 +1,7 @@
 package tokens
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"sync"
@@ -9,7 +10,6 @@ import (
 	"github.com/parley-agents/parley/delegation"
 	"github.com/parley-agents/parley/internal/fresh"
 	"github.com/parley-agents/parley/internal/revocation"
-	"github.com/parley-agents/parley/internal/strictjson"
 	"github.com/parley-agents/parley/internal/trust"
 )
 
@@ -34,7 +34,7 @@ type Revoked struct {
 }
 
 // Revoke cuts off a token and all that derive from it, here at once and at each
-// peer that can be told.
+// peer that can be told. [Service.RetryNotices] tells the others later.
 func (s *Service) Revoke(ctx context.Context, text string) (*Revoked, error) {
 	chain, err := s.Read(ctx, text)
 	if err != nil {
@@ -49,14 +49,27 @@ func (s *Service) Revoke(ctx context.Context, text string) (*Revoked, error) {
 	if notice == nil {
 		return result, nil
 	}
-	body, err := strictjson.Marshal(notice)
-	if err != nil {
-		return nil, err
-	}
-	result.Told, result.Unreached = s.self.Trust.Load().Reach(ctx, func(ctx context.Context, peer string) error {
-		return s.Peers.Tell(ctx, peer, revocation.Path, body)
+	peers := s.self.Trust.Load().Reachable()
+	errOutbox := s.outbox.Add(notice.ID, peers)
+	result.Told, result.Unreached = trust.Reach(ctx, peers, s.sendNotices)
+	return result, cmp.Or(errOutbox, s.outbox.Save())
+}
+
+// RetryNotices tries once more each peer that has missed a notice, if it is time to.
+func (s *Service) RetryNotices(ctx context.Context) error {
+	snapshot := s.self.Trust.Load()
+	due := s.outbox.Due(func(name string) bool {
+		peer := snapshot.Named(name)
+		return peer != nil && len(peer.Entry.Endpoints) > 0
 	})
-	return result, nil
+	trust.Reach(ctx, due, s.sendNotices)
+	return s.outbox.Save()
+}
+
+func (s *Service) sendNotices(ctx context.Context, peer string) error {
+	return s.outbox.Send(ctx, peer, func(ctx context.Context, notice []byte) error {
+		return s.Peers.Tell(ctx, peer, revocation.Path, notice)
+	})
 }
 
 // catchUp asks an issuer what it has revoked, if we have not asked lately.

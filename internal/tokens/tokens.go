@@ -1,7 +1,7 @@
-// Package tokens is the daemon's side of AIP: it judges tokens against current
-// trust, and signs new blocks with keys that it keeps.
+// Package tokens is the daemon's side of AIP: it verifies tokens, knows which
+// are revoked, and signs new blocks with keys that it keeps.
 //
-// Start with [Service.Check] for a token that arrives, and with
+// Start with [Service.Verify] for a token that arrives, and with
 // [Service.Issue] for one that leaves.
 package tokens
 
@@ -53,6 +53,7 @@ type Service struct {
 	keyring  *keyring
 	network  fetch.Network
 	resolver *resolve.Resolver
+	outbox   *revocation.Outbox
 
 	subAgents *store.Table[subAgent]
 	published *store.Table[published]
@@ -77,6 +78,9 @@ func New(me *self.Self, dir home.Dir, db *store.DB, network fetch.Network) (s *S
 		return nil, err
 	}
 	if s.Revocations, err = revocation.Open(db, me.AIP, me.Now); err != nil {
+		return nil, err
+	}
+	if s.outbox, err = revocation.OpenOutbox(db, s.Revocations); err != nil {
 		return nil, err
 	}
 	if s.subAgents, err = store.OpenTable[subAgent](db, "sub_agents"); err != nil {

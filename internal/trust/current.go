@@ -12,6 +12,7 @@ import (
 // no longer allows. It is safe for concurrent use.
 type Current struct {
 	snapshot atomic.Pointer[Snapshot]
+	epoch    atomic.Uint64
 
 	mu   sync.Mutex
 	open map[*openCall]struct{}
@@ -38,17 +39,24 @@ func (c *Current) Store(s *Snapshot) {
 	c.Recheck()
 }
 
-// Watch returns a context that ends, with holds' error as its cause, once a
-// call that was allowed under decided is allowed no longer. Call done when the
-// call is over.
-func (c *Current) Watch(ctx context.Context, decided *Snapshot, holds func(*Snapshot) error) (_ context.Context, done func()) {
+// An Epoch counts the moments at which trust may have changed, by a new Snapshot
+// or by a revocation.
+type Epoch uint64
+
+// Epoch returns the present one. Take it before the look-ups that a decision rests on.
+func (c *Current) Epoch() Epoch { return Epoch(c.epoch.Load()) }
+
+// Watch returns a context that ends, with the error of holds as its cause, once
+// a call that was allowed in the epoch decided is no longer allowed. Call done
+// when the call is over.
+func (c *Current) Watch(ctx context.Context, decided Epoch, holds func(*Snapshot) error) (_ context.Context, done func()) {
 	ctx, end := context.WithCancelCause(ctx)
 	call := &openCall{holds, end}
 	c.mu.Lock()
 	c.open[call] = struct{}{}
 	c.mu.Unlock()
-	if now := c.Load(); now != decided {
-		call.check(now)
+	if c.Epoch() != decided {
+		call.check(c.Load())
 	}
 	return ctx, func() {
 		c.mu.Lock()
@@ -68,6 +76,7 @@ func (c *Current) OpenCalls() int {
 // Recheck holds every open call against the present: its peer, its route, and
 // whatever has been revoked or has expired.
 func (c *Current) Recheck() {
+	c.epoch.Add(1)
 	c.mu.Lock()
 	calls := slices.Collect(maps.Keys(c.open))
 	c.mu.Unlock()

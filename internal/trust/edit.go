@@ -57,13 +57,25 @@ func buildIn(dir home.Dir, cfg *config.Config, added []config.Peer, self identit
 	return build(cfg, added, successors, self)
 }
 
-// Apply stores an edit, if the result is sound, and returns that result.
+// Apply stores an edit if the result is sound, and returns that result. It also
+// stores a removal that leaves some other mistake in the files, and then returns nil.
 func Apply(dir home.Dir, cfg *config.Config, self identity.AID, edit Edit) (s *Snapshot, err error) {
-	err = dir.EditPeers(func(added []config.Peer) (_ []config.Peer, err error) {
-		if added, err = edit(cfg, added); err == nil {
-			s, err = buildIn(dir, cfg, added, self)
-		}
-		return added, err
+	err = dir.EditPeers(func(added []config.Peer) (next []config.Peer, err error) {
+		next, s, err = try(dir, cfg, self, edit, added)
+		return next, err
 	})
 	return s, err
+}
+
+// try returns what an edit makes of the added peers, by the rules of [Apply].
+func try(dir home.Dir, cfg *config.Config, self identity.AID, edit Edit, added []config.Peer) ([]config.Peer, *Snapshot, error) {
+	next, err := edit(cfg, slices.Clone(added))
+	if err != nil {
+		return nil, nil, err
+	}
+	s, err := buildIn(dir, cfg, next, self)
+	if err != nil && len(next) < len(added) && !slices.ContainsFunc(differences(list(added), list(next)), listing.adds) {
+		err = nil
+	}
+	return next, s, err
 }

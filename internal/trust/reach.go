@@ -2,38 +2,52 @@ package trust
 
 import (
 	"context"
+	"sync"
 	"time"
-
-	"golang.org/x/sync/errgroup"
 )
 
 const (
+	// reachTimeout is for each peer.
 	reachTimeout = 10 * time.Second
-	reachAtOnce  = 32
+	// Attempts begin reachAtOnce at a time. One that takes longer than reachHeadStart
+	// goes on, and the next begins beside it. So at most 6,400 are under way.
+	reachAtOnce    = 64
+	reachHeadStart = 100 * time.Millisecond
 )
 
-// Reach calls tell for each peer that has an endpoint, and returns their names
-// by whether it succeeded in time.
-func (s *Snapshot) Reach(ctx context.Context, tell func(ctx context.Context, peer string) error) (told, unreached []string) {
-	ctx, cancel := context.WithTimeout(ctx, reachTimeout)
-	defer cancel()
-	var group errgroup.Group
-	group.SetLimit(reachAtOnce)
-	peers := s.Peers()
-	reached := make([]bool, len(peers))
+// Reachable returns the names of the peers that have an endpoint, sorted.
+func (s *Snapshot) Reachable() (names []string) {
+	for _, peer := range s.Peers() {
+		if len(peer.Entry.Endpoints) > 0 {
+			names = append(names, peer.Entry.Name)
+		}
+	}
+	return names
+}
+
+// Reach calls tell for each of the peers, and returns their names by whether it
+// succeeded in time. A peer that does not answer takes no time from another.
+func Reach(ctx context.Context, peers []string, tell func(ctx context.Context, peer string) error) (told, unreached []string) {
+	var attempts sync.WaitGroup
+	starting, errs := make(chan struct{}, reachAtOnce), make([]error, len(peers))
 	for i, peer := range peers {
-		group.Go(func() error {
-			reached[i] = len(peer.Entry.Endpoints) > 0 && ctx.Err() == nil && tell(ctx, peer.Entry.Name) == nil
-			return nil
+		starting <- struct{}{}
+		attempts.Go(func() {
+			makeRoom := sync.OnceFunc(func() { <-starting })
+			defer makeRoom()
+			defer time.AfterFunc(reachHeadStart, makeRoom).Stop()
+			ctx, cancel := context.WithTimeout(ctx, reachTimeout)
+			defer cancel()
+			errs[i] = tell(ctx, peer)
 		})
 	}
-	_ = group.Wait()
+	attempts.Wait()
 	told, unreached = []string{}, []string{}
 	for i, peer := range peers {
-		if reached[i] {
-			told = append(told, peer.Entry.Name)
-		} else if len(peer.Entry.Endpoints) > 0 {
-			unreached = append(unreached, peer.Entry.Name)
+		if errs[i] == nil {
+			told = append(told, peer)
+		} else {
+			unreached = append(unreached, peer)
 		}
 	}
 	return told, unreached

@@ -2,6 +2,7 @@ package trust
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"slices"
@@ -22,6 +23,9 @@ type listing struct {
 }
 
 func (l listing) Key() string { return l.Name }
+
+// adds reports whether l is anything but a removal.
+func (l listing) adds() bool { return l.Peer != nil }
 
 // is takes an empty list for an absent one, as the file does.
 func (l listing) is(other listing) bool {
@@ -68,15 +72,11 @@ func OpenRoster(dir home.Dir, db *store.DB, self identity.AID, changed func()) (
 // Sharing returns an edit that takes hold on all replicas, or fails. Merge after it.
 func (r *Roster) Sharing(edit Edit) Edit {
 	return func(cfg *config.Config, added []config.Peer) ([]config.Peer, error) {
-		before := list(added)
-		next, err := edit(cfg, added)
-		if err == nil {
-			_, err = buildIn(r.dir, cfg, next, r.self)
-		}
+		next, _, err := try(r.dir, cfg, r.self, edit, added)
 		if err != nil {
 			return nil, err
 		}
-		return next, r.peers.Put(differences(before, list(next))...)
+		return next, r.peers.Put(differences(list(added), list(next))...)
 	}
 }
 
@@ -140,21 +140,22 @@ func (r *Roster) Merge(cfg *config.Config) (overruled []string, err error) {
 }
 
 // shareEdits lets a removal from the file stand always. Any other edit stands
-// only if no replica has changed or removed that peer.
+// only if the file is sound, and no replica has changed or removed that peer.
 func (r *Roster) shareEdits(cfg *config.Config, added []config.Peer) (overruled []string, err error) {
 	edits := differences(r.copied.All(), list(added))
 	if len(edits) == 0 || !home.Exists(r.dir.PeersFile()) { // a lost file removes nobody
 		return nil, nil
 	}
-	if _, err := buildIn(r.dir, cfg, added, r.self); err != nil {
-		return nil, err
+	_, errUnsound := buildIn(r.dir, cfg, added, r.self)
+	if errUnsound != nil {
+		edits = slices.DeleteFunc(edits, listing.adds)
 	}
 	if err := r.peers.PutIf(edits, func(edit listing) bool {
 		base, _ := r.copied.Get(edit.Name)
 		theirs, found := r.peers.Get(edit.Name)
 		return !found || !theirs.is(edit) && (edit.Peer == nil || theirs.Peer != nil && theirs.is(base))
-	}); err != nil {
-		return nil, err
+	}); err != nil || errUnsound != nil {
+		return nil, cmp.Or(err, errUnsound)
 	}
 	for _, edit := range edits {
 		if now, _ := r.peers.Get(edit.Name); !now.is(edit) {

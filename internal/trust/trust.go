@@ -61,6 +61,10 @@ type Snapshot struct {
 	// Offers is the Manifest's offered_capabilities.
 	Offers []string
 
+	// added and successors are what it was built from, besides Config.
+	added      []config.Peer
+	successors home.Successors
+
 	byName      map[string]*Peer
 	byFormerKey map[keys.PublicKey]*Peer
 	byKey       map[keys.PublicKey]*Peer
@@ -82,7 +86,7 @@ func Build(cfg *config.Config, added []config.Peer, self identity.AID) (*Snapsho
 
 func build(cfg *config.Config, added []config.Peer, successors home.Successors, self identity.AID) (*Snapshot, error) {
 	s := &Snapshot{
-		Config: cfg, Routes: route.NewTable(cfg.Routes),
+		Config: cfg, Routes: route.NewTable(cfg.Routes), added: added, successors: successors,
 		byName: map[string]*Peer{}, byKey: map[keys.PublicKey]*Peer{},
 		byAIP: map[identity.AIP]*Peer{}, byOrigin: map[origin.Origin]*Peer{}, byFormerKey: map[keys.PublicKey]*Peer{},
 		bySigner: map[string]*Peer{}, agentIssuers: map[string]bool{},

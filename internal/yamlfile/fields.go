@@ -15,13 +15,13 @@ func keyOf(f reflect.StructField) string {
 	return name
 }
 
-func field(v reflect.Value, key string) reflect.Value {
-	for i := range v.NumField() {
-		if key != "" && keyOf(v.Type().Field(i)) == key {
-			return v.Field(i)
+func field(t reflect.Type, key string) (reflect.StructField, bool) {
+	for f := range t.Fields() {
+		if key != "" && keyOf(f) == key {
+			return f, true
 		}
 	}
-	return reflect.Value{}
+	return reflect.StructField{}, false
 }
 
 func unknownKey(key string, t reflect.Type) error {

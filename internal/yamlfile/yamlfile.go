@@ -3,6 +3,10 @@
 //
 // Struct fields are named by their yaml tags. An unknown key is an error that
 // names the nearest known one, and a single value may stand for a list of one.
+//
+// A key without a value keeps its default. Where the default is the weaker
+// choice, tag the field `blank:"refuse"`: a template whose variable was not set
+// must not switch a guard off.
 package yamlfile
 
 import (
@@ -69,6 +73,16 @@ func Decode(text []byte, v any) error {
 		}
 	}
 	return nil
+}
+
+// IsEmpty reports whether text has nothing but comments, blank lines and document markers.
+func IsEmpty(text []byte) bool {
+	for line := range strings.Lines(string(text)) {
+		if line = strings.TrimSpace(line); line != "" && line != "---" && line[0] != '#' {
+			return false
+		}
+	}
+	return true
 }
 
 type decoder struct {
@@ -185,7 +199,7 @@ func (d *decoder) list(node ast.Node, v reflect.Value) error {
 	}
 	v.Set(reflect.MakeSlice(v.Type(), len(items), len(items)))
 	for i, item := range items {
-		if d.isNull(item) {
+		if d.resolve(item) == nil { // it would become a zero value that nothing has checked
 			return errorAt(node, errors.New("a list has an empty item"))
 		}
 		if err := d.value(item, v.Index(i)); err != nil {
@@ -195,26 +209,31 @@ func (d *decoder) list(node ast.Node, v reflect.Value) error {
 	return nil
 }
 
-// isNull looks through anchors and aliases, since a null item would become a
-// zero value that nothing has checked.
-func (d *decoder) isNull(node ast.Node) bool {
+// resolve looks through anchors and aliases. It returns nil for null.
+func (d *decoder) resolve(node ast.Node) ast.Node {
 	for range maxDepth {
 		switch n := node.(type) {
 		case nil, *ast.NullNode:
-			return true
+			return nil
 		case *ast.AnchorNode:
 			node = n.Value
 		case *ast.AliasNode:
 			target, known := d.anchors[n.Value.GetToken().Value]
 			if !known {
-				return false
+				return node
 			}
 			node = target
 		default:
-			return false
+			return node
 		}
 	}
-	return true
+	return nil
+}
+
+func (d *decoder) isBlank(node ast.Node) bool {
+	node = d.resolve(node)
+	text, isScalar := scalar(node)
+	return node == nil || isScalar && strings.TrimSpace(text) == ""
 }
 
 func (d *decoder) mapping(node ast.Node, v reflect.Value) error {
@@ -255,8 +274,12 @@ func (d *decoder) member(key string, node ast.Node, v reflect.Value) error {
 			v.Set(reflect.MakeMap(v.Type()))
 		}
 		defer v.SetMapIndex(reflect.ValueOf(key), target)
-	} else if target = field(v, key); !target.IsValid() {
+	} else if f, known := field(v.Type(), key); !known {
 		return unknownKey(key, v.Type())
+	} else if f.Tag.Get("blank") == "refuse" && d.isBlank(node) {
+		return At(key, errors.New("the value is blank; write one, or remove the key to get the default"))
+	} else {
+		target = v.FieldByIndex(f.Index)
 	}
 	err := d.value(node, target)
 	if _, placed := errors.AsType[*Error](err); placed {

@@ -1,0 +1,39 @@
+package inbound
+
+import (
+	"context"
+	"net/http"
+
+	"github.com/parley-agents/parley/internal/field"
+)
+
+// Verify decides on a request that the agent received by itself, and returns the
+// headers that describe its caller. With a refusal, the headers tell that caller
+// what to do next.
+func (g *Gate) Verify(ctx context.Context, req *Request) (http.Header, error) {
+	req.decisionOnly = true
+	entry := req.logEntry("socket")
+	entry.Stranger = false // the local agent asked, so the line is never left out
+	result := &socketVerify{header: http.Header{}}
+	g.serve(ctx, req, entry, result)
+	return result.header, result.refusal
+}
+
+// socketVerify is the entry point behind the socket's verify.
+type socketVerify struct {
+	header  http.Header
+	refusal error
+}
+
+func (*socketVerify) deliver(*call) error { return nil }
+
+func (v *socketVerify) answer(c *call) {
+	if v.refusal = c.refusal; c.refusal != nil {
+		advise(v.header, c.req, c.refusal)
+		return
+	}
+	addCallerFields(v.header, c.who())
+	if c.verdict.Warning != "" {
+		v.header.Set(field.AttributionWarning, c.verdict.Warning)
+	}
+}
