@@ -84,7 +84,10 @@ routes: [{path: /}, {path: /open, access: open}, {path: /v1, access: tenant}, {p
 }
 
 func testNginxHeaders(t *testing.T, client *http.Client, url string) {
-	forged := map[string]string{"Parley-Caller": "root", "parley-tenant": "acme", "Parley_Peer": "root", "Parley.Grants": "*", "Parley-Tier": "hardware"}
+	for _, name := range []string{"Parley-Caller", "parley-tenant", "Parley-Tier"} {
+		assert.EqualValues(t, fault.RequestInvalid, request{http.MethodGet, url + "/open", map[string]string{name: "root"}, ""}.sendBy(t, client).Code, name)
+	}
+	forged := map[string]string{"Parley_Peer": "root", "Parley.Grants": "*", "Parley-Identity": "root"} // nginx removes these itself
 	for _, body := range []string{"", "no rule needs it"} {
 		echo := request{http.MethodPost, url + "/open", forged, body}.sendBy(t, client).echo(t)
 		assert.Equal(t, body, echo.Body)
