@@ -108,7 +108,7 @@ func TestAStoreThatFailsAfterDeliveryDoesNotInviteARetry(t *testing.T) {
 	assert.EqualValues(t, fault.ConnectionLost, (<-answered).Header.Get("Parley-Error"))
 }
 
-func TestATokenEndpointCannotStallUsWithAnUpgrade(t *testing.T) {
+func TestAProviderCannotStallUsWithAnUpgrade(t *testing.T) {
 	ended := make(chan struct{})
 	provider := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		conn, _, _ := http.NewResponseController(w).Hijack()

@@ -195,12 +195,12 @@ func TestARemovalHoldsWhateverElseIsWrong(t *testing.T) {
 			f.bob.write("peers.yaml", []byte(peersYAML("call", f.dave)))
 		}, lost: "alice"},
 		"a CA's file is gone": {edit: func(f files) {
-			require.NoError(t, os.Remove(f.bob.opts.Home.Path("ca.pem")))
+			require.NoError(f.bob.t, os.Remove(f.bob.opts.Home.Path("ca.pem")))
 			f.bob.configure("ca: [ca.pem]")
 		}, lost: "carol"},
 		"by command, beside a conflict": {edit: func(f files) {
 			f.bob.write("peers.yaml", []byte(peersYAML("call", f.alice, f.dave)+conflict))
-			require.NoError(t, f.bob.api.RemovePeer(t.Context(), "alice"))
+			require.NoError(f.bob.t, f.bob.api.RemovePeer(t.Context(), "alice"))
 		}, lost: "alice"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -50,7 +50,7 @@ func (c *Config) checkTiers() error {
 // checkAgentIssuer fails if we issue AAuth agent tokens under a URL that AAuth's verifiers refuse.
 func (c *Config) checkAgentIssuer() error {
 	issues := c.AgentProvider != nil || slices.ContainsFunc(c.Services, func(s Service) bool { return s.Sign == SignAAuth && s.Provider.IsZero() })
-	if _, _, noPort := net.SplitHostPort(c.KeyOrigin().Authority); !issues || noPort != nil {
+	if _, port, _ := net.SplitHostPort(c.KeyOrigin().Authority); !issues || port == "" {
 		return nil
 	}
 	return fault.ConfigInvalid.Errorf("agent tokens would name the issuer %s, and AAuth allows no port in an issuer", c.KeyOrigin()).

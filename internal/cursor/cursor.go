@@ -28,7 +28,7 @@ func NewSealer(secret []byte) (*Sealer, error) {
 
 // Seal returns the text that a caller gets in place of the agent's cursor.
 func (s *Sealer) Seal(owner, cursor string) string {
-	return b64.Encode(s.aead.Seal(nil, nil, []byte(cursor), []byte(owner)))
+	return b64.Encode(s.aead.Seal(nil, nil, []byte(cursor), []byte(owner))) //nolint:gosec // this AEAD chooses a random nonce itself
 }
 
 // Open returns the agent's cursor, if sealed was made for the same owner.

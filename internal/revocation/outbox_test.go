@@ -42,9 +42,9 @@ func TestANoticeIsSentUntilItArrivesOrItsTokenExpires(t *testing.T) {
 	assert.Empty(t, o.Due(always), "an attempt is under way")
 	assert.Equal(t, []string{hopID(11)}, sent(o, "carol", 9))
 
-	for _, wait := range []time.Duration{1, 2, 4, 8, 16, 30, 30} {
+	for _, seconds := range []int{1, 2, 4, 8, 16, 30, 30} {
 		assert.Empty(t, sent(o, "dave", 0))
-		f.clock = f.clock.Add(wait*time.Second - 1)
+		f.clock = f.clock.Add(time.Duration(seconds)*time.Second - 1)
 		assert.Empty(t, o.Due(always))
 		f.clock = f.clock.Add(1)
 		assert.Equal(t, []string{"dave"}, o.Due(always))
