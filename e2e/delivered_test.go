@@ -72,7 +72,6 @@ func TestAnAgentsOwnAITPErrorDoesNotRepeatTheCall(t *testing.T) {
 	c.server.answers(http.StatusUnauthorized, body, "Content-Type", "application/json")
 	r := c.alice.do(http.MethodPost, "pay")
 	assert.Equal(t, body, r.Body)
-	assert.Empty(t, r.Header["Parley-Delivered"])
 	assert.EqualValues(t, 1, c.server.calls.Load())
 }
 

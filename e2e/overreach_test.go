@@ -136,10 +136,43 @@ func TestAnMCPResultIsNeverPublic(t *testing.T) {
 }
 
 func TestACacheInFrontOfUsGetsNoGuardedReply(t *testing.T) {
-	c := newMCPCast(t, "tls: off\nroutes: [{path: /, capability: 'tool:search'}, {path: /open, access: open}]", "")
-	c.server.answers(http.StatusOK, "report", "Cache-Control", "public, max-age=60")
-	assert.Equal(t, "private, max-age=60", c.alice.get("http://bob/reports").Header.Get("Cache-Control"))
-	assert.Equal(t, "public, max-age=60", c.alice.get("http://bob/open").Header.Get("Cache-Control"))
+	c := newMCPCast(t, "tls: off\nroutes: [{path: /, capability: 'tool:search'}, {path: /open, access: open}, {path: /tier, access: open, min_tier: software}]", "")
+	c.server.answers(http.StatusOK, "report", "Cache-Control", "public, max-age=60", "X-Accel-Expires", "60", "CDN-Cache-Control", "max-age=60")
+	for path, want := range map[string]string{"reports": "private, max-age=60||", "tier": "private, max-age=60||", "open": "public, max-age=60|60|max-age=60"} {
+		h := c.alice.get("http://bob/" + path).Header
+		assert.Equal(t, want, h.Get("Cache-Control")+"|"+h.Get("X-Accel-Expires")+"|"+h.Get("CDN-Cache-Control"), path)
+	}
+}
+
+func TestServersBehindOneWildcardShareNoTasks(t *testing.T) {
+	c := newMCPCast(t, `routes: [{path: "/{server}/mcp", protocol: mcp}]`, "")
+	c.server.servesTasks(`{"n":%d,"task":{"taskId":"1"}}`)
+	assert.Equal(t, http.StatusOK, c.alice.at("/a/mcp").ask("tools/call", `{"name":"search","task":{}}`).Status)
+	assert.Equal(t, http.StatusOK, c.carol.at("/b/mcp").ask("tools/call", `{"name":"payroll","task":{}}`).Status)
+	c.alice.at("/b/mcp").ask("tasks/result", `{"taskId":"1"}`).refusedInResult(fault.TaskUnknown)
+}
+
+func TestAResultThatOnlyLooksLikeATaskIsLeftAlone(t *testing.T) {
+	c := newMCPCast(t, mcpRoute, "")
+	for _, tt := range [][3]string{
+		{"tools/call", `{"name":"search","task":{}}`, `{"structuredContent":{"tasks":["cut \ud83d"]}}`},
+		{"todo/list", `{}`, `{"tasks":[{"taskId":"T-1"}]}`},
+		{"todo/get", `{}`, `{"task":{"taskId":"T-1"}}`},
+	} {
+		body := `{"jsonrpc":"2.0","id":"r7","result":` + tt[2] + `}`
+		c.server.answers(http.StatusOK, body, "Content-Type", "application/json")
+		assert.Equal(t, body, c.alice.ask(tt[0], tt[1]).Body)
+		assert.Equal(t, body, c.carol.ask(tt[0], tt[1]).Body)
+	}
+}
+
+func TestACallerCannotHideItsSessionFromTheServer(t *testing.T) {
+	erin := newMCPCast(t, mcpRoute, "").bob.guest("erin", "tool:search")
+	json := coveredField("Content-Type", "application/json")
+	req := erin.signed(http.MethodPost, "/mcp", mcpRequest("ping", "{}"), json)
+	req.header.Set("Mcp-Session-Id", erin.send(erin.signed(http.MethodPost, "/mcp", mcpRequest("initialize", "{}"), json)).Header.Get("Mcp-Session-Id"))
+	req.header.Set("Connection", "Mcp-Session-Id")
+	erin.send(req).refused(fault.HeaderMismatch)
 }
 
 func TestTheCursorOfListTasksShowsNoOthersTask(t *testing.T) {

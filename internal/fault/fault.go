@@ -49,6 +49,15 @@ func (c Code) Status() int {
 // Remedy says what to do about c. It holds nothing secret.
 func (c Code) Remedy() string { return known[c].remedy }
 
+// Outcome says what became of a call that a receiver answered with c.
+func (c Code) Outcome() string {
+	switch c {
+	case ConnectionLost, ReplyUnreadable, CardInvalid, RedirectRefused:
+		return "the call may have been delivered, but there is no reply to show"
+	}
+	return "the receiver refused the call"
+}
+
 // Errorf returns an error with this code. The format may use %w.
 func (c Code) Errorf(format string, args ...any) *Error {
 	return &Error{Code: c, reason: fmt.Errorf(format, args...)}

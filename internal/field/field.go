@@ -18,10 +18,6 @@ const Receiver = "Parley-Receiver"
 // Tier tells an agent the tier of its caller and, in the last reply of a handshake, a peer its own.
 const Tier = "Parley-Tier"
 
-// Delivered marks a 401 that came from the agent. Without it, the calling sidecar
-// could take an AITP error in the agent's body for our refusal, and repeat the call.
-const Delivered = "Parley-Delivered"
-
 // AttributionWarning tells an anonymous writer that the operator would like to know it.
 const AttributionWarning = "X-Neotoma-Attribution-Warning"
 

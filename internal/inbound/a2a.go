@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/parley-agents/parley/internal/a2a"
@@ -14,6 +15,7 @@ import (
 	"github.com/parley-agents/parley/internal/owners"
 	"github.com/parley-agents/parley/internal/policy"
 	"github.com/parley-agents/parley/internal/proxy"
+	"github.com/parley-agents/parley/internal/route"
 	"github.com/parley-agents/parley/internal/sse"
 	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/internal/trust"
@@ -35,6 +37,21 @@ func checkNoTenant(s *trust.Snapshot, method, target string, route *config.Route
 	other, err := s.Routes.Match(method, path[second:])
 	if errors.Is(err, fault.PathAmbiguous) || err == nil && other.Protocol == config.ProtocolA2A && a2a.IsREST(other.Below(path[second:])) {
 		return fault.PathAmbiguous.Errorf("an A2A agent would read the path as a tenant's")
+	}
+	return nil
+}
+
+// checkWildcards refuses a path whose wildcard stands for the segment "tasks". We
+// would take that for a tenant, and the agent for the start of a task's path.
+func checkWildcards(target string, matched *config.Route) error {
+	if matched.Protocol != config.ProtocolA2A || !matched.HasWildcard() {
+		return nil
+	}
+	sent := strings.Split(strings.TrimSuffix(target, matched.Below(target)), "/")[1:]
+	for i, segment := range matched.Segments() {
+		if segment == config.Wildcard && route.MayReadAs(sent[i], "tasks") {
+			return fault.PathAmbiguous.Errorf("an A2A agent would not read the segment `tasks` as the route's wildcard")
+		}
 	}
 	return nil
 }
@@ -114,10 +131,10 @@ func (m *a2aCall) replyEditor(c *call) func(*http.Response) error {
 	var edit func(reply []byte) ([]byte, error)
 	switch m.Operation {
 	case a2a.Send:
-		edit = func(reply []byte) ([]byte, error) { return reply, m.claimNamed(c.who().Owner(), reply) }
+		edit = func(reply []byte) ([]byte, error) { return reply, m.claimNamed(c, reply) }
 	case a2a.ListTasks:
 		edit = func(reply []byte) ([]byte, error) {
-			return m.EditResult(reply, func(list jsonbody.Raw) (jsonbody.Raw, error) { return m.ownTasks(c.who().Owner(), list) })
+			return m.EditResult(reply, func(list jsonbody.Raw) (jsonbody.Raw, error) { return m.ownTasks(c, list) })
 		}
 	case a2a.ExtendedCard:
 		edit = func(reply []byte) ([]byte, error) {
@@ -137,14 +154,21 @@ func (m *a2aCall) replyEditor(c *call) func(*http.Response) error {
 	}
 }
 
-// ownTasks fails rather than leave out a task whose owner cannot be learnt.
-func (m *a2aCall) ownTasks(owner policy.Owner, list jsonbody.Raw) (jsonbody.Raw, error) {
+// ownTasks keeps the tasks that the caller may get by their ids. It fails rather
+// than leave out a task whose owner cannot be learnt.
+func (m *a2aCall) ownTasks(c *call, list jsonbody.Raw) (jsonbody.Raw, error) {
 	var errStore error
-	list, err := a2a.FilterTasks(list, func(id string) (owns bool) {
-		if errStore == nil {
-			owns, errStore = m.guard.owners.Owns(owner, policy.Task, id)
+	owner, allowed := c.who().Owner(), c.gate.decider.allowed(c.facts.admittedAs(*c.who()))
+	list, err := a2a.FilterTasks(list, func(id string) bool {
+		if errStore != nil {
+			return false
 		}
-		return owns
+		owned, needs, err := m.guard.owners.Find(policy.Task, id)
+		if errStore = err; !owned.Recorded || owned.Owner != owner.ID {
+			return false
+		}
+		m.guard.owners.Renew(policy.Task, id)
+		return !slices.ContainsFunc(needs, func(needed string) bool { return !allowed(needed) })
 	})
 	if err := cmp.Or(errStore, err); err != nil {
 		return nil, err
@@ -154,17 +178,27 @@ func (m *a2aCall) ownTasks(owner policy.Owner, list jsonbody.Raw) (jsonbody.Raw,
 
 // claimNamed gives the caller a new task before the caller can know its id. An
 // agent that answers a repeated message id from memory may name another's task.
-func (m *a2aCall) claimNamed(owner policy.Owner, reply []byte) (err error) {
+func (m *a2aCall) claimNamed(c *call, reply []byte) (err error) {
+	owner, terms := c.who().Owner(), termsOf(c.verdict.route)
 	task, context := m.Named(reply)
 	if task != "" {
-		if ok, err := m.guard.owners.Claim(owner, policy.Task, task); err != nil {
+		if ok, err := m.guard.owners.Claim(owner, policy.Task, task, terms); err != nil {
 			return err
 		} else if !ok {
 			return errOthersTask
 		}
 	}
 	if context != "" {
-		_, err = m.guard.owners.Claim(owner, policy.Context, context)
+		_, err = m.guard.owners.Claim(owner, policy.Context, context, terms)
 	}
 	return err
+}
+
+// termsOf makes a task or a context need the capability of the route that it
+// began on. Otherwise a caller that lost it could go on through another route.
+func termsOf(route *config.Route) owners.Terms {
+	if route.Capability == "" {
+		return owners.Terms{}
+	}
+	return owners.Terms{Needs: []string{route.Capability}}
 }

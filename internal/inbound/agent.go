@@ -21,6 +21,7 @@ import (
 	"github.com/parley-agents/parley/internal/paths"
 	"github.com/parley-agents/parley/internal/proxy"
 	"github.com/parley-agents/parley/internal/spool"
+	"github.com/parley-agents/parley/internal/tier"
 	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/transport"
 )
@@ -156,16 +157,19 @@ func agentRequest(c *call, upstream config.Upstream, public origin.Origin) (_ *h
 func cleanReply(c *call, resp *http.Response, upstream config.Upstream, public origin.Origin) {
 	h := resp.Header
 	maps.DeleteFunc(h, func(name string, _ []string) bool { return proxy.IsReserved(name) })
-	if resp.StatusCode == http.StatusUnauthorized && c.req.Header[field.Receiver] != nil {
-		h.Set(field.Delivered, "true")
-	}
 	if location := h.Get("Location"); location != "" {
 		h.Set("Location", publicLocation(location, upstream, public))
 	}
 	// Whatever terminates TLS in front of us may have a cache, which would not know who may see the reply.
-	if c.snapshot.Config.TLS.Off && c.verdict.route.Access != config.AccessOpen {
+	if c.snapshot.Config.TLS.Off && !isPublic(c.snapshot.Config, c.verdict.route) {
 		proxy.ForbidSharedCaching(h)
 	}
+}
+
+// isPublic reports whether anyone at all may read any reply on a route.
+func isPublic(cfg *config.Config, route *config.Route) bool {
+	return route.Access == config.AccessOpen && tier.Reaches(tier.Anonymous, route.MinTier) &&
+		!cfg.RequireAIP && !route.RequireAIP && route.Protocol == ""
 }
 
 // replyWithheld gives a failure to edit a reply a code which says that the call was delivered.

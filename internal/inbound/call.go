@@ -61,7 +61,7 @@ type call struct {
 	verdict verdict
 
 	body *spool.Body
-	// lodger is set if the body is a stranger's.
+	// lodger counts the body against the limits on unknown callers. It is nil for a known one.
 	lodger *lodger
 	// message is set if the route has a protocol.
 	message message
@@ -137,7 +137,7 @@ func (c *call) reserve() error {
 			c.gate.owners.Renew(owned.Kind, owned.ID)
 			continue
 		}
-		won, settle, err := c.gate.owners.Reserve(c.who().Owner(), owned.Kind, owned.ID)
+		won, settle, err := c.gate.owners.Reserve(c.who().Owner(), owned.Kind, owned.ID, termsOf(c.verdict.route))
 		c.onSettle = append(c.onSettle, settle)
 		if err != nil {
 			return err

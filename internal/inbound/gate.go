@@ -19,7 +19,7 @@ import (
 	"github.com/parley-agents/parley/internal/tokens"
 )
 
-// maxTCTs bounds those that are remembered, by their bytes.
+// maxTCTs is how many verified TCTs are remembered, so that each is verified once.
 const maxTCTs = 16384
 
 // A Log records decisions. [audit.Log] is one.
@@ -31,7 +31,8 @@ type Log interface {
 
 // A Gate holds what the steps of a call need. It is safe for concurrent use.
 type Gate struct {
-	// Parking, if it is set before the first call, holds the exchanges that are half done.
+	// Parking shares unfinished handshakes and challenges between replicas. It may be
+	// nil, and must be set before the first call.
 	Parking Parking
 
 	self     *self.Self

@@ -1,6 +1,7 @@
 package inbound
 
 import (
+	"cmp"
 	"errors"
 	"net/http"
 	"slices"
@@ -34,7 +35,7 @@ func matchRoute(s *trust.Snapshot, method, target string) (*config.Route, error)
 	if err != nil {
 		return nil, err
 	}
-	if err := checkNoTenant(s, method, target, route); err != nil {
+	if err := cmp.Or(checkNoTenant(s, method, target, route), checkWildcards(target, route)); err != nil {
 		return nil, err
 	}
 	return route, nil
@@ -69,5 +70,6 @@ func checkDecidable(req *Request) error {
 // would be proved and read in the same way under the other.
 func readsAlike(a, b *config.Route) bool {
 	return a == b || a != nil && b != nil && a.Protocol == b.Protocol && forTenants(a) == forTenants(b) &&
-		a.UnsafeUnsignedBody == b.UnsafeUnsignedBody && slices.Equal(a.Covers, b.Covers) && slices.Equal(a.Tags, b.Tags)
+		a.UnsafeUnsignedBody == b.UnsafeUnsignedBody && slices.Equal(a.Covers, b.Covers) && slices.Equal(a.Tags, b.Tags) &&
+		(b.UnsafeClientRoots || !a.UnsafeClientRoots)
 }

@@ -25,7 +25,7 @@ type mcpGuard struct {
 	cursors *cursor.Sealer
 
 	clients     *cache.Cache[string, string] // by session
-	oldSessions oldSessions
+	sseSessions sseSessions
 }
 
 func newMCPGuard(current *trust.Current, d *decider, owned *owners.Table, cursors *cursor.Sealer) *mcpGuard {
@@ -38,8 +38,8 @@ type mcpCall struct {
 	guard *mcpGuard
 	// session is the id of the session that the call names, in either transport, or "".
 	session string
-	// old is set if that is a session of the SSE transport.
-	old *oldSession
+	// sse is set if that is a session of the SSE transport.
+	sse *sseSession
 }
 
 // read fills in the call's action with all that its message uses.
@@ -64,6 +64,7 @@ func (g *mcpGuard) read(c *call) error {
 
 	action := &c.facts.action
 	action.Writes, action.SetsRoots = m.Method == "tools/call", m.SetsRoots
+	action.Continues = m.Method == "" && c.req.Method != http.MethodDelete
 	for _, item := range m.Uses {
 		needed, err := item.Capability()
 		if err != nil {
@@ -72,7 +73,11 @@ func (g *mcpGuard) read(c *call) error {
 		action.Needs = append(action.Needs, needed)
 	}
 	for _, id := range m.Tasks {
-		if err := c.addOwned(policy.MCPTask, m.tasksOf(c).key(id)); err != nil {
+		key, err := m.tasksOf(c).find(id)
+		if err == nil {
+			err = c.addOwned(policy.MCPTask, key)
+		}
+		if err != nil {
 			return err
 		}
 	}
@@ -95,12 +100,12 @@ func (m *mcpCall) findSession(c *call) error {
 	if !mcp.NamesSession(c.req.Target) {
 		return nil
 	}
-	old := m.guard.oldSessions.find(c.req.Target)
-	if old == nil || c.req.Method != http.MethodPost {
+	found := m.guard.sseSessions.find(c.req.Target)
+	if found == nil || c.req.Method != http.MethodPost {
 		return fault.SessionUnknown.Errorf("the query names no open stream")
 	}
-	m.session, m.old = c.req.Target, old
-	c.facts.action.Owned = append(c.facts.action.Owned, policy.Owned{Kind: policy.Session, ID: m.session, Recorded: true, Owner: old.owner})
+	m.session, m.sse = c.req.Target, found
+	c.facts.action.Owned = append(c.facts.action.Owned, policy.Owned{Kind: policy.Session, ID: m.session, Recorded: true, Owner: found.owner})
 	return nil
 }
 
@@ -108,14 +113,14 @@ func (m *mcpCall) reserve(c *call) {
 	if remembered, _ := m.guard.clients.Get(m.session); m.session != "" && c.who().Client != remembered {
 		m.guard.clients.Put(m.session, c.who().Client)
 	}
-	if m.old != nil {
-		m.old.latest.Store(c.facts.admittedAs(*c.who()))
+	if m.sse != nil {
+		m.sse.latest.Store(c.facts.admittedAs(*c.who()))
 	}
 }
 
 func (m *mcpCall) forwarded(c *call) (target string, body []byte, err error) {
-	if target = c.req.Target; m.old != nil {
-		target = m.old.endpoint
+	if target = c.req.Target; m.sse != nil {
+		target = m.sse.endpoint
 	}
 	body, err = m.Forwarded(c.verdict.route.UnsafeClientRoots, func(sealed string) (string, error) {
 		return m.guard.cursors.Open(c.who().Owner().ID, sealed)
@@ -131,7 +136,7 @@ func mcpRefusal(c *call) (status int, body any) {
 		return c.problem.Status, c.problem.AIP()
 	}
 	body = mcp.Refusal(c.peek(), c.problem)
-	if m, ok := c.message.(*mcpCall); ok && m.old != nil && m.old.owner == c.who().Owner().ID && m.old.answer(body) {
+	if m, ok := c.message.(*mcpCall); ok && m.sse != nil && m.sse.owner == c.who().Owner().ID && m.sse.answer(body) {
 		return http.StatusAccepted, body
 	}
 	return mcp.RefusalStatus(c.problem), body

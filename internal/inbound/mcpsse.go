@@ -20,51 +20,51 @@ import (
 // These bound the refusals that wait for a caller to read its stream.
 const maxRefusals, maxRequestID = 64, 1024
 
-// An oldSession is one of MCP's SSE transport. It lasts as long as the stream
+// An sseSession is one of MCP's SSE transport. It lasts as long as the stream
 // whose endpoint event began it.
 //
 // The caller is told an endpoint of our making, and never the server's: it could
 // post to that one through a route that reads no messages.
-type oldSession struct {
+type sseSession struct {
 	owner string
-	// route is the path of the stream's route. Messages may come on another.
-	route string
+	// server is that of the stream's [mcpTasks]. Messages may come on another route.
+	server string
 	// endpoint is where the server takes messages, below the upstream's prefix.
 	endpoint string
 	refusals chan *sse.Event
-	// latest is the session's last request, whose rights a list is held against.
+	// latest is the session's last request. Lists on the stream are filtered by what its caller may use.
 	latest atomic.Pointer[facts]
 }
 
 // answer puts a refusal on the stream, if a request waits for it there.
-func (o *oldSession) answer(refusal any) bool {
+func (s *sseSession) answer(refusal any) bool {
 	rpc, ok := refusal.(jsonbody.RPCError)
 	if !ok || rpc.ID == nil || len(rpc.ID) > maxRequestID {
 		return false
 	}
 	data, _ := json.Marshal(rpc) // strings, and an id that was parsed
 	select {
-	case o.refusals <- sse.Message(data):
+	case s.refusals <- sse.Message(data):
 		return true
 	default:
 		return false
 	}
 }
 
-// oldSessions has a session for each open stream at most, by the target that
+// sseSessions has a session for each open stream at most, by the target that
 // its caller was told. The zero value works.
-type oldSessions struct{ byTarget sync.Map }
+type sseSessions struct{ byTarget sync.Map }
 
-func (o *oldSessions) find(target string) *oldSession {
-	found, _ := o.byTarget.Load(target)
-	session, _ := found.(*oldSession)
+func (s *sseSessions) find(target string) *sseSession {
+	found, _ := s.byTarget.Load(target)
+	session, _ := found.(*sseSession)
 	return session
 }
 
 // relayStream filters the events of a GET, in which a server may answer any of
-// the session's requests, or begin an [oldSession].
+// the session's requests, or begin an [sseSession].
 func (g *mcpGuard) relayStream(limit int64, open *facts, tasks *mcpTasks, resp *http.Response) error {
-	session := &oldSession{owner: open.action.Admitted.Owner().ID, route: tasks.route, refusals: make(chan *sse.Event, maxRefusals)}
+	session := &sseSession{owner: open.action.Admitted.Owner().ID, server: tasks.server, refusals: make(chan *sse.Event, maxRefusals)}
 	session.latest.Store(open)
 	var told string
 	err := proxy.Rewrite(resp, limit, func(e *sse.Event) (err error) {
@@ -78,7 +78,7 @@ func (g *mcpGuard) relayStream(limit int64, open *facts, tasks *mcpTasks, resp *
 			return err
 		}
 		told = path + "?session_id=" + rand.Text()
-		g.oldSessions.byTarget.Store(told, session)
+		g.sseSessions.byTarget.Store(told, session)
 		e.Data = []byte(told)
 		return nil
 	})
@@ -86,7 +86,7 @@ func (g *mcpGuard) relayStream(limit int64, open *facts, tasks *mcpTasks, resp *
 		return err
 	}
 	// Rewrite has bounded each event.
-	resp.Body = sse.Merge(resp.Body, math.MaxInt, session.refusals, func() { g.oldSessions.byTarget.Delete(told) })
+	resp.Body = sse.Merge(resp.Body, math.MaxInt, session.refusals, func() { g.sseSessions.byTarget.Delete(told) })
 	return nil
 }
 

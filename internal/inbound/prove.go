@@ -3,22 +3,20 @@ package inbound
 import (
 	"context"
 	"net/http"
-	"time"
-
-	"github.com/parley-agents/parley/httpsig"
-	"github.com/parley-agents/parley/internal/fresh"
-	"github.com/parley-agents/parley/internal/mcp"
-	"github.com/parley-agents/parley/internal/origin"
-	"github.com/parley-agents/parley/internal/policy"
-	"github.com/parley-agents/parley/keys"
 
 	"github.com/parley-agents/parley/handshake"
+	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/cache"
 	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
+	"github.com/parley-agents/parley/internal/fresh"
+	"github.com/parley-agents/parley/internal/mcp"
+	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/policy"
 	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/keys"
 )
 
 // A proof is the credentials that a request has proved, with what it takes to look them up again.
@@ -46,8 +44,8 @@ func (c *call) prove() (err error) {
 }
 
 // forgetSignature turns a call whose signature failed into an unsigned one, for
-// the decision to refuse or to allow as such. It reports whether it did. A call
-// that claims the authority of a peer or a token is never turned.
+// the decision to refuse or to allow as such. It reports whether it did. It leaves
+// alone a call that claims the authority of a peer or a token, which is always refused.
 func (c *call) forgetSignature(failure error) bool {
 	h := c.req.Header
 	carried, err := tokens.FromHeader(h)
@@ -111,7 +109,7 @@ func (g *Gate) proveKey(s *trust.Snapshot, req *Request) (p proof, err error) {
 	}
 	key := p.signature.key
 	p.caller.Signer = &policy.Signer{
-		ID: key.ID, Key: key.Identity, Issuer: key.Issuer, Subject: key.Subject, Expires: key.Expires(time.Duration(s.Config.ClockSkew)),
+		ID: key.ID, Key: key.Identity, Issuer: key.Issuer, Subject: key.Subject, Expires: key.Expires(s.Config),
 	}
 	return p, nil
 }
@@ -132,7 +130,7 @@ func (g *Gate) proveTCT(s *trust.Snapshot, req *Request, tct *handshake.TCT) (p 
 	if p.signature, err = g.verifySignature(s, req, tct); err != nil {
 		return p, err
 	}
-	// A parley asks for all that it may have, so it need only be told to ask again.
+	// The peer's grants have grown. This refusal makes its parley shake hands again, and so get them.
 	if p.signature.fromParley && p.caller.TCT.Source == "" && !capability.CoversAll(tct.Grants, s.Grantable(sponsor)) {
 		return p, fault.GrantsOutdated.Errorf("%s is allowed more than when it shook hands", sponsor.Entry.Name)
 	}
@@ -169,7 +167,7 @@ func (g *Gate) presentedTCT(h http.Header) (tct *handshake.TCT, err error) {
 	if tct, err = handshake.VerifyTCT(tokens[0], g.self.Current().AID, now); err != nil {
 		return nil, err
 	}
-	// Under its one spelling: a JSON token has endless others, which would fill the cache.
+	// The key is the canonical text. A JSON token can be spelt in endless ways, which would fill the cache.
 	g.tcts.Put(cache.DigestOf(tct.Token), withToken(*tct, ""))
 	return tct, nil
 }

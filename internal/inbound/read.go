@@ -32,7 +32,7 @@ func (c *call) read() error {
 	return nil
 }
 
-// takeBody counts a stranger's body against the room that all strangers share.
+// takeBody reads the body. The bodies of all unknown callers share one limit on memory and disk.
 func (c *call) takeBody() (err error) {
 	if c.req.Length != 0 && !c.who().Known {
 		var arrived func()
@@ -66,8 +66,8 @@ func (g *Gate) readBody(s *trust.Snapshot, req *Request, who *policy.Identity, s
 		return spool.Read(req.Body, req.Length, limit, io.Discard, g.spoolDir)
 	}
 	// The claim comes before the body, or a slow copy could outlast the record
-	// of the original. It is given back if the body fails, so that an altered
-	// copy does not spend the original's turn.
+	// of the original. It is given back if the body fails, or else an altered
+	// copy that arrived first would get the original refused as a replay.
 	once := sig.once
 	if once.Tenant == "" {
 		once.Trusted = who.Trusted
@@ -83,7 +83,8 @@ func (g *Gate) readBody(s *trust.Snapshot, req *Request, who *policy.Identity, s
 	return body, err
 }
 
-// proved shelters a known caller's connection from floods, before a long body begins.
+// proved marks a known caller's connection, so that it is not closed to make room
+// for others while a long body arrives.
 func (r *Request) proved(who *policy.Identity) {
 	if body, fromNetwork := r.Body.(*moving); fromNetwork && who.Known {
 		crowd.Authenticated(body.ctx)

@@ -14,7 +14,8 @@ import (
 	"github.com/parley-agents/parley/keys"
 )
 
-// For each source. A reference costs a fetch before anything is known of it.
+// These limit the tokens that one source may send as URLs, since each must be
+// fetched before it can be checked.
 const referencesPerSecond, referencesBurst = 20, 100
 
 // proveToken verifies the token that a call carries, and adds it to the call's proof.

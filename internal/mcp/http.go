@@ -61,8 +61,14 @@ func NamesSession(target string) bool {
 }
 
 // checkSpelling refuses a second value for a field, or a name that a server
-// might take for the field's.
+// might take for the field's. It also refuses a field that Connection names,
+// since we would act on it and the server would not get it.
 func checkSpelling(h http.Header) error {
+	for name := range strings.SplitSeq(strings.Join(h["Connection"], ","), ",") {
+		if proxy.HasPrefix(strings.TrimSpace(name), "mcp-") {
+			return fault.HeaderMismatch.Errorf("Connection names a header of MCP")
+		}
+	}
 	for name, values := range h {
 		if !proxy.HasPrefix(name, "mcp-") {
 			continue

@@ -20,7 +20,8 @@ import (
 
 const (
 	maxMethod = 128
-	// maxSubscriptions bounds what is checked again each second of a stream.
+	// maxSubscriptions bounds the resources, and the tasks, that one message names.
+	// All of them are checked again each second for as long as its stream is open.
 	maxSubscriptions = 256
 )
 
@@ -59,7 +60,7 @@ var guarded = map[string]func(jsonbody.Object) ([]Item, error){
 // message's own, or nil if that needs no change. Unless keepRoots is set, the
 // client no longer declares roots. A cursor for tasks goes through openCursor.
 func (m *Message) Forwarded(keepRoots bool, openCursor func(string) (string, error)) (_ []byte, err error) {
-	removeRoots, listsTasks := m.declaresRoots && !keepRoots, m.Method == methodListTasks && m.params != nil
+	removeRoots, listsTasks := m.declaresRoots && !keepRoots, m.ListsTasks() && m.params != nil
 	if !removeRoots && !listsTasks {
 		return nil, nil
 	}

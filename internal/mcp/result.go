@@ -2,6 +2,8 @@ package mcp
 
 import (
 	"bytes"
+	"cmp"
+	"errors"
 	"slices"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -56,22 +58,16 @@ func unreadableResult(err error) error {
 // MarkPrivate returns a server's message with the cacheScope of its result, if
 // it has one, set to private. The server does not know that we check its
 // callers, and a shared cache would give the result to those that we refuse.
-//
-// It reads as leniently as a client does, since a resource may hold any text.
 func MarkPrivate(message []byte) []byte {
 	if !mayHaveMember(message, cacheScope) {
 		return message
 	}
 	var marked []byte
 	copied := 0
-	dec := jsontext.NewDecoder(bytes.NewBuffer(message), jsontext.AllowInvalidUTF8(true), jsontext.AllowDuplicateNames(true))
-	eachMember(dec, "result", func() {
-		eachMember(dec, cacheScope, func() {
-			if value, err := dec.ReadValue(); err == nil {
-				end := int(dec.InputOffset())
-				marked, copied = append(append(marked, message[copied:end-len(value)]...), private...), end
-			}
-		})
+	eachResultMember(message, func(name string, start, end int) {
+		if name == cacheScope {
+			marked, copied = append(append(marked, message[copied:start]...), private...), end
+		}
 	})
 	if marked == nil {
 		return message
@@ -79,21 +75,48 @@ func MarkPrivate(message []byte) []byte {
 	return append(marked, message[copied:]...)
 }
 
-// eachMember consumes the decoder's next value. If that is an object, it calls
-// consume for the value of each member of that name.
-func eachMember(dec *jsontext.Decoder, name string, consume func()) {
-	if dec.PeekKind() != '{' {
-		_ = dec.SkipValue() // an error also ends the caller's loop
-		return
+// resultLacks reports whether a message is surely without a member of any of the
+// names in its result, however the name is spelt.
+func resultLacks(message []byte, names ...string) bool {
+	found := false
+	whole := eachResultMember(message, func(name string, _, _ int) {
+		found = found || slices.ContainsFunc(names, func(wanted string) bool { return jsonbody.Alike(name, wanted) })
+	})
+	return whole && !found
+}
+
+// eachResultMember calls visit with each member of a message's result, and the
+// place of its value. It reports whether it read the whole message. It reads as
+// leniently as a client does, since a result may hold any text.
+func eachResultMember(message []byte, visit func(name string, start, end int)) (whole bool) {
+	dec := jsontext.NewDecoder(bytes.NewBuffer(message), jsontext.AllowInvalidUTF8(true), jsontext.AllowDuplicateNames(true))
+	err := eachMember(dec, func(name string) error {
+		if name != "result" || dec.PeekKind() != '{' {
+			return dec.SkipValue()
+		}
+		return eachMember(dec, func(name string) error {
+			value, err := dec.ReadValue()
+			if end := int(dec.InputOffset()); err == nil {
+				visit(name, end-len(value), end)
+			}
+			return err
+		})
+	})
+	return err == nil && len(bytes.TrimSpace(message[dec.InputOffset():])) == 0
+}
+
+// eachMember reads an object. consume must read the value of the member that it is told of.
+func eachMember(dec *jsontext.Decoder, consume func(name string) error) error {
+	if token, err := dec.ReadToken(); err != nil || token.Kind() != '{' {
+		return cmp.Or(err, errors.New("the value is not an object"))
 	}
-	for _, err := dec.ReadToken(); err == nil; {
-		var token jsontext.Token
-		if token, err = dec.ReadToken(); err != nil || token.Kind() != '"' {
-			return
-		} else if token.String() == name {
-			consume()
-		} else {
-			err = dec.SkipValue()
+	for {
+		token, err := dec.ReadToken()
+		if err != nil || token.Kind() == '}' {
+			return err
+		}
+		if err := consume(token.String()); err != nil {
+			return err
 		}
 	}
 }

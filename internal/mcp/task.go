@@ -21,6 +21,9 @@ const (
 // taskMethods must name a task. They are those of 2025-11-25 and of the tasks extension.
 var taskMethods = []string{"tasks/get", "tasks/result", "tasks/cancel", "tasks/update"}
 
+// ListsTasks reports whether the message asks for the server's list of tasks.
+func (m *Message) ListsTasks() bool { return m.Method == methodListTasks }
+
 // readTasks finds the server's tasks that a request names. A response or a
 // notification may be about a task that the client itself runs, so it names none.
 func (m *Message) readTasks() error {
@@ -76,6 +79,10 @@ type Tasks interface {
 // EditTasks reports the new task in a server's message, or takes other callers'
 // tasks out of its list. Like [FilterLists], it knows both by their shape.
 func EditTasks(message []byte, tasks Tasks) ([]byte, error) {
+	// A tool's own output may use these words, and need not be strict JSON.
+	if !mayHaveMember(message, "taskId", "tasks") || resultLacks(message, "task", "taskId", "tasks") {
+		return message, nil
+	}
 	return editResult(message, []string{"taskId", "tasks"}, func(result jsonbody.Object) (jsonbody.Object, error) {
 		if id := createdTask(result); id != "" {
 			return nil, tasks.Created(id)
@@ -88,7 +95,8 @@ func EditTasks(message []byte, tasks Tasks) ([]byte, error) {
 	})
 }
 
-// createdTask returns the id of a new task, or "". What cannot be read gives nobody a task.
+// createdTask returns the id of a new task, or "". If the id cannot be read, the
+// task gets no owner, and so nobody can use it.
 func createdTask(result jsonbody.Object) string {
 	task := result
 	if kind, _ := result.Text("resultType"); kind != "task" {

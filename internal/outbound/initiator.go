@@ -13,6 +13,7 @@ import (
 
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/origin"
@@ -173,6 +174,7 @@ func (h *initiator) fetchManifest(ctx context.Context) (*manifest.Manifest, erro
 		}
 		return nil, fault.PeerMismatch.Errorf("%s is %s, which is not the key pinned for it", h.Endpoint, m.AID)
 	}
+	h.isParley.Store(slices.Contains(m.OfferedCapabilities, capability.Peer))
 	h.published, _, _ = origin.Split(m.HandshakeEndpoint)
 	return m, nil
 }

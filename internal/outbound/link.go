@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"reflect"
 	"slices"
+	"sync/atomic"
 
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/internal/cache"
@@ -42,6 +43,8 @@ type link struct {
 	unproved bool
 	// card stands for a recent check of the peer's A2A card.
 	card *fresh.Value[struct{}]
+	// isParley is set once the peer's Manifest has shown that it is a parley.
+	isParley atomic.Bool
 }
 
 func (c *Client) link(s *trust.Snapshot, name string) (*link, error) {
@@ -172,7 +175,7 @@ func (l *link) sendWithTCT(ctx context.Context, call *call) (*http.Response, err
 			return nil, err
 		}
 		resp, err := l.present(ctx, call, session.Held)
-		if err != nil || attempt > 0 || !retryUnder(l.session, session, call, resp) {
+		if err != nil || attempt > 0 || !retryUnder(l.session, session, call, l.refusalCode(resp)) {
 			return resp, err
 		}
 		resp.Body.Close()
@@ -181,8 +184,7 @@ func (l *link) sendWithTCT(ctx context.Context, call *call) (*http.Response, err
 
 // retryUnder reports whether a call should be made once more. If what it used
 // is stale, the next attempt gets another.
-func retryUnder[T comparable](kept *fresh.Value[T], used T, call *call, resp *http.Response) bool {
-	code := refusalCode(resp)
+func retryUnder[T comparable](kept *fresh.Value[T], used T, call *call, code fault.Code) bool {
 	if slices.Contains(staleTCT, code) {
 		kept.Discard(func(current T) bool { return current == used })
 		return true
@@ -254,13 +256,15 @@ func (l *link) roundTrip(ctx context.Context, build func(origin.Origin) (*http.R
 }
 
 // refusalCode returns the code with which the peer itself refused a call, and
-// leaves the body readable.
-func refusalCode(resp *http.Response) fault.Code {
+// leaves the body readable. Other implementations put the code in the body. A
+// parley always puts it in a header, so a code in its body is its agent's, and
+// means that the call was delivered.
+func (l *link) refusalCode(resp *http.Response) fault.Code {
 	const maxRefusal = 4 << 10
 	if code := resp.Header.Get(problem.Header); code != "" {
 		return fault.Code(code)
 	}
-	if resp.StatusCode != http.StatusUnauthorized || resp.ContentLength > maxRefusal || resp.Header[field.Delivered] != nil {
+	if resp.StatusCode != http.StatusUnauthorized || resp.ContentLength > maxRefusal || l.isParley.Load() {
 		return ""
 	}
 	head, _ := io.ReadAll(io.LimitReader(resp.Body, maxRefusal))

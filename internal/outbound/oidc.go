@@ -11,6 +11,7 @@ import (
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/fetch"
+	"github.com/parley-agents/parley/internal/problem"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/voucher"
 	"github.com/parley-agents/parley/manifest"
@@ -82,7 +83,7 @@ func (l *link) viaBound(ctx context.Context, send func(*link) (*http.Response, e
 			l.unbind(bound)
 		}
 		moved := errors.Is(err, fault.ServerUnverified) || errors.Is(err, fault.PeerMismatch) ||
-			err == nil && refusalCode(resp) == fault.ReceiverMismatch
+			err == nil && resp.Header.Get(problem.Header) == string(fault.ReceiverMismatch)
 		if moved {
 			l.unbind(bound)
 		}

@@ -85,8 +85,8 @@ func (c *Client) Close() {
 // IsService reports whether a host on the socket names an outside service, not a peer.
 func IsService(host string) bool { return strings.ContainsAny(host, ".:") }
 
-// Rights says under a Snapshot why the local user behind a call may not use the
-// socket, or else returns all that the user may give in a new token.
+// Rights checks the local user who makes a call. It fails if the user may not use
+// the socket. Otherwise it returns the capabilities that the user may put in a new token.
 type Rights func(*trust.Snapshot) (issuable []string, err error)
 
 // Serve sends r to the peer or service that its Host names, and relays the reply.
@@ -149,7 +149,6 @@ func (c *Client) Serve(w http.ResponseWriter, r *http.Request, rights Rights) {
 		fail(err)
 		return
 	}
-	delete(resp.Header, field.Delivered)
 	entry.Status = resp.StatusCode
 	c.log.Record(entry, refusalIn(resp))
 	defer c.log.RecordEnd(ctx, entry)
@@ -240,10 +239,10 @@ func undelivered(ctx context.Context, err error) error {
 	return err
 }
 
-// refusalIn returns the refusal that another parley sent, if resp is one.
+// refusalIn returns the error that another parley sent, if resp is one.
 func refusalIn(resp *http.Response) error {
 	if code := fault.Code(resp.Header.Get(problem.Header)); code.Known() {
-		return code.Errorf("refused by the receiver")
+		return code.Errorf("%s", code.Outcome())
 	}
 	return nil
 }

@@ -47,8 +47,7 @@ func refuseRepeat(req *http.Request) (_ *url.URL, err error) {
 	return nil, err
 }
 
-// send repeats a call where net/http would, which uses up a kept connection
-// each time, and signs each attempt anew.
+// send repeats a call where net/http would, but only once, and signs each attempt anew.
 func (p *servicePool) send(ctx context.Context, call *call, to origin.Origin, sign func(http.Header) error) (resp *http.Response, _ error) {
 	for repeated := false; ; repeated = true {
 		req := call.request(context.WithValue(ctx, triedKey{}, new(bool)), to)
@@ -57,7 +56,8 @@ func (p *servicePool) send(ctx context.Context, call *call, to origin.Origin, si
 			resp, err = proxy.RoundTrip(p, req)
 		}
 		switch {
-		case errors.Is(err, errRepeat):
+		case errors.Is(err, errRepeat) && !repeated:
+			p.CloseIdleConnections() // the others have probably broken too
 		case err != nil && repeated: // the earlier attempt may have been delivered
 			return nil, fault.ConnectionLost.Errorf("the connection broke, and the next attempt failed: %w", err)
 		default:

@@ -71,7 +71,7 @@ func (d delegated) send(ctx context.Context, call *call) (*http.Response, error)
 			return nil, err
 		}
 		resp, err := d.present(ctx, call, tct)
-		if err != nil || attempt > 0 || !retryUnder(redeemed, tct, call, resp) {
+		if err != nil || attempt > 0 || !retryUnder(redeemed, tct, call, d.refusalCode(resp)) {
 			return resp, err
 		}
 		resp.Body.Close()
@@ -128,6 +128,9 @@ func (d delegated) redeem(now time.Time) (*handshake.TCT, time.Time, error) {
 		err = d.failedAt("redeem", err)
 		d.client.log.Record(entry, err)
 		return nil, time.Time{}, err
+	}
+	if !d.isParley.Load() {
+		_, _ = (&initiator{link: d.link}).fetchManifest(ctx) // sets isParley; a peer need not serve a Manifest to a delegate
 	}
 	entry.Grants = tct.Grants
 	d.client.log.Record(entry, nil)

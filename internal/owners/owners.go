@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	// life is how long an id is remembered after its last use, give or take half.
+	// An id is remembered for at least half of life after its last use, and at most for life.
 	life = 30 * 24 * time.Hour
 	// Past maxPool, the tenth of a pool that was used longest ago is forgotten.
 	maxPool = 100_000
@@ -26,8 +26,16 @@ type record struct {
 	Owner     string    `json:"owner"`
 	Pool      string    `json:"pool,omitempty"`
 	ExpiresAt time.Time `json:"expires_at"`
-	// Needs are the capabilities that the call which made an MCP task needed.
+	Terms
+}
+
+// Terms are what the owner of an id must still be allowed in order to use it.
+type Terms struct {
+	// Needs are the capabilities that the call which made a task or a context needed.
 	Needs []string `json:"needs,omitempty"`
+	// Grants and Roots are those of [policy.Owned], for a session.
+	Grants []string `json:"grants,omitempty"`
+	Roots  bool     `json:"roots,omitempty"`
 }
 
 func (r record) Key() string       { return r.Hash }
@@ -68,7 +76,7 @@ func Open(db *store.DB, now func() time.Time) (*Table, error) {
 		t.mu.Lock()
 		defer t.mu.Unlock()
 		for _, r := range records {
-			t.counts[r.Pool]++ // a renewal too, until the next count
+			t.counts[r.Pool]++ // This also counts a renewal, which the next call of count corrects.
 		}
 	})
 	return t, nil
@@ -88,7 +96,7 @@ func (t *Table) Find(kind policy.Kind, id string) (owned policy.Owned, needs []s
 	if ok {
 		err = nil
 	}
-	return policy.Owned{Kind: kind, ID: id, Recorded: ok, Owner: r.Owner}, r.Needs, err
+	return policy.Owned{Kind: kind, ID: id, Recorded: ok, Owner: r.Owner, Grants: r.Grants, Roots: r.Roots}, r.Needs, err
 }
 
 // Renew notes that an id is in use, if it is on record.
@@ -113,7 +121,7 @@ func (t *Table) Owns(owner policy.Owner, kind policy.Kind, id string) (bool, err
 // delivered. Always call settle. It frees a new id again if none of the calls
 // that named it was delivered. Replicas keep the id, since another of them may
 // have delivered one.
-func (t *Table) Reserve(owner policy.Owner, kind policy.Kind, id string) (ok bool, settle func(delivered bool), err error) {
+func (t *Table) Reserve(owner policy.Owner, kind policy.Kind, id string, terms Terms) (ok bool, settle func(delivered bool), err error) {
 	key := hash(kind, id)
 	t.mu.Lock()
 	held := t.reserved[key]
@@ -125,7 +133,7 @@ func (t *Table) Reserve(owner policy.Owner, kind policy.Kind, id string) (ok boo
 	held.calls++
 	t.mu.Unlock()
 
-	ok, err = t.Claim(owner, kind, id)
+	ok, err = t.Claim(owner, kind, id, terms)
 	return ok, func(delivered bool) {
 		t.mu.Lock()
 		defer t.mu.Unlock()
@@ -141,8 +149,8 @@ func (t *Table) Reserve(owner policy.Owner, kind policy.Kind, id string) (ok boo
 }
 
 // Claim gives the owner an id that is nobody's, and reports whether it is then
-// the owner's. Each later use of the id needs the capabilities in needs.
-func (t *Table) Claim(owner policy.Owner, kind policy.Kind, id string, needs ...string) (bool, error) {
+// the owner's. An id that the owner already has keeps its first terms.
+func (t *Table) Claim(owner policy.Owner, kind policy.Kind, id string, terms Terms) (bool, error) {
 	if owns, err := t.Owns(owner, kind, id); owns || err != nil {
 		return owns, err
 	}
@@ -155,7 +163,7 @@ func (t *Table) Claim(owner policy.Owner, kind policy.Kind, id string, needs ...
 	if err := t.makeRoom(pool); err != nil {
 		return false, err
 	}
-	ours := record{hash(kind, id), owner.ID, pool, t.now().Add(life), needs}
+	ours := record{hash(kind, id), owner.ID, pool, t.now().Add(life), terms}
 	if won, err := t.rows.Update(ours, func(_ record, taken bool) bool { return !taken }); err != nil {
 		return false, err
 	} else if !won { // another replica was first
@@ -164,6 +172,16 @@ func (t *Table) Claim(owner policy.Owner, kind policy.Kind, id string, needs ...
 	}
 	t.counts[pool]++
 	return true, nil
+}
+
+// SetNeeds replaces what using an id needs, when a server has given the id a new meaning.
+func (t *Table) SetNeeds(kind policy.Kind, id string, needs []string) error {
+	r, ok := t.rows.Get(hash(kind, id))
+	if !ok || slices.Equal(r.Needs, needs) {
+		return nil
+	}
+	r.Needs = needs
+	return t.rows.Put(r)
 }
 
 func (t *Table) makeRoom(pool string) error {

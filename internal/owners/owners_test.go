@@ -30,7 +30,7 @@ func newTable(t *testing.T) (*Table, *time.Time) {
 }
 
 func claims(t *testing.T, table *Table, owner policy.Owner, kind policy.Kind, id string) bool {
-	ok, err := table.Claim(owner, kind, id)
+	ok, err := table.Claim(owner, kind, id, Terms{})
 	assert.NoError(t, err)
 	return ok
 }
@@ -111,7 +111,7 @@ func TestAnOutageDoesNotPassForAnUnknownID(t *testing.T) {
 func TestAReservedIDIsKeptOnlyIfACallIsDelivered(t *testing.T) {
 	table, _ := newTable(t)
 	reserve := func(owner policy.Owner, id string, want bool) func(delivered bool) {
-		ok, settle, err := table.Reserve(owner, policy.Context, id)
+		ok, settle, err := table.Reserve(owner, policy.Context, id, Terms{})
 		require.NoError(t, err)
 		require.Equal(t, want, ok)
 		return settle

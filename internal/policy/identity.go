@@ -29,8 +29,10 @@ type Identity struct {
 	// or a token. Known is also set for a tenant and for a listed signer.
 	Trusted, Known bool
 
-	entry     *Peer          // that the caller's root key or TCT belongs to
-	delegator keys.PublicKey // of a TCT that was issued for a delegation
+	// entry is the peer that the caller's root key or TCT belongs to.
+	entry *Peer
+	// delegator is the key that delegated, if the caller's TCT was issued for a delegation.
+	delegator keys.PublicKey
 }
 
 // An Owner is the part of an identity that outlasts its tokens and its rotations.

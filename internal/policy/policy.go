@@ -51,6 +51,9 @@ type Action struct {
 	Owned []Owned
 	// SetsRoots marks an MCP message that tells the server which folders to work in.
 	SetsRoots bool
+	// Continues marks an MCP message that may belong to any earlier request of its
+	// session: an answer to the server, or the GET that opens or resumes a stream.
+	Continues bool
 	// HandsOver marks an A2A message that gives the call's token to the agent.
 	HandsOver bool
 	// Admitted is set when a call that is already open is checked again. It is
@@ -76,6 +79,10 @@ type Owned struct {
 	// Recorded says that the id has an owner, and Owner is that [Owner.ID].
 	Recorded bool
 	Owner    string
+	// Grants are those that the caller had when a session began. Roots says that
+	// it was then allowed to choose the server's folders.
+	Grants []string
+	Roots  bool
 }
 
 // A Decision is the answer to a call.
@@ -133,6 +140,7 @@ func (q *question) check() error {
 		(*question).checkRoute,
 		(*question).checkHandOver,
 		(*question).checkOwners,
+		(*question).checkSession,
 		(*question).checkNeeds,
 		(*question).checkRoots,
 		(*question).checkWriter,

@@ -207,6 +207,9 @@ func TestWhatAMessageMayName(t *testing.T) {
 	owned := func(kind policy.Kind, owner string) policy.Action {
 		return policy.Action{Owned: []policy.Owned{{Kind: kind, ID: "1", Recorded: owner != "nobody", Owner: owner}}}
 	}
+	session := func(continues, roots bool, grants ...string) policy.Action {
+		return policy.Action{Continues: continues, Owned: []policy.Owned{{Kind: policy.Session, Recorded: true, Owner: ours, Grants: grants, Roots: roots}}}
+	}
 	for name, tt := range map[string]struct {
 		kind   string
 		action policy.Action
@@ -214,6 +217,10 @@ func TestWhatAMessageMayName(t *testing.T) {
 	}{
 		"its session":               {"peer", owned(policy.Session, ours), ""},
 		"another's session":         {"peer", owned(policy.Session, theirs), fault.SessionUnknown},
+		"a session that had roots":  {"peer", session(false, true), fault.SessionUnknown},
+		"an answer in its session":  {"peer", session(true, false, "call"), ""},
+		"an answer, a grant lost":   {"peer", session(true, false, "call", "admin"), fault.SessionUnknown},
+		"a request, a grant lost":   {"peer", session(false, false, "call", "admin"), ""},
 		"its task":                  {"peer", owned(policy.Task, ours), ""},
 		"another's MCP task":        {"peer", owned(policy.MCPTask, theirs), fault.TaskUnknown},
 		"an unknown task":           {"peer", owned(policy.Task, "nobody"), fault.TaskUnknown},

@@ -123,10 +123,26 @@ func (q *question) checkOwners() error {
 	for _, o := range q.action.Owned {
 		switch {
 		case o.Recorded && o.Owner == owner, !o.Recorded && o.Kind == Context:
-		case o.Kind == Session: // whose id is a secret
+		case o.Kind == Session:
+			// A session's id is a secret, so the error leaves it out.
 			return fault.SessionUnknown.Errorf("the session is not the caller's")
 		default:
 			return fault.TaskUnknown.Errorf("the %s %.64q is not the caller's", o.Kind, o.ID)
+		}
+	}
+	return nil
+}
+
+// checkSession keeps a session from carrying authority that was withdrawn since
+// it began. The server still has the caller's roots, subscriptions and unfinished
+// calls. A client that is told session_unknown begins a new session.
+func (q *question) checkSession() error {
+	for _, o := range q.action.Owned {
+		switch {
+		case o.Roots && !q.route.ClientRoots:
+			return fault.SessionUnknown.Errorf("the session began with unsafe_client_roots, which the route %s does not set", q.route.Path)
+		case q.action.Continues && !capability.CoversAll(q.who.Grants, o.Grants):
+			return fault.SessionUnknown.Errorf("the caller is allowed less than when the session began")
 		}
 	}
 	return nil

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"maps"
 	"net/http"
 	"strings"
 
@@ -98,6 +99,10 @@ func IsOurs(name string) bool {
 // ForbidSharedCaching makes a reply private, unless a shared cache may not reuse
 // it anyway. The caller's own cache keeps the other directives.
 func ForbidSharedCaching(h http.Header) {
+	// Caches that read one of these fields prefer it to Cache-Control.
+	maps.DeleteFunc(h, func(name string, _ []string) bool {
+		return name == "X-Accel-Expires" || name == "Surrogate-Control" || name == "Edge-Control" || strings.HasSuffix(name, "-Cache-Control")
+	})
 	kept := []string{"private"}
 	for directive := range strings.SplitSeq(strings.Join(h["Cache-Control"], ","), ",") {
 		directive = strings.TrimSpace(directive)

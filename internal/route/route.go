@@ -52,7 +52,7 @@ func (t *Table) Match(method, target string) (*config.Route, error) {
 		return nil, err
 	}
 	if t.root.miscounts(raw) {
-		return nil, fault.PathAmbiguous.Errorf("the path has an encoded slash or an empty segment where a route may have a wildcard")
+		return nil, fault.PathAmbiguous.Errorf("the path has an encoded /, ? or #, or an empty segment, where a route may have a wildcard")
 	}
 	// The route is chosen as the most forgiving server would read the path,
 	// and must then cover it as the most literal one would.
@@ -66,6 +66,10 @@ func (t *Table) Match(method, target string) (*config.Route, error) {
 	route := forMethod(routes, method)
 	if route == nil {
 		return nil, fault.RouteUnknown.Errorf("the route %s does not list the method %.16q", routes[0].Path, method)
+	}
+	if other := t.root.undercut(route, method, loose); other != nil {
+		return nil, fault.PathAmbiguous.Errorf("the path may belong to the route %s or to %s", other.Path, route.Path).
+			WithRemedy("The operator can add a route with this very path, to say which rule applies.")
 	}
 	if strings.Count(path, "/") != strings.Count(raw, "/") && !route.EncodedSlashes {
 		return nil, fault.PathAmbiguous.Errorf("the path has an encoded slash, and its route does not set encoded_slashes")
@@ -100,6 +104,13 @@ func loosest(raw string) (string, error) {
 		}
 	}
 	return config.FoldPath(loose.String()), nil
+}
+
+// MayReadAs reports whether some server could take a segment of a well-formed
+// raw path for name, which is in lower case.
+func MayReadAs(segment, name string) bool {
+	loose, _ := loosest(segment)
+	return loose == "/"+name
 }
 
 func isSlash(r rune) bool { return r == '/' || r == '\\' }

@@ -189,6 +189,13 @@ func TestAnAcceptedPathMeansOneRoute(t *testing.T) {
 	})
 }
 
+func TestADecodedQuestionMarkCannotHideTheRestOfAWildcardsPath(t *testing.T) {
+	for _, target := range []string{"/secret%3F/admin", "/secret%2523/admin"} {
+		_, err := route.NewTable(wildcardRoutes).Match("GET", target)
+		require.ErrorIs(t, err, fault.PathAmbiguous, target)
+	}
+}
+
 func FuzzMatch(f *testing.F) {
 	for target := range paths {
 		f.Add(target)

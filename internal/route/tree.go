@@ -2,8 +2,11 @@ package route
 
 import (
 	"cmp"
+	"reflect"
+	"slices"
 	"strings"
 
+	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/config"
 )
 
@@ -57,16 +60,70 @@ func (n *node) longest(path string) (routes []*config.Route, length int) {
 	return routes, length
 }
 
+// undercut returns a guard that the winning route would open a hole in, or nil.
+// With /admin and /{tenant}/status, the longer route wins /admin/status, though
+// the agent may well serve that path from its admin handler.
+func (n *node) undercut(winner *config.Route, method, path string) *config.Route {
+	if !winner.HasWildcard() {
+		return nil
+	}
+	for _, routes := range n.covering(path) {
+		other := cmp.Or(forMethod(routes, method), routes[0])
+		if namesWildcard(other.Segments(), winner.Segments()) && !guardsAsMuch(winner, other) {
+			return other
+		}
+	}
+	return nil
+}
+
+// covering returns the routes of every path that covers a path in lower case.
+func (n *node) covering(path string) (found [][]*config.Route) {
+	if n == nil {
+		return nil
+	}
+	if n.routes != nil {
+		found = append(found, n.routes)
+	}
+	if segment, rest := cutSegment(path); segment != "" {
+		found = slices.Concat(found, n.children[segment].covering(rest), n.anyChild.covering(rest))
+	}
+	return found
+}
+
+// namesWildcard reports whether a shorter path has a literal segment where a longer one has a wildcard.
+func namesWildcard(shorter, longer []string) bool {
+	for i, segment := range shorter {
+		if len(shorter) < len(longer) && longer[i] == config.Wildcard && segment != config.Wildcard {
+			return true
+		}
+	}
+	return false
+}
+
+// guardsAsMuch reports whether a route surely asks no less of a caller than another.
+// Any grant counts as no less than the default, which is `call`.
+func guardsAsMuch(route, other *config.Route) bool {
+	rule := func(r config.Route) config.Route {
+		r.Path, r.Methods, r.EncodedSlashes = "", nil, false
+		return r
+	}
+	asked := rule(*other)
+	return reflect.DeepEqual(asked, rule(*route)) || reflect.DeepEqual(asked, config.Route{Access: config.AccessOpen}) ||
+		route.Access == config.AccessGranted && reflect.DeepEqual(asked, config.Route{Access: config.AccessGranted, Capability: capability.Call})
+}
+
 // miscounts reports whether servers could disagree on which segment of a raw
-// path stands at the place of a wildcard. To one server, a%2Fb is one segment and
-// to another two. To a third, ;x is none.
+// path stands at the place of a wildcard. Some servers read a%2Fb as one
+// segment and others as two. Some drop a segment such as ;x altogether, and some
+// end the path at a decoded ? or #.
 func (n *node) miscounts(raw string) bool {
 	sent, rest := cutSegment(raw)
 	if !n.wildBelow || sent == "" {
 		return false
 	}
 	loose, _ := loosest(sent) // the whole path has passed
-	if strings.Count(loose, "/") != 1 || strings.ContainsFunc(Unescape(Unescape(sent)), isSlash) {
+	decoded := Unescape(Unescape(sent))
+	if strings.Count(loose, "/") != 1 || strings.ContainsFunc(decoded, isSlash) || rest != "" && strings.ContainsAny(decoded, "?#\x00") {
 		return true
 	}
 	child := n.children[loose[1:]]

@@ -105,6 +105,19 @@ func (t *AgentToken) checkTime(cfg *config.Config, now time.Time, byIssuer bool)
 	return nil
 }
 
+// end returns the moment from which checkTime refuses the token as too old.
+func (t *AgentToken) end(cfg *config.Config, byIssuer bool) time.Time {
+	life := maxTokenLife
+	if !byIssuer || t.expiresAt.IsZero() {
+		life = min(life, time.Duration(cfg.Signatures.AgentTokenMaxAge))
+	}
+	end := t.issuedAt.Add(life + time.Second/2) // checkTime rounds the age
+	if !t.expiresAt.IsZero() && t.expiresAt.Before(end) {
+		return t.expiresAt
+	}
+	return end
+}
+
 // agent verifies a token under its issuer's key, and failing that under its own.
 func (r *Resolver) agent(ctx context.Context, q Query) (*Key, error) {
 	cfg := q.Trust.Config

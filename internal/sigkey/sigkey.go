@@ -11,6 +11,7 @@ import (
 
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/cache"
+	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/fetch"
 	"github.com/parley-agents/parley/internal/trust"
@@ -152,20 +153,21 @@ func (r *Resolver) delegated(q Query) (*Key, error) {
 	return key, nil
 }
 
-// Expires returns when the JWT that names k ends, or zero if none does.
-func (k *Key) Expires(leeway time.Duration) time.Time {
+// Expires returns when the JWT that names k stops being accepted, or zero if no JWT names it.
+func (k *Key) Expires(cfg *config.Config) time.Time {
 	switch k.Scheme {
 	case httpsig.SchemeJKTJWT:
-		return k.expires.Add(leeway)
+		return k.expires.Add(time.Duration(cfg.ClockSkew))
 	case httpsig.SchemeJWT:
-		return k.Token.expiresAt
+		return k.Token.end(cfg, k.Issuer != "")
 	}
 	return time.Time{}
 }
 
 // Withdrawn reports why a key that q once resolved to is no longer vouched for:
 // its issuer or owner has stopped publishing it, or its certificate is no longer
-// trusted. It returns nil if ctx ends before that is known.
+// trusted. It returns nil if ctx ends before that is known. It fails if the limit
+// on strangers' fetches forbids a look, since a caller can reach that limit at will.
 func (r *Resolver) Withdrawn(ctx context.Context, q Query, key *Key) (err error) {
 	switch key.Scheme {
 	case httpsig.SchemeHWK, httpsig.SchemeJKTJWT: // these keys vouch for themselves
@@ -179,7 +181,7 @@ func (r *Resolver) Withdrawn(ctx context.Context, q Query, key *Key) (err error)
 			err = fault.UnknownKey.Errorf("%s has replaced the key that signed", key.ID)
 		}
 	}
-	if errors.Is(err, errBusy) || ctx.Err() != nil && errors.Is(err, ctx.Err()) {
+	if ctx.Err() != nil && errors.Is(err, ctx.Err()) {
 		return nil
 	}
 	return err
