@@ -160,7 +160,8 @@ func (c *Chain) checkNarrows(b *block) error {
 		return fault.AIPTokenExpired.Errorf("hop %d outlasts its parent, which expires at %s", depth, parent.Expires.Format(time.RFC3339))
 	}
 	if c.claimed != "" && g.Principal != "" && g.Principal != c.claimed {
-		return fault.AIPTokenMalformed.Errorf("hop %d changes the principal to %.64q", depth, g.Principal)
+		return fault.AIPTokenMalformed.Errorf("hop %d changes the principal to %.64q", depth, g.Principal).
+			WithRemedy("Only the issuer can state a principal. Delegate without one, or ask the issuer for another token.")
 	}
 	return checkBudget(g.Budget, parent.Budget)
 }

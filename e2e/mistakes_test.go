@@ -23,12 +23,45 @@ func TestARouteWithAWildcardGuardsItsPaths(t *testing.T) {
 	assert.Equal(t, "/acme/admin/users", p.alice.get("http://bob/acme/admin/users").echo().Target)
 }
 
+func TestAWildcardOpensNoHoleInAnotherGuard(t *testing.T) {
+	const routes = `routes: [{path: /}, {path: /admin, capability: admin}, {path: /health, access: open}, {path: "/{tenant}/status", access: open}%s]`
+	p := newPair(t, fmt.Sprintf(routes, ""))
+	p.alice.get("http://bob/acme/status").echo()
+	p.alice.get("http://bob/health/status").echo()
+	p.alice.get("http://bob/admin/status").refused(fault.PathAmbiguous)
+	p.bob.reconfigure(routes, ", {path: /admin/status}")
+	p.alice.get("http://bob/admin/status").echo()
+}
+
+func TestAFileThatWasCutShortIsNotReloaded(t *testing.T) {
+	p := newPair(t, "routes: [{path: /, capability: admin}]")
+	for _, text := range []string{"null", "{}", "--- # none", "routes:", "routes: []"} {
+		p.bob.write("parley.yaml", []byte(text))
+		require.Error(t, p.bob.daemon.Reload(), text)
+		p.alice.get("http://bob/").refused(fault.PolicyViolation, text)
+	}
+}
+
+func TestConfigCheckWarnsOfAGuardThatDoesNothing(t *testing.T) {
+	t.Parallel()
+	for text, want := range map[string]string{
+		"routes: [{path: /, covers: []}]":  "`covers` of the route / is empty",
+		"p2p: {never_dial: []}":            "`p2p.never_dial` is empty",
+		"routes: [{path: /$tenant/admin}]": "matches only the very text $tenant",
+	} {
+		assert.Contains(t, sidecar.New(t, "bob").Configure("%s", text).Run("config", "check").Stderr, want)
+	}
+	assert.Contains(t, sidecar.New(t, "bob").Run("config", "check", "--config", "").Stderr, "--config is empty")
+}
+
 func TestAnA2ARouteWithAWildcard(t *testing.T) {
 	c := newA2ACast(t)
 	c.bob.reconfigure(`routes: [{path: "/{agent}", protocol: a2a}]`)
 	c.dave.asks(a2aMessage).answered()
 	c.alice.asks(a2aCall{http.MethodGet, "/tasks/task-1", ""}).refused(fault.TaskUnknown)
 	assert.Contains(t, c.dave.get("http://bob/.well-known/agent-card.json").Body, `/a2a"`)
+	// The agent would read this as a path of task-1, where the route has the agent "tasks".
+	c.alice.get("http://bob/tasks/task-1/pushNotificationConfigs/tasks").refused(fault.PathAmbiguous)
 }
 
 func TestAnEmptyConfigurationIsWarnedOf(t *testing.T) {
@@ -45,10 +78,13 @@ func TestAnEmptyConfigurationIsWarnedOf(t *testing.T) {
 func TestConfigCheckRefusesWhatCannotWork(t *testing.T) {
 	t.Parallel()
 	for text, want := range map[string]string{
-		"routes:\n- path: /admin\n  capability:":                                                                                   "line 3: capability: the value is blank",
-		"routes: [{path: '/:tenant/admin'}]":                                                                                       "/{tenant}/admin",
-		"url: https://a.example:8443\nservices: [{url: 'https://s.example', sign: aauth}]":                                         "no port",
-		"listen: 127.0.0.1:9000\nforward_auth: {proxy: nginx, listen: '127.0.0.1:9000'}":                                           "would both listen",
+		"routes:\n- path: /admin\n  capability:":                                           "line 3: capability: the value is blank",
+		"routes: [{path: '/[^/]+/admin'}]":                                                 "/{tenant}/admin",
+		"routes: [{path: '/*/admin'}]":                                                     "/{tenant}/admin",
+		"routes: [{path: /{tenant}/admin}]":                                                "in quotes",
+		"routes: [{path: '/:tenant/admin'}]":                                               "/{tenant}/admin",
+		"url: https://a.example:8443\nservices: [{url: 'https://s.example', sign: aauth}]": "no port",
+		"listen: 127.0.0.1:9000\nforward_auth: {proxy: nginx, listen: '127.0.0.1:9000'}":   "would both listen",
 		"tenants: {keys: [{tenantId: a, keyId: k, status: ACTIVE, publicKeyBase64: O2onvM62pC1io6jQKm8Nc2UyFXcd4kOmOsBIoYtZ2ik}]}": "no host",
 	} {
 		assert.Contains(t, sidecar.New(t, "bob").Configure("%s", text).Fails("config_invalid", "config", "check"), want)

@@ -16,6 +16,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/field"
+	"github.com/parley-agents/parley/internal/sigkey"
 	"github.com/parley-agents/parley/internal/testenv/redis"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/localapi"
@@ -129,6 +130,73 @@ func TestASignersKeyThatEndsDuringAnUploadDeliversNothing(t *testing.T) {
 	}
 }
 
+func TestASelfSignedTokenThatGrowsOldDuringAnUploadDeliversNothing(t *testing.T) {
+	o := newOutside(t, outsideRoutes)
+	s := o.selfSigned(newForeignKey("Ed25519"))
+	sendSlowly(t, s.wire, s.build(s.signed(http.MethodPost, "/proved", "owls")), func() { o.advance(48 * time.Hour) }).refused(fault.ExpiredJWT)
+	assert.Zero(t, o.agent.calls.Load())
+}
+
+func TestASignerCannotPreventTheLookAtItsWithdrawnKey(t *testing.T) {
+	o := newOutside(t, outsideRoutes)
+	s := o.discovered(newForeignKey("Ed25519"))
+	r := sendSlowly(t, s.wire, s.build(s.signed(http.MethodPost, "/proved", "owls")), func() {
+		o.publish("k2", newForeignKey("Ed25519"))
+		o.advance(11 * time.Minute)
+		for i := range 60 { // more key sets than one source may have fetched
+			o.keyed(newForeignKey("Ed25519"), `jwks_uri;id=%q;dwk=%q;kid="k1"`, fmt.Sprint(outsideURL, "/x", i), sigkey.AgentDocument).get("/proved")
+		}
+	})
+	assert.Contains(t, []fault.Code{fault.RateLimited, fault.UnknownKey}, fault.Code(r.Header.Get("Parley-Error")))
+	assert.Zero(t, o.agent.calls.Load())
+}
+
+func TestAnMCPSessionKeepsNoWithdrawnAuthority(t *testing.T) {
+	const answer = `{"jsonrpc":"2.0","id":1,"result":{"action":"accept"}}`
+	c := newMCPCast(t, "routes: [{path: /mcp, protocol: mcp, unsafe_client_roots: true}]", "")
+	alice := c.alice.with("Mcp-Session-Id", c.alice.initialize(`{"capabilities":{"roots":{}}}`))
+	alice.calls("search").echo()
+	c.bob.reconfigure(mcpRoute)
+	alice.calls("search").refused(fault.SessionUnknown)
+
+	alice = c.alice.with("Mcp-Session-Id", c.alice.initialize(`{}`))
+	alice.do(http.MethodPost, answer).echo()
+	c.bob.pin(c.alice.node, "tool:search")
+	alice.calls("search").echo()
+	alice.do(http.MethodPost, answer).refused(fault.SessionUnknown)
+	alice.with("Last-Event-ID", "1").do(http.MethodGet, "").refused(fault.SessionUnknown)
+}
+
+func TestAnMCPTaskWithARepeatedIDNeedsItsOwnToolsGrant(t *testing.T) {
+	c := newMCPCast(t, mcpRoute, "")
+	c.server.servesTasks(`{"n":%d,"task":{"taskId":"1"}}`)
+	session := func() mcpClient {
+		return c.carol.with("Mcp-Session-Id", c.carol.ask("initialize", `{}`).Header.Get("Mcp-Session-Id"))
+	}
+	first, second, third := session(), session(), session()
+	first.ask("tools/call", `{"name":"search","task":{}}`)
+	second.ask("tools/call", `{"name":"payroll","task":{}}`)
+	third.ask("tools/call", `{"name":"search","task":{}}`)
+	c.bob.pin(c.carol.node, "tool:search")
+	second.ask("tasks/result", `{"taskId":"1"}`).refusedByMCP(fault.AIPScopeInsufficient)
+	for _, allowed := range []mcpClient{first, third, session()} {
+		assert.Contains(t, allowed.ask("tasks/result", `{"taskId":"1"}`).Body, `"about":"1"`)
+	}
+}
+
+func TestAnA2ATaskNeedsTheGrantOfItsRoute(t *testing.T) {
+	c := newA2ACast(t)
+	c.bob.reconfigure(`routes: [{path: /a2a, protocol: a2a}, {path: /a2a/admin, protocol: a2a, capability: admin}]`)
+	c.bob.pin(c.dave, "call", "admin")
+	c.dave.asks(a2aCall{http.MethodPost, "/admin/message:send", `{"message":{}}`}).answered()
+	c.dave.asks(a2aGet).answered()
+	require.Contains(t, c.dave.asks(a2aRPC("ListTasks", `{}`)).Body, "task-1")
+
+	c.bob.pin(c.dave, "call")
+	assert.EqualValues(t, fault.PolicyViolation, c.dave.asks(a2aGet).Header.Get("Parley-Error"))
+	assert.NotContains(t, c.dave.asks(a2aRPC("ListTasks", `{}`)).Body, "task-1")
+}
+
 type presigned struct {
 	*caller
 	sign func(target string) *request
@@ -232,6 +300,22 @@ func TestARemovalHoldsWhateverElseIsWrong(t *testing.T) {
 	}
 }
 
+func TestAGuardHoldsBesideAConflictOfPeers(t *testing.T) {
+	p := newPair(t, "")
+	p.bob.configure("routes: [{path: /, capability: admin}]\npeers: [{name: alice, jkt: %s}]", newForeignKey("Ed25519").jkt())
+	require.Error(t, p.bob.daemon.Reload())
+	p.alice.get("http://bob/").refused(fault.PolicyViolation)
+}
+
+func TestPeerRemoveFailsIfTheConfigurationStillTrustsThePeer(t *testing.T) {
+	t.Parallel()
+	for _, name := range []string{"alice", "twin"} {
+		alice, bob, _ := newSidecars(t)
+		bob.Configure("peers: [{name: %s, aid: %q, allow: [call]}]", name, alice.Status.AID)
+		assert.Contains(t, bob.Fails("peer_conflict", "peer", "remove", "alice"), "still trusted as the peer "+name)
+	}
+}
+
 func TestARemovalBesideAConflictReachesEveryReplica(t *testing.T) {
 	t.Parallel()
 	s := newReplicaSet(t, 2, redis.Start(t).URL())
@@ -271,7 +355,7 @@ func TestSilentPeersDelayNoOther(t *testing.T) {
 
 	diagnosis := <-diagnosed
 	assert.Equal(t, fault.Unreachable, findings(t, diagnosis, nil)["peers"])
-	assert.Contains(t, fmt.Sprint(diagnosis.Checks), fmt.Sprintf("%d of the %d with an endpoint failed", silent, silent+1))
+	assert.Contains(t, fmt.Sprint(diagnosis.Checks), fmt.Sprintf("%d of %d peers failed the handshake", silent, silent+1))
 }
 
 func TestADelegatorsNoticeIsRetried(t *testing.T) {

@@ -32,6 +32,16 @@ func noEmptyFlags(cmd *cobra.Command, _ []string) (err error) {
 	return err
 }
 
+// warnOfEmptyPaths points out a path that an unset shell variable has left empty.
+// The default applies then, and it may lack the guards that the user expects.
+func (c *cli) warnOfEmptyPaths(cmd *cobra.Command) {
+	for _, name := range []string{"config", "home"} {
+		if f := cmd.Flags().Lookup(name); f != nil && f.Changed && f.Value.String() == "" {
+			c.notef("parley: warning: --%s is empty, so its default applies", name)
+		}
+	}
+}
+
 // seconds returns a duration flag, or nil if it was not given.
 func seconds(cmd *cobra.Command, name string, least time.Duration) (*int64, error) {
 	d, err := cmd.Flags().GetDuration(name)

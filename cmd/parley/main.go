@@ -58,6 +58,7 @@ func (c *cli) execute(ctx context.Context, args []string) int {
 		}
 		err := cmd.ValidateFlagGroups()
 		started = err == nil
+		c.warnOfEmptyPaths(cmd)
 		return err
 	}
 	cmd, err := root.ExecuteContextC(ctx)

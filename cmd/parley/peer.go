@@ -187,7 +187,11 @@ func (c *cli) peerRemoveCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			removed := findPeer(cmd.Context(), k, args[0])
 			if err := k.RemovePeer(cmd.Context(), args[0]); err != nil {
+				return err
+			}
+			if err := checkRemoved(cmd.Context(), k, args[0], removed); err != nil {
 				return err
 			}
 			return c.print(map[string]string{"removed": args[0]}, func() { c.linef("Removed %s.", args[0]) })

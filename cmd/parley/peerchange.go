@@ -7,6 +7,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/localapi"
 )
 
@@ -28,10 +29,13 @@ func (c *cli) noteSurprises(asked localapi.Peer, replaced, stored *localapi.Peer
 	// Check puts the key in the spelling in which it is stored.
 	if given := (config.Peer{Name: asked.Name, AID: asked.AID}); given.Check() == nil && given.AID != stored.AID {
 		say("The key that you gave was rotated, so its successor is pinned instead: %s", stored.AID)
-		say("If the peer's `parley id` shows another key, run `parley peer remove %s`.", stored.Name)
+		say("Whoever held the old key chose that successor, even a thief. If the peer's `parley id` shows another key, run `parley peer remove %s`.", stored.Name)
 	}
 	if replaced == nil {
 		return
+	}
+	if replaced.AID != "" && replaced.AID != stored.AID {
+		say("This replaced the key that was pinned for %s: %s", stored.Name, replaced.AID)
 	}
 	if lost := dropped(replaced, stored); len(lost) > 0 {
 		say("This replaced the earlier entry for %s, and dropped: %s", stored.Name, strings.Join(lost, "; "))
@@ -39,8 +43,8 @@ func (c *cli) noteSurprises(asked localapi.Peer, replaced, stored *localapi.Peer
 	}
 }
 
-// dropped lists what was has and is lacks, as the arguments of `peer add` spell it.
-func dropped(was, is *localapi.Peer) (lost []string) {
+// dropped lists the settings that an entry has lost, as arguments of `peer add`.
+func dropped(old, current *localapi.Peer) (lost []string) {
 	list := func(label string, before []string, kept func(string) bool) {
 		if gone := slices.DeleteFunc(slices.Clone(before), kept); len(gone) > 0 {
 			lost = append(lost, label+" "+strings.Join(gone, ","))
@@ -56,23 +60,35 @@ func dropped(was, is *localapi.Peer) (lost []string) {
 	}
 	subjects := func(p *localapi.Peer) []string { return append([]string{p.Subject}, p.OtherSubjects...) }
 
-	value("the key", was.AID, is.AID)
-	list("the endpoint", was.Endpoints, func(e string) bool { return slices.Contains(is.Endpoints, e) })
-	list("--allow", was.Allow, func(c string) bool { return capability.Covers(is.Allow, c) })
-	list("--delegate", was.Delegate, func(c string) bool { return capability.Covers(is.Delegate, c) })
-	list("--subject", subjects(was), func(s string) bool { return s == "" || slices.Contains(subjects(is), s) })
-	if !followsFrom(was.AIP, is.AID) {
-		value("--aip", was.AIP, is.AIP)
+	list("the endpoint", old.Endpoints, func(e string) bool { return slices.Contains(current.Endpoints, e) })
+	list("--allow", old.Allow, func(c string) bool { return capability.Covers(current.Allow, c) })
+	list("--delegate", old.Delegate, func(c string) bool { return capability.Covers(current.Delegate, c) })
+	list("--subject", subjects(old), func(s string) bool { return s == "" || slices.Contains(subjects(current), s) })
+	if !followsFrom(old.AIP, current.AID) {
+		value("--aip", old.AIP, current.AIP)
 	}
-	value("--issuer", was.Issuer, is.Issuer)
-	value("--jkt", was.JKT, is.JKT)
-	value("--key-url", was.KeyURL, is.KeyURL)
-	value("--aitp", was.AITP, is.AITP)
-	flag("--may-delegate", was.MayDelegate, is.MayDelegate)
-	flag("--no-follow", was.NoFollow, is.NoFollow)
-	flag("--mutual-auth", was.MutualAuth, is.MutualAuth)
-	flag("--bearer", was.Bearer, is.Bearer)
-	flag("--unsigned-hops", was.UnsignedHops, is.UnsignedHops)
-	flag("--unsafe-bare-pop", was.UnsafeBarePoP, is.UnsafeBarePoP)
+	value("--issuer", old.Issuer, current.Issuer)
+	value("--jkt", old.JKT, current.JKT)
+	value("--key-url", old.KeyURL, current.KeyURL)
+	value("--aitp", old.AITP, current.AITP)
+	flag("--may-delegate", old.MayDelegate, current.MayDelegate)
+	flag("--no-follow", old.NoFollow, current.NoFollow)
+	flag("--mutual-auth", old.MutualAuth, current.MutualAuth)
+	flag("--bearer", old.Bearer, current.Bearer)
+	flag("--unsigned-hops", old.UnsignedHops, current.UnsignedHops)
+	flag("--unsafe-bare-pop", old.UnsafeBarePoP, current.UnsafeBarePoP)
 	return lost
+}
+
+// checkRemoved fails if the configuration file still trusts a peer that was just
+// removed from the home's own list. removed may be nil.
+func checkRemoved(ctx context.Context, k keeper, name string, removed *localapi.Peer) error {
+	peers, _ := k.Peers(ctx) // if they cannot be read, `parley status` says why
+	for _, p := range peers {
+		if p.Name == name || removed != nil && removed.AID != "" && p.AID == removed.AID {
+			return fault.PeerConflict.Errorf("%s was removed from peers.yaml, but is still trusted as the peer %s of the configuration file", name, p.Name).
+				WithRemedy("Delete it there too, unless you meant to move it there.")
+		}
+	}
+	return nil
 }

@@ -155,7 +155,9 @@ func (c *cli) configCommand() *cobra.Command {
 				return err
 			}
 			if opts.ConfigFile = configFile; len(args) > 0 {
-				opts.ConfigFile = args[0]
+				if opts.ConfigFile = args[0]; args[0] == "" {
+					c.notef("parley: warning: FILE is empty, so the default configuration is checked")
+				}
 			}
 			snapshot, err := daemon.Stopped(opts).Snapshot()
 			if err != nil {

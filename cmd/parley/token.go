@@ -130,7 +130,7 @@ func (c *cli) showRevocation(r *localapi.Revocation) {
 	}
 	c.linef("Revoked %s. Told: %s.", r.ID, listOr(r.Told, "nobody"))
 	if len(r.Unreached) > 0 {
-		c.notef("parley: warning: could not tell %s, who may be down, not have pinned us, or not be parley; the daemon keeps trying until the token expires", strings.Join(r.Unreached, ", "))
+		c.notef("parley: warning: could not tell %s. Such a peer may be down, may not have pinned this agent, or may not run parley. The daemon keeps trying until the token expires.", strings.Join(r.Unreached, ", "))
 	}
 }
 

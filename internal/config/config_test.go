@@ -76,7 +76,7 @@ var mistakes = map[string]string{
 	"routes: [{path: '/files/{name}.json'}]":         "would be taken literally",
 	"routes: [{path: '/files/{path...}'}]":           "would be taken literally",
 	"routes: [{path: '/${TENANT}/admin'}]":           "would be taken literally",
-	"routes: [{path: '/{a}/x'}, {path: '/{b}/x'}]":   "the name of a wildcard",
+	"routes: [{path: '/{a}/x'}, {path: '/{b}/x'}]":   "give the wildcard one name",
 	"routes: [{path: '/{a}/x'}, {path: '/y/{b}'}]":   "both cover /y/x",
 	"routes: [{path: /, unsafe_client_roots: true}]": "only a route with `protocol: mcp`",
 

@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -41,12 +42,24 @@ func (c *Config) readFiles(dir string, earlier map[string][]byte) error {
 	c.contents = map[string][]byte{}
 	for _, readPart := range []func(fileReader) error{c.readCards, c.readAttestationRoots, c.readCertificate, c.readCAs} {
 		err := readPart(c.reader(dir, nil))
-		if err != nil && (earlier == nil || readPart(c.reader(dir, earlier)) != nil) {
+		if err != nil && !c.readWithEarlier(dir, earlier, readPart) {
 			return err
 		}
 		c.Outdated = cmp.Or(c.Outdated, err)
 	}
 	return nil
+}
+
+// readWithEarlier reports whether a part can be read with the earlier content of
+// one file, or else of all. Trying one first keeps a broken file from hiding the
+// removal of a CA from another.
+func (c *Config) readWithEarlier(dir string, earlier map[string][]byte, readPart func(fileReader) error) bool {
+	for _, path := range slices.Sorted(maps.Keys(earlier)) {
+		if readPart(c.reader(dir, map[string][]byte{path: earlier[path]})) == nil {
+			return true
+		}
+	}
+	return earlier != nil && readPart(c.reader(dir, earlier)) == nil
 }
 
 // reader prefers known contents to the disk. It adds each file to Files, to be watched.

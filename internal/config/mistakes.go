@@ -23,7 +23,24 @@ func (c *Config) Warnings() (warnings []error) {
 	if ids := c.Attestation.AAGUIDs; ids != nil && len(ids) == 0 {
 		warnings = append(warnings, fault.ConfigEmpty.Errorf("`attestation.aaguids` is empty, so every model of authenticator is admitted"))
 	}
+	if p := c.P2P; p != nil && p.NeverDial != nil && len(p.NeverDial) == 0 {
+		warnings = append(warnings, fault.ConfigEmpty.Errorf("`p2p.never_dial` is empty, so it keeps libp2p from no address"))
+	}
+	for _, r := range c.Routes {
+		if r.Covers != nil && len(r.Covers) == 0 {
+			warnings = append(warnings, fault.ConfigEmpty.Errorf("`covers` of the route %s is empty, so it adds nothing to what a signature must cover", r.Path))
+		}
+		if i := slices.IndexFunc(r.Segments(), looksLikeVariable); i >= 0 {
+			warnings = append(warnings, fault.ConfigInvalid.Errorf("the route %s matches only the very text %s", r.Path, r.Segments()[i]).
+				WithRemedy("To match any one segment, write a name in braces, as in /{tenant}/admin."))
+		}
+	}
 	return warnings
+}
+
+// looksLikeVariable reports whether a segment is such as $tenant, and is not one of OData's own.
+func looksLikeVariable(segment string) bool {
+	return segment[0] == '$' && !slices.Contains([]string{"$metadata", "$batch", "$count", "$value", "$ref"}, segment)
 }
 
 // CheckUsable fails for a setting that cannot work as it is written. Such a

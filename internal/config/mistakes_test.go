@@ -86,6 +86,21 @@ func TestSettingsThatCannotWork(t *testing.T) {
 	}
 }
 
+func TestAFileThatWentBadHidesNoChangeToAnother(t *testing.T) {
+	dir := t.TempDir()
+	save(t, dir, "a.json", `{"name":"a"}`)
+	save(t, dir, "b.json", `{"name":"b"}`)
+	path := save(t, dir, "parley.yaml", "routes: [{path: /a, protocol: a2a, card: a.json}, {path: /b, protocol: a2a, card: b.json}]")
+	first, err := config.Load(path, config.Flags{})
+	require.NoError(t, err)
+
+	save(t, dir, "a.json", `{"name":"edited"}`)
+	require.NoError(t, os.Remove(filepath.Join(dir, "b.json")))
+	next, err := config.Reload(path, config.Flags{}, first)
+	require.NoError(t, err)
+	assert.Equal(t, `{"name":"edited"} {"name":"b"}`, fmt.Sprintf("%s %s", next.Routes[0].CardJSON, next.Routes[1].CardJSON))
+}
+
 func TestReloadKeepsTheEarlierContentOfAFileThatWentBad(t *testing.T) {
 	dir := t.TempDir()
 	const routes = "routes: [{path: /a2a, protocol: a2a, card: %s, capability: %s}]"

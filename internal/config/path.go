@@ -17,7 +17,7 @@ var (
 	wildcardForm = regexp.MustCompile(`^\{[\w-]+\}$`)
 	// foreignWildcard has the spellings of other routers. Taken literally, such a
 	// route would guard nothing.
-	foreignWildcard = regexp.MustCompile(`^:|[{}<>]|^\[.*\]$`)
+	foreignWildcard = regexp.MustCompile(`^[:\[]|[{}<>^|]|^\.?\+$`)
 )
 
 // checkPath refuses a path that no request could match, since its requests
@@ -25,7 +25,7 @@ var (
 func checkPath(p string) error {
 	if !strings.HasPrefix(p, "/") || path.Clean(p) != p || strings.ContainsAny(p, `*?#%;\`) ||
 		strings.Contains(p+"/", " /") || strings.ContainsFunc(p, unicode.IsControl) {
-		return fmt.Errorf("%.64q is not a plain path such as /reports or /{tenant}/admin, which also covers all below it", p)
+		return fmt.Errorf("%.64q is not a plain path such as /reports, which also covers all below it; to match any one segment, write a name in braces, as in /{tenant}/admin", p)
 	}
 	for segment := range strings.SplitSeq(p, "/") {
 		if foreignWildcard.MatchString(segment) && !wildcardForm.MatchString(segment) {
@@ -35,8 +35,8 @@ func checkPath(p string) error {
 	return nil
 }
 
-// FoldPath returns a path as a server that ignores case reads it. It goes
-// through upper case, where ſ meets s.
+// FoldPath returns a path as a server that ignores case reads it. It converts
+// to upper case first, so that a letter such as the long s (ſ) becomes s too.
 func FoldPath(p string) string { return strings.ToLower(strings.ToUpper(p)) }
 
 // Segments returns the segments of the route's path. The root has none.

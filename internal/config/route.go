@@ -165,7 +165,10 @@ func checkRoutes(routes []Route) error {
 	for _, r := range routes {
 		folded := r.folded()
 		if other, ok := spelling[folded]; ok && other != r.Path {
-			return fmt.Errorf("%s and %s differ only in case, which some agents ignore, or in the name of a wildcard", other, r.Path)
+			if FoldPath(other) != FoldPath(r.Path) {
+				return fmt.Errorf("%s and %s match the same paths; give the wildcard one name in both", other, r.Path)
+			}
+			return fmt.Errorf("%s and %s differ only in case, which some agents ignore", other, r.Path)
 		}
 		spelling[folded] = r.Path
 		methods := slices.Compact(slices.Sorted(slices.Values(r.Methods)))

@@ -51,6 +51,7 @@ func (d *Daemon) reload() error {
 		d.report("settings change", d.needsRestart(snapshot.Config))
 	}
 	err = cmp.Or(err, errConfig, cfg.Outdated)
+	d.reloadFailed = err != nil
 	d.report("reload", err)
 	if err == nil {
 		d.opts.Logger.Info("reloaded")
@@ -59,11 +60,11 @@ func (d *Daemon) reload() error {
 	return err
 }
 
-// readRemovals returns the trust to put in force when cfg and the home's files
-// do not go together, or nil if there is none to be had.
+// readRemovals returns the trust to put in force when cfg conflicts with the
+// home's files or one of them cannot be read. It returns nil if the old trust must stay.
 func (d *Daemon) readRemovals(old *trust.Snapshot, cfg *config.Config) *trust.Snapshot {
-	if cfg != old.Config { // perhaps only the new configuration is at fault
-		if snapshot, err := d.readTrust(old.NarrowedConfig(cfg)); err == nil {
+	for _, narrowed := range old.NarrowedConfigs(cfg) { // perhaps only the new configuration is at fault
+		if snapshot, err := d.readTrust(narrowed); err == nil {
 			return snapshot
 		}
 	}
@@ -86,6 +87,10 @@ func (d *Daemon) rereadConfig(old *config.Config) (*config.Config, error) {
 	if err == nil && cfg.Empty && !old.Empty {
 		return nil, fault.ConfigInvalid.Errorf("%s is empty", cfg.Files[0]).
 			WithRemedy("Write the settings in it, or restart the daemon to run on the defaults.")
+	}
+	if err == nil && cfg.Routes != nil && len(cfg.Routes) == 0 && len(old.Routes) > 0 {
+		return nil, fault.ConfigInvalid.Errorf("`routes` has become empty").
+			WithRemedy("Write the routes under it, or remove the key to let `call` reach every path.")
 	}
 	return cfg, err
 }
@@ -133,13 +138,16 @@ func (d *Daemon) edit(edit trust.Edit) (*trust.Snapshot, error) {
 	d.reloadIfChanged()
 	cfg := d.self.Trust.Load().Config
 	snapshot, err := trust.Apply(d.opts.Home, cfg, d.self.Current().AID, edit)
-	switch {
-	case err != nil:
-	case snapshot == nil: // a peer was removed from files that are still unsound
-		_ = d.reload() // which the status says
-	default:
+	if err != nil {
+		return nil, err
+	}
+	if snapshot != nil {
 		d.install(snapshot)
 		d.shareFiles()
+	}
+	// The edit may have ended a conflict, or removed a peer from files that still have one.
+	if snapshot == nil || d.reloadFailed {
+		_ = d.reload() // the status reports a failure
 	}
 	return snapshot, err
 }

@@ -33,13 +33,14 @@ func (e *examination) checkPeers(ctx context.Context) {
 	})
 	var worst time.Duration
 	var errClock error
-	compared := 0
+	compared, handshakes := 0, 0
 	for i, name := range slices.Concat(unreached, reached) {
 		value, tried := results.Load(name)
 		r, _ := value.(pinged)
 		if !tried {
 			continue // it shakes no hands
-		} else if errors.Is(r.err, context.DeadlineExceeded) {
+		}
+		if handshakes++; errors.Is(r.err, context.DeadlineExceeded) {
 			r.err = fault.Unreachable.Errorf("no handshake in time").WithRemedy("Run `parley ping %s`.", name)
 		}
 		if errors.Is(r.err, fault.ClockDisagreement) {
@@ -53,10 +54,10 @@ func (e *examination) checkPeers(ctx context.Context) {
 	}
 	var errPeers error
 	if len(unreached) > 0 {
-		errPeers = fault.Unreachable.Errorf("%d in all; %d of the %d with an endpoint failed", e.Trust.Len(), len(unreached), len(unreached)+len(reached)).
+		errPeers = fault.Unreachable.Errorf("%d of %d peers failed the handshake", len(unreached), handshakes).
 			WithRemedy("Run `parley ping NAME` for the cause, and `parley peer remove NAME` for a peer that is gone.")
 	}
-	e.add("peers", errPeers, "%d in all; none with an endpoint failed", e.Trust.Len())
+	e.add("peers", errPeers, "%d in all; a handshake was tried with %d, and none failed", e.Trust.Len(), handshakes)
 	if compared == 0 {
 		e.add("clock", errClock, "%s; no peer's was at hand to compare", e.Now().UTC().Format(time.RFC3339))
 	} else {

@@ -62,23 +62,28 @@ func (o *Outbox) Add(hop string, peers []string) error {
 	for _, peer := range peers {
 		o.from[peer], o.unsaved = min(cmp.Or(o.from[peer], r.Serial), r.Serial), true
 		if _, known := o.retries[peer]; !known {
-			o.retries[peer] = retry{sending: true} // by whoever adds the notice
+			o.retries[peer] = retry{sending: true} // The caller of Add makes the first attempt.
 		}
 	}
 	o.mu.Unlock()
 	return o.Save()
 }
 
-// Due returns the peers to try again now, and forgets those that can no longer
-// be reached at all. Call [Outbox.Send] for each peer that it returns.
+// Due returns the peers to try again now. A peer that is not reachable keeps its
+// place until its notices expire, since it may be added again or get an endpoint.
+// Call [Outbox.Send] for each peer that Due returns.
 func (o *Outbox) Due(reachable func(peer string) bool) (peers []string) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	now := o.list.now()
-	for peer := range o.from {
-		if next := o.retries[peer]; !reachable(peer) {
-			o.forget(peer)
-		} else if !next.sending && (!now.Before(next.at) || next.at.Sub(now) > lastRetry) { // or the clock was set back
+	for peer, from := range o.from {
+		next := o.retries[peer]
+		clockSetBack := next.at.Sub(now) > lastRetry
+		if !reachable(peer) {
+			if _, pending := o.list.ownFrom(from); !pending {
+				o.forget(peer)
+			}
+		} else if !next.sending && (!now.Before(next.at) || clockSetBack) {
 			next.sending = true
 			o.retries[peer], peers = next, append(peers, peer)
 		}
@@ -151,7 +156,8 @@ func (o *Outbox) Save() error {
 	return err
 }
 
-// ownFrom returns our first revocation from a serial on whose token has not expired.
+// ownFrom returns the first of our own revocations that has at least this serial
+// and whose token has not expired.
 func (l *List) ownFrom(serial int64) (record, bool) {
 	l.mu.RLock()
 	defer l.mu.RUnlock()

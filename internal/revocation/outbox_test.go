@@ -39,7 +39,7 @@ func TestANoticeIsSentUntilItArrivesOrItsTokenExpires(t *testing.T) {
 	f.reopen()
 	o = must(OpenOutbox(f.db, f.List))
 	assert.ElementsMatch(t, []string{"carol", "dave"}, o.Due(func(peer string) bool { return peer != "gone" }))
-	assert.Empty(t, o.Due(always), "an attempt is under way")
+	assert.Equal(t, []string{"gone"}, o.Due(always), "it is back, and attempts are under way for the others")
 	assert.Equal(t, []string{hopID(11)}, sent(o, "carol", 9))
 
 	for _, seconds := range []int{1, 2, 4, 8, 16, 30, 30} {
@@ -51,6 +51,7 @@ func TestANoticeIsSentUntilItArrivesOrItsTokenExpires(t *testing.T) {
 	}
 	f.clock = expiry
 	assert.Empty(t, sent(o, "dave", 9))
+	assert.Empty(t, o.Due(func(string) bool { return false }))
 	require.NoError(t, o.Save())
 	assert.Empty(t, must(OpenOutbox(f.db, f.List)).Due(always))
 }

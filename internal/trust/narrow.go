@@ -9,32 +9,37 @@ import (
 	"github.com/parley-agents/parley/internal/home"
 )
 
-// When the files do not make a sound Snapshot, the one in force stays. The
-// functions here still apply what the operator has taken away, so that a mistake
-// in one place never keeps a removed peer trusted.
+// When the files conflict or one cannot be read, no new Snapshot can be built from
+// them. The functions here still apply what the operator has taken away, so that
+// a mistake in one place never keeps a removed peer trusted.
 
-// NarrowedConfig returns the configuration in force, less what next has taken from its peers.
-func (s *Snapshot) NarrowedConfig(next *config.Config) *config.Config {
-	if next == s.Config {
-		return next
+// NarrowedConfigs returns the configurations to try, in order, when the edited one
+// conflicts with the peers. They are the edited one and the one in force. In both,
+// the peers are those in force, less what the edit took from them.
+func (s *Snapshot) NarrowedConfigs(edited *config.Config) []*config.Config {
+	if edited == s.Config {
+		return nil
 	}
-	narrowed := *s.Config
-	narrowed.Peers = narrow(s.Config.Peers, next.Peers)
-	return &narrowed
+	newer, older := *edited, *s.Config
+	newer.Peers = narrow(s.Config.Peers, edited.Peers)
+	older.Peers = newer.Peers
+	return []*config.Config{&newer, &older}
 }
 
 // Narrowed returns a Snapshot with the added peers that are in force, less what
-// the home's file has taken from them, if that can be read. It has the
-// configuration next if that goes with those peers.
-func (s *Snapshot) Narrowed(dir home.Dir, next *config.Config, self identity.AID) (*Snapshot, error) {
+// the home's file has taken from them, if that can be read. It has the edited
+// configuration, or else the first of [Snapshot.NarrowedConfigs] that fits those peers.
+func (s *Snapshot) Narrowed(dir home.Dir, edited *config.Config, self identity.AID) (narrowed *Snapshot, err error) {
 	added := s.added
 	if listed, err := dir.Peers(); err == nil {
 		added = narrow(added, listed)
 	}
-	if narrowed, err := build(next, added, s.successors, self); err == nil {
-		return narrowed, nil
+	for _, cfg := range append([]*config.Config{edited}, s.NarrowedConfigs(edited)...) {
+		if narrowed, err = build(cfg, added, s.successors, self); err == nil {
+			break
+		}
 	}
-	return build(s.NarrowedConfig(next), added, s.successors, self)
+	return narrowed, err
 }
 
 // narrow returns the peers in force that are still listed, each with only what

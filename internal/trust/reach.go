@@ -10,7 +10,8 @@ const (
 	// reachTimeout is for each peer.
 	reachTimeout = 10 * time.Second
 	// Attempts begin reachAtOnce at a time. One that takes longer than reachHeadStart
-	// goes on, and the next begins beside it. So at most 6,400 are under way.
+	// goes on, and the next begins beside it. So at most 64 begin in each 100 ms,
+	// and in the 10 s that each may take, at most 6,400 are under way.
 	reachAtOnce    = 64
 	reachHeadStart = 100 * time.Millisecond
 )

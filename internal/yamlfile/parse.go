@@ -38,6 +38,7 @@ var slips = []struct{ pattern, cause string }{
 	{`^[ -]*\w+:[^\s/]`, "a space must follow the colon"},
 	{`"[^"]*\\`, "a backslash between double quotes begins an escape; use single quotes"},
 	{`[\[,:-] *\*\s*($|[,\]}])`, "put a value that begins with * in quotes"},
+	{`path: *[^"'\s]*/\{`, `put a path that has braces in quotes, as in "/{tenant}/admin"`},
 }
 
 // slipOn returns the mistake on a line that does not parse, if it is a common one.

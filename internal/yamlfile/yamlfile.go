@@ -14,6 +14,7 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -75,14 +76,18 @@ func Decode(text []byte, v any) error {
 	return nil
 }
 
-// IsEmpty reports whether text has nothing but comments, blank lines and document markers.
+// IsEmpty reports whether text sets nothing: it has only comments, document markers, null or {}.
 func IsEmpty(text []byte) bool {
-	for line := range strings.Lines(string(text)) {
-		if line = strings.TrimSpace(line); line != "" && line != "---" && line[0] != '#' {
+	file, err := parse(text)
+	return err == nil && !slices.ContainsFunc(file.Docs, func(doc *ast.DocumentNode) bool {
+		switch body := doc.Body.(type) {
+		case nil, *ast.NullNode, *ast.DirectiveNode:
 			return false
+		case *ast.MappingNode:
+			return len(body.Values) > 0
 		}
-	}
-	return true
+		return true
+	})
 }
 
 type decoder struct {
