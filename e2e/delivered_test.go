@@ -7,6 +7,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"sync"
 	"sync/atomic"
 	"testing"
 
@@ -64,6 +65,42 @@ func TestARepeatThatCannotConnectIsNotCalledUnreachable(t *testing.T) {
 			p.alice.get(url).refused(fault.ConnectionLost)
 		})
 	}
+}
+
+func TestALostCallIsNotCalledRefused(t *testing.T) {
+	t.Parallel()
+	agent := httptest.NewServer(writesRaw(""))
+	t.Cleanup(agent.Close)
+	alice, bob := sidecar.New(t, "alice").Start(), sidecar.New(t, "bob").Start("--upstream", agent.URL)
+	alice.Pin(bob)
+	bob.Pin(alice, "--allow", "call")
+	assert.Contains(t, alice.Fails(string(fault.ConnectionLost), "call", "bob/pay", "-d", "5"), "bob may have delivered the call")
+	assert.NotContains(t, alice.OK("log"), "refused")
+}
+
+func TestAServiceGetsACallTwiceAtMost(t *testing.T) {
+	const kept = 4
+	var warming sync.WaitGroup
+	var calls atomic.Int64
+	warming.Add(kept)
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/warm" { // so that each of these calls takes a connection of its own
+			warming.Done()
+			warming.Wait()
+			return
+		}
+		calls.Add(1)
+		writesRaw("")(w, r)
+	}))
+	t.Cleanup(server.Close)
+	alice := newPair(t, "").alice
+	var warmed sync.WaitGroup
+	for range kept {
+		warmed.Go(func() { alice.get(server.URL + "/warm") })
+	}
+	warmed.Wait()
+	alice.get(server.URL + "/drop").refused(fault.ConnectionLost)
+	assert.LessOrEqual(t, calls.Load(), int64(2))
 }
 
 func TestAnAgentsOwnAITPErrorDoesNotRepeatTheCall(t *testing.T) {

@@ -104,7 +104,7 @@ func (c *cli) call(ctx context.Context, target string, f callFlags) error {
 		return fault.ConnectionLost.Errorf("the reply broke off: %w", err).WithRemedy("`parley log`, on either side, shows whether trust was withdrawn.")
 	}
 	if refusal != nil {
-		refusal.Detail = cmp.Or(refusal.Detail, req.URL.Host+": "+fault.Code(refusal.Code).Outcome())
+		refusal.Detail = cmp.Or(refusal.Detail, fault.Code(refusal.Code).Outcome(req.URL.Host))
 		return refusal
 	}
 	if resp.StatusCode/100 != 2 {

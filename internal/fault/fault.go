@@ -50,12 +50,12 @@ func (c Code) Status() int {
 func (c Code) Remedy() string { return known[c].remedy }
 
 // Outcome says what became of a call that a receiver answered with c.
-func (c Code) Outcome() string {
+func (c Code) Outcome(receiver string) string {
 	switch c {
 	case ConnectionLost, ReplyUnreadable, CardInvalid, RedirectRefused:
-		return "the call may have been delivered, but there is no reply to show"
+		return receiver + " may have delivered the call to its agent, but has no reply to show"
 	}
-	return "the receiver refused the call"
+	return receiver + " refused the call"
 }
 
 // Errorf returns an error with this code. The format may use %w.

@@ -129,7 +129,7 @@ func refusal(resp *http.Response, body []byte) error {
 	}
 	var d problem.Details
 	_ = json.Unmarshal(body, &d) // the field alone is enough
-	return code.Errorf("%s", cmp.Or(d.Detail, code.Outcome())).WithRemedy("%s", d.Remedy)
+	return code.Errorf("%s", cmp.Or(d.Detail, code.Outcome("the receiver"))).WithRemedy("%s", d.Remedy)
 }
 
 // relay passes a stream to the client, up to the response to id, which it returns.

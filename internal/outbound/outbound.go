@@ -242,7 +242,7 @@ func undelivered(ctx context.Context, err error) error {
 // refusalIn returns the error that another parley sent, if resp is one.
 func refusalIn(resp *http.Response) error {
 	if code := fault.Code(resp.Header.Get(problem.Header)); code.Known() {
-		return code.Errorf("%s", code.Outcome())
+		return code.Errorf("%s", code.Outcome("the receiver"))
 	}
 	return nil
 }
