@@ -4,8 +4,10 @@
 package sdk_test
 
 import (
+	"bytes"
 	"context"
 	"fmt"
+	"io"
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
@@ -84,7 +86,7 @@ func (s shell) pair(server ...string) shell {
 	t, address := s.t, testenv.FreeAddress(s.t)
 	testenv.Serve(t, s.command(server[0], append(server[1:], strings.TrimPrefix(address, "127.0.0.1:"))...), address)
 	mux := plainRoutes(t)
-	mux.Handle("/", httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: address}))
+	mux.Handle("/", proxyTo(&url.URL{Scheme: "http", Host: address}))
 	agent := httptest.NewServer(mux)
 	t.Cleanup(agent.Close)
 
@@ -100,12 +102,28 @@ func (s shell) pair(server ...string) shell {
 		"PARLEY_BINARY="+sidecar.Binary(), "SERVICE_URL="+sidecar.NewAgent(t).URL)
 }
 
+// proxyTo reads each request's body before it passes the request on. Otherwise
+// net/http closes the body when a quick reply begins, and the proxy, which may
+// still be reading the body, breaks off the reply.
+func proxyTo(target *url.URL) http.HandlerFunc {
+	proxy := httputil.NewSingleHostReverseProxy(target)
+	return func(w http.ResponseWriter, r *http.Request) {
+		body, err := io.ReadAll(r.Body)
+		if err != nil {
+			http.Error(w, err.Error(), http.StatusBadRequest)
+			return
+		}
+		r.Body = io.NopCloser(bytes.NewReader(body))
+		proxy.ServeHTTP(w, r)
+	}
+}
+
 // plainRoutes has /echo, /redirect, and a /stream whose second line waits for /release.
 func plainRoutes(t *testing.T) *http.ServeMux {
 	mux := http.NewServeMux()
 	echo, err := url.Parse(sidecar.NewAgent(t).URL)
 	require.NoError(t, err)
-	mux.Handle("/echo", httputil.NewSingleHostReverseProxy(echo))
+	mux.Handle("/echo", proxyTo(echo))
 	mux.HandleFunc("/redirect", func(w http.ResponseWriter, r *http.Request) {
 		http.Redirect(w, r, "/echo", http.StatusTemporaryRedirect)
 	})
