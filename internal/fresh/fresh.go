@@ -47,6 +47,11 @@ type attempt[T any] struct {
 	made, renew, drop time.Time
 }
 
+// goodAt is false for a value from the future, which was made before the clock was set back.
+func (a *attempt[T]) goodAt(now time.Time) bool {
+	return now.Before(a.drop) && now.After(a.made.Add(-time.Second))
+}
+
 // New returns a Value that has not been made yet.
 func New[T any](now func() time.Time, maker Maker[T]) *Value[T] {
 	return &Value[T]{now: func() time.Time { return now().Round(0) }, make: maker}
@@ -62,13 +67,19 @@ func (v *Value[T]) Get(ctx context.Context) (T, error) {
 		}
 		return a.value, nil
 	}
-	a := v.start(now)
-	select {
-	case <-a.done:
-		return a.value, a.err
-	case <-ctx.Done():
-		var zero T
-		return zero, ctx.Err()
+	for retried := false; ; retried = true {
+		a := v.start(now)
+		select {
+		case <-a.done:
+		case <-ctx.Done():
+			var zero T
+			return zero, ctx.Err()
+		}
+		// The clock may have jumped since the attempt that we joined began, as it
+		// does when a laptop wakes. A value with no life is only for those who wait.
+		if retried || a.err != nil || a.goodAt(now) || !a.drop.After(a.made) {
+			return a.value, a.err
+		}
 	}
 }
 
@@ -81,8 +92,7 @@ func (v *Value[T]) Peek() (value T, ok bool) {
 }
 
 func (v *Value[T]) usable(now time.Time) *attempt[T] {
-	// A value from the future was made before the clock was set back.
-	if a := v.current.Load(); a != nil && now.Before(a.drop) && now.After(a.made.Add(-time.Second)) {
+	if a := v.current.Load(); a != nil && a.goodAt(now) {
 		return a
 	}
 	return nil

@@ -110,3 +110,13 @@ func TestResetDisownsAnAttemptUnderWay(t *testing.T) {
 		assert.EqualValues(t, 2, s.at(0))
 	})
 }
+
+func TestARenewalFromBeforeAJumpOfTheClockIsNotHandedOut(t *testing.T) {
+	withSource(t, func(t *testing.T, s *source) {
+		require.EqualValues(t, 1, s.at(0))
+		s.seconds.Store(60)
+		_, err := s.Get(t.Context()) // begins the second value in the background
+		require.NoError(t, err)
+		assert.EqualValues(t, 3, s.at(1000))
+	})
+}
