@@ -38,7 +38,8 @@ func (c *Config) Warnings() (warnings []error) {
 	return warnings
 }
 
-// looksLikeVariable reports whether a segment is such as $tenant, and is not one of OData's own.
+// looksLikeVariable reports whether a segment begins with $, as $tenant does. OData's
+// segments begin that way too, and are meant literally.
 func looksLikeVariable(segment string) bool {
 	return segment[0] == '$' && !slices.Contains([]string{"$metadata", "$batch", "$count", "$value", "$ref"}, segment)
 }

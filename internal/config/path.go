@@ -65,6 +65,9 @@ func (r *Route) Below(target string) string {
 	return target
 }
 
+// Matched returns the start of a target: the part that [Route.Below] leaves out.
+func (r *Route) Matched(target string) string { return strings.TrimSuffix(target, r.Below(target)) }
+
 func (r *Route) folded() string { return FoldPath("/" + strings.Join(r.Segments(), "/")) }
 
 // checkOverlaps refuses two paths of one length that cover a request in common

@@ -99,8 +99,6 @@ type Daemon struct {
 	stamp    string     // of the files as they were last read
 	// badConfig is set while the configuration in force is older than its file.
 	badConfig bool
-	// reloadFailed says that some of what the files hold is not in force.
-	reloadFailed bool
 
 	mu       sync.Mutex
 	problems map[string]error // by the part that has one

@@ -51,7 +51,6 @@ func (d *Daemon) reload() error {
 		d.report("settings change", d.needsRestart(snapshot.Config))
 	}
 	err = cmp.Or(err, errConfig, cfg.Outdated)
-	d.reloadFailed = err != nil
 	d.report("reload", err)
 	if err == nil {
 		d.opts.Logger.Info("reloaded")
@@ -146,7 +145,7 @@ func (d *Daemon) edit(edit trust.Edit) (*trust.Snapshot, error) {
 		d.shareFiles()
 	}
 	// The edit may have ended a conflict, or removed a peer from files that still have one.
-	if snapshot == nil || d.reloadFailed {
+	if snapshot == nil || d.hasProblem("reload") {
 		_ = d.reload() // the status reports a failure
 	}
 	return snapshot, err

@@ -28,6 +28,12 @@ func (d *Daemon) report(part string, err error) {
 	d.problems[part] = err
 }
 
+func (d *Daemon) hasProblem(part string) bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.problems[part] != nil
+}
+
 // warn tells the operator of a likely mistake that stops no call.
 func (d *Daemon) warn(err error) {
 	warning := fault.From(err)

@@ -76,7 +76,8 @@ func (v *Value[T]) Get(ctx context.Context) (T, error) {
 			return zero, ctx.Err()
 		}
 		// The clock may have jumped since the attempt that we joined began, as it
-		// does when a laptop wakes. A value with no life is only for those who wait.
+		// does when a laptop wakes. A value that expires as it is made is never kept,
+		// so making it again would not help.
 		if retried || a.err != nil || a.goodAt(now) || !a.drop.After(a.made) {
 			return a.value, a.err
 		}

@@ -47,7 +47,7 @@ func checkWildcards(target string, matched *config.Route) error {
 	if matched.Protocol != config.ProtocolA2A || !matched.HasWildcard() {
 		return nil
 	}
-	sent := strings.Split(strings.TrimSuffix(target, matched.Below(target)), "/")[1:]
+	sent := strings.Split(matched.Matched(target), "/")[1:]
 	for i, segment := range matched.Segments() {
 		if segment == config.Wildcard && route.MayReadAs(sent[i], "tasks") {
 			return fault.PathAmbiguous.Errorf("an A2A agent would not read the segment `tasks` as the route's wildcard")

@@ -99,11 +99,9 @@ func checkNoIdentityFields(h http.Header) error {
 			return fault.RequestInvalid.Errorf("the header %.64q could reach the agent, and only parley may set it", name)
 		}
 	}
-	for _, line := range slices.Concat(h["Connection"], h[forwardedConnection]) {
-		for name := range strings.SplitSeq(line, ",") {
-			if name = strings.TrimSpace(name); proxy.HasPrefix(name, "parley-") {
-				return fault.RequestInvalid.Errorf("the header Connection names %.64q, which would hide it from the agent", name)
-			}
+	for name := range proxy.Elements(slices.Concat(h["Connection"], h[forwardedConnection])) {
+		if proxy.HasPrefix(name, "parley-") {
+			return fault.RequestInvalid.Errorf("the header Connection names %.64q, which would hide it from the agent", name)
 		}
 	}
 	return nil

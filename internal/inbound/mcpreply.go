@@ -20,8 +20,8 @@ func (m *mcpCall) replyEditor(c *call) func(*http.Response) error {
 		// Without a session, a reply answers its own request. In a session, a caller that
 		// gives two requests the same id can have either answer sent in reply to the other.
 		mayAnswerAny := m.session != "" || m.Method == ""
-		mayHaveList, mayHaveTasks := mayAnswerAny || m.Uses == nil, mayAnswerAny || m.MayCreateTask || m.ListsTasks()
-		if !mayHaveList && !mayHaveTasks && m.Method != "resources/read" {
+		may := contents{list: mayAnswerAny || m.Uses == nil, tasks: mayAnswerAny || m.MayCreateTask || m.ListsTasks()}
+		if !may.list && !may.tasks && m.Method != "resources/read" {
 			return nil
 		}
 		resp.Header.Set("Cache-Control", "private, no-store, no-transform")
@@ -29,21 +29,19 @@ func (m *mcpCall) replyEditor(c *call) func(*http.Response) error {
 		if c.req.Method == http.MethodGet && sse.IsStream(resp.Header) {
 			return m.guard.relayStream(limit, open, tasks, resp)
 		}
-		return proxy.Rewrite(resp, limit, func(e *sse.Event) (err error) {
-			if e.Data = mcp.MarkPrivate(e.Data); mayHaveList {
-				e.Data, err = m.guard.filterLists(e.Data, open)
-			}
-			if mayHaveTasks && err == nil {
-				e.Data, err = mcp.EditTasks(e.Data, tasks)
-			}
-			return err
-		})
+		return proxy.Rewrite(resp, limit, func(e *sse.Event) error { return m.guard.edit(e, may, open, tasks) })
 	}
 }
 
-// editAny edits a message that may be the answer to any request.
-func (g *mcpGuard) editAny(e *sse.Event, open *facts, tasks mcp.Tasks) (err error) {
-	if e.Data, err = g.filterLists(mcp.MarkPrivate(e.Data), open); err == nil {
+// contents says what a server's message may hold that belongs to other callers.
+type contents struct{ list, tasks bool }
+
+// edit makes one of the server's messages fit for the caller of an open call.
+func (g *mcpGuard) edit(e *sse.Event, may contents, open *facts, tasks mcp.Tasks) (err error) {
+	if e.Data = mcp.MarkPrivate(e.Data); may.list {
+		e.Data, err = g.filterLists(e.Data, open)
+	}
+	if may.tasks && err == nil {
 		e.Data, err = mcp.EditTasks(e.Data, tasks)
 	}
 	return err

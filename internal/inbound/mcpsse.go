@@ -27,7 +27,8 @@ const maxRefusals, maxRequestID = 64, 1024
 // post to that one through a route that reads no messages.
 type sseSession struct {
 	owner string
-	// server is that of the stream's [mcpTasks]. Messages may come on another route.
+	// server is the path under which the session's tasks are recorded. It is taken from
+	// the stream, since messages may come on another route.
 	server string
 	// endpoint is where the server takes messages, below the upstream's prefix.
 	endpoint string
@@ -69,7 +70,7 @@ func (g *mcpGuard) relayStream(limit int64, open *facts, tasks *mcpTasks, resp *
 	var told string
 	err := proxy.Rewrite(resp, limit, func(e *sse.Event) (err error) {
 		if !e.IsEndpoint() {
-			return g.editAny(e, session.latest.Load(), tasks)
+			return g.edit(e, contents{list: true, tasks: true}, session.latest.Load(), tasks)
 		} else if told != "" {
 			return fault.ReplyUnreadable.Errorf("the server named a second endpoint")
 		}

@@ -2,7 +2,6 @@ package inbound
 
 import (
 	"net/http"
-	"strings"
 
 	"github.com/parley-agents/parley/internal/owners"
 	"github.com/parley-agents/parley/internal/policy"
@@ -24,10 +23,10 @@ type mcpTasks struct {
 }
 
 func (m *mcpCall) tasksOf(c *call) *mcpTasks {
-	route, target := c.req.route, c.req.Target
+	route := c.req.route
 	t := &mcpTasks{
 		guard: m.guard, owner: c.who().Owner(), session: m.session, needs: c.facts.action.Needs,
-		server:    strings.TrimSuffix(target, route.Below(target)),
+		server:    route.Matched(c.req.Target),
 		perCaller: m.session != "" || route.Command != nil || c.req.Method == http.MethodGet,
 	}
 	if m.sse != nil {

@@ -64,8 +64,8 @@ func NamesSession(target string) bool {
 // might take for the field's. It also refuses a field that Connection names,
 // since we would act on it and the server would not get it.
 func checkSpelling(h http.Header) error {
-	for name := range strings.SplitSeq(strings.Join(h["Connection"], ","), ",") {
-		if proxy.HasPrefix(strings.TrimSpace(name), "mcp-") {
+	for name := range proxy.Elements(h["Connection"]) {
+		if proxy.HasPrefix(name, "mcp-") {
 			return fault.HeaderMismatch.Errorf("Connection names a header of MCP")
 		}
 	}

@@ -23,7 +23,10 @@ var listMembers = []string{"tools", "prompts", "resources", "resourceTemplates"}
 // knows a list by its shape, since an answer may come on another stream than its
 // request. Any other message comes back as it is.
 func FilterLists(message []byte, usable func(Item) bool) ([]byte, error) {
-	return editResult(message, listMembers, func(result jsonbody.Object) (jsonbody.Object, error) {
+	if !mayHaveMember(message, listMembers...) {
+		return message, nil
+	}
+	return editResult(message, func(result jsonbody.Object) (jsonbody.Object, error) {
 		found := false
 		for _, l := range lists {
 			items, err := result.Get(l.member)

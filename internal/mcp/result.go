@@ -25,13 +25,9 @@ func mayHaveMember(message []byte, names ...string) bool {
 		slices.ContainsFunc(escapedLetters, func(escape string) bool { return bytes.Contains(message, []byte(escape)) })
 }
 
-// editResult passes the result of a server's message through edit, if the
-// message may have a member with one of the names. If edit returns nil, the
-// message comes back as it is.
-func editResult(message []byte, names []string, edit func(result jsonbody.Object) (jsonbody.Object, error)) ([]byte, error) {
-	if !mayHaveMember(message, names...) {
-		return message, nil
-	}
+// editResult passes the result of a server's message through edit. If edit
+// returns nil, the message comes back as it is.
+func editResult(message []byte, edit func(result jsonbody.Object) (jsonbody.Object, error)) ([]byte, error) {
 	members, err := jsonbody.Parse(message)
 	if err != nil {
 		return nil, unreadableResult(err)

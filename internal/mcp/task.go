@@ -83,7 +83,7 @@ func EditTasks(message []byte, tasks Tasks) ([]byte, error) {
 	if !mayHaveMember(message, "taskId", "tasks") || resultLacks(message, "task", "taskId", "tasks") {
 		return message, nil
 	}
-	return editResult(message, []string{"taskId", "tasks"}, func(result jsonbody.Object) (jsonbody.Object, error) {
+	return editResult(message, func(result jsonbody.Object) (jsonbody.Object, error) {
 		if id := createdTask(result); id != "" {
 			return nil, tasks.Created(id)
 		}

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"iter"
 	"maps"
 	"net/http"
 	"strings"
@@ -50,11 +51,22 @@ func RequestHeader(in http.Header, drop func(name string) bool) http.Header {
 	return out
 }
 
-func removeHopByHop(h http.Header) {
-	for _, line := range h["Connection"] {
-		for name := range strings.SplitSeq(line, ",") {
-			h.Del(strings.TrimSpace(name))
+// Elements yields the items of a comma-separated field, such as Connection, from all of its lines.
+func Elements(lines []string) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for _, line := range lines {
+			for element := range strings.SplitSeq(line, ",") {
+				if !yield(strings.TrimSpace(element)) {
+					return
+				}
+			}
 		}
+	}
+}
+
+func removeHopByHop(h http.Header) {
+	for name := range Elements(h["Connection"]) {
+		h.Del(name)
 	}
 	for _, name := range hopByHop {
 		delete(h, name)
@@ -104,8 +116,7 @@ func ForbidSharedCaching(h http.Header) {
 		return name == "X-Accel-Expires" || name == "Surrogate-Control" || name == "Edge-Control" || strings.HasSuffix(name, "-Cache-Control")
 	})
 	kept := []string{"private"}
-	for directive := range strings.SplitSeq(strings.Join(h["Cache-Control"], ","), ",") {
-		directive = strings.TrimSpace(directive)
+	for directive := range Elements(h["Cache-Control"]) {
 		switch lower := strings.ToLower(directive); {
 		case lower == "private", lower == "no-store", lower == "no-cache":
 			return
