@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/self"
+	"github.com/parley-agents/parley/internal/credential/self"
 	"github.com/parley-agents/parley/manifest"
 	"github.com/parley-agents/parley/transport"
 )

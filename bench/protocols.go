@@ -8,8 +8,8 @@ import (
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fetch"
-	"github.com/parley-agents/parley/internal/sigkey"
+	"github.com/parley-agents/parley/internal/credential/sigkey"
+	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/internal/trust"
 )
 

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/capability"
-	"github.com/parley-agents/parley/internal/datalog"
+	"github.com/parley-agents/parley/internal/wire/capability"
+	"github.com/parley-agents/parley/internal/wire/datalog"
 )
 
 type kind int

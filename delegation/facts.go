@@ -5,8 +5,8 @@ import (
 	"fmt"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/capability"
-	"github.com/parley-agents/parley/internal/datalog"
+	"github.com/parley-agents/parley/internal/wire/capability"
+	"github.com/parley-agents/parley/internal/wire/datalog"
 )
 
 // names remembers the identifiers in a token. Most appear twice, and checking a

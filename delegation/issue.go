@@ -10,10 +10,10 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/biscuit"
-	"github.com/parley-agents/parley/internal/capability"
-	"github.com/parley-agents/parley/internal/datalog"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/biscuit"
+	"github.com/parley-agents/parley/internal/wire/capability"
+	"github.com/parley-agents/parley/internal/wire/datalog"
 	"github.com/parley-agents/parley/keys"
 )
 

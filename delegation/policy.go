@@ -6,10 +6,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/parley-agents/parley/internal/cache"
-	"github.com/parley-agents/parley/internal/capability"
-	"github.com/parley-agents/parley/internal/datalog"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/cache"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/capability"
+	"github.com/parley-agents/parley/internal/wire/datalog"
 )
 
 // The reference implementation finds the templates in printed text, and only

@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/datalog"
+	"github.com/parley-agents/parley/internal/wire/datalog"
 )
 
 // statements narrow, widen, or try to satisfy what another block asks for.

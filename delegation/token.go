@@ -25,9 +25,9 @@ import (
 	"strings"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/b64"
-	"github.com/parley-agents/parley/internal/biscuit"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/b64"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/biscuit"
 )
 
 // MaxSize bounds the text of a token, in bytes.

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/b64"
-	"github.com/parley-agents/parley/internal/capability"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/b64"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/capability"
 	"github.com/parley-agents/parley/keys"
 )
 

@@ -13,8 +13,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
+	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/localapi"
 )
 

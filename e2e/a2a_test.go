@@ -10,8 +10,8 @@ import (
 
 	"github.com/parley-agents/parley/delegation"
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/field"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/localapi"
 )
 

@@ -22,7 +22,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/fetch"
+	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/localapi"
 )
 

@@ -10,9 +10,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/fetch"
-	"github.com/parley-agents/parley/internal/tokens"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/credential/tokens"
+	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/localapi"
 )
 

@@ -12,8 +12,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/fetch"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/localapi"
 	"github.com/parley-agents/parley/manifest"
 )

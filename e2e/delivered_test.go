@@ -15,7 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/handshake"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/testenv/redis"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
 )

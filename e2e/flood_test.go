@@ -9,8 +9,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/self"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/credential/self"
 )
 
 func TestFloodStarvesNoPeer(t *testing.T) {

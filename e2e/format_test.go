@@ -17,11 +17,11 @@ import (
 	bolt "go.etcd.io/bbolt"
 
 	"github.com/parley-agents/parley/handshake"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/home"
-	"github.com/parley-agents/parley/internal/jws"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
 	"github.com/parley-agents/parley/internal/testenv/swtpm"
+	"github.com/parley-agents/parley/internal/wire/jws"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/localapi"
 )

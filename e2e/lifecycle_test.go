@@ -18,11 +18,11 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/b64"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/field"
-	"github.com/parley-agents/parley/internal/home"
+	"github.com/parley-agents/parley/internal/base/b64"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
+	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/keys"
 )
 

@@ -14,9 +14,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/sse"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
+	"github.com/parley-agents/parley/internal/wire/sse"
 	"github.com/parley-agents/parley/localapi"
 )
 

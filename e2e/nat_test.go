@@ -15,7 +15,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/paths"
+	"github.com/parley-agents/parley/internal/net/paths"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
 )
 

@@ -10,8 +10,8 @@ import (
 
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/b64"
-	"github.com/parley-agents/parley/internal/oidc/oidctest"
+	"github.com/parley-agents/parley/internal/base/b64"
+	"github.com/parley-agents/parley/internal/credential/oidc/oidctest"
 	"github.com/parley-agents/parley/internal/testenv"
 	"github.com/parley-agents/parley/localapi"
 	"github.com/parley-agents/parley/manifest"

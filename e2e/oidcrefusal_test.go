@@ -12,9 +12,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/jws"
-	"github.com/parley-agents/parley/internal/oidc/oidctest"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/credential/oidc/oidctest"
+	"github.com/parley-agents/parley/internal/wire/jws"
 	"github.com/parley-agents/parley/keys"
 )
 

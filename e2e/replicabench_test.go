@@ -13,10 +13,10 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/credential/self"
 	"github.com/parley-agents/parley/internal/daemon"
-	"github.com/parley-agents/parley/internal/home"
-	"github.com/parley-agents/parley/internal/self"
-	"github.com/parley-agents/parley/internal/store"
+	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/state/store"
 	"github.com/parley-agents/parley/internal/testenv/redis"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
 	"github.com/parley-agents/parley/internal/trust"

@@ -16,10 +16,10 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/testenv"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
+	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/localapi"
 )
 

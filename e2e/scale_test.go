@@ -17,12 +17,12 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/b64"
-	"github.com/parley-agents/parley/internal/field"
-	"github.com/parley-agents/parley/internal/home"
-	"github.com/parley-agents/parley/internal/revocation"
-	"github.com/parley-agents/parley/internal/store"
+	"github.com/parley-agents/parley/internal/base/b64"
+	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/state/store"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
+	"github.com/parley-agents/parley/internal/trust/revocation"
+	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/keys"
 )
 

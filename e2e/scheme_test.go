@@ -16,9 +16,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/httpsig"
-	"github.com/parley-agents/parley/internal/attest/attesttest"
-	"github.com/parley-agents/parley/internal/b64"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/b64"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/attest/attesttest"
 	"github.com/parley-agents/parley/localapi"
 )
 

@@ -14,9 +14,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/self"
-	"github.com/parley-agents/parley/internal/sigkey"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/credential/sigkey"
 	"github.com/parley-agents/parley/localapi"
 )
 

@@ -9,11 +9,11 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/home"
+	"github.com/parley-agents/parley/internal/keystore/tpmca"
+	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
 	"github.com/parley-agents/parley/internal/testenv/swtpm"
-	"github.com/parley-agents/parley/internal/tier"
-	"github.com/parley-agents/parley/internal/tpmca"
+	"github.com/parley-agents/parley/internal/wire/tier"
 )
 
 func TestNoProfileCostsATPMSignature(t *testing.T) {

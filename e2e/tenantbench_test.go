@@ -9,19 +9,19 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/httpsig"
+	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/credential/tokens"
 	"github.com/parley-agents/parley/internal/daemon"
-	"github.com/parley-agents/parley/internal/fetch"
 	"github.com/parley-agents/parley/internal/inbound"
-	"github.com/parley-agents/parley/internal/origin"
-	"github.com/parley-agents/parley/internal/owners"
-	"github.com/parley-agents/parley/internal/redisreplay"
-	"github.com/parley-agents/parley/internal/replay"
-	"github.com/parley-agents/parley/internal/self"
-	"github.com/parley-agents/parley/internal/shared"
-	"github.com/parley-agents/parley/internal/store"
+	"github.com/parley-agents/parley/internal/net/fetch"
+	"github.com/parley-agents/parley/internal/policy/owners"
+	"github.com/parley-agents/parley/internal/state/redisreplay"
+	"github.com/parley-agents/parley/internal/state/replay"
+	"github.com/parley-agents/parley/internal/state/shared"
+	"github.com/parley-agents/parley/internal/state/store"
 	"github.com/parley-agents/parley/internal/testenv/redis"
-	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/origin"
 )
 
 // BenchmarkTenant reports what a tenant's call costs, as a multiple of what it

@@ -14,10 +14,10 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/attest"
-	"github.com/parley-agents/parley/internal/attest/attesttest"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/tier"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/attest"
+	"github.com/parley-agents/parley/internal/wire/attest/attesttest"
+	"github.com/parley-agents/parley/internal/wire/tier"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/localapi"
 )

@@ -11,9 +11,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/httpsig"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/field"
-	"github.com/parley-agents/parley/internal/jws"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/field"
+	"github.com/parley-agents/parley/internal/wire/jws"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/localapi"
 )

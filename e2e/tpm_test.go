@@ -13,7 +13,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/home"
+	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/testenv"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
 	"github.com/parley-agents/parley/internal/testenv/swtpm"

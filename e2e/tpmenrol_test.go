@@ -14,12 +14,12 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/attest"
-	"github.com/parley-agents/parley/internal/b64"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/home"
+	"github.com/parley-agents/parley/internal/base/b64"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
 	"github.com/parley-agents/parley/internal/testenv/swtpm"
+	"github.com/parley-agents/parley/internal/wire/attest"
 )
 
 // An enrolment is a machine with a certified TPM, and its operator's CA.

@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/aitp"
-	"github.com/parley-agents/parley/internal/b64"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/internal/base/b64"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/strictjson"
+	"github.com/parley-agents/parley/internal/wire/aitp"
 	"github.com/parley-agents/parley/keys"
 )
 

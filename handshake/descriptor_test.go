@@ -9,8 +9,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/aitp/aitptest"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/aitp/aitptest"
 	"github.com/parley-agents/parley/keys"
 )
 

@@ -5,8 +5,8 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/parley-agents/parley/internal/pattern"
-	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/internal/base/pattern"
+	"github.com/parley-agents/parley/internal/base/strictjson"
 )
 
 var errorCode = pattern.UpTo(64, `^[A-Za-z0-9_.-]+$`)

@@ -14,10 +14,10 @@ import (
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 
-	"github.com/parley-agents/parley/internal/aitp/aitptest"
-	"github.com/parley-agents/parley/internal/capability"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/testenv"
+	"github.com/parley-agents/parley/internal/wire/aitp/aitptest"
+	"github.com/parley-agents/parley/internal/wire/capability"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/manifest"
 )

@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/manifest"
 )
 

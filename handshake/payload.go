@@ -1,9 +1,9 @@
 package handshake
 
 import (
-	"github.com/parley-agents/parley/internal/aitp"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/strictjson"
+	"github.com/parley-agents/parley/internal/wire/aitp"
 )
 
 // A greeting is the payload of round one. The identity and the Manifest have

@@ -6,10 +6,10 @@ import (
 	"strings"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/aitp"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/jws"
-	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/strictjson"
+	"github.com/parley-agents/parley/internal/wire/aitp"
+	"github.com/parley-agents/parley/internal/wire/jws"
 	"github.com/parley-agents/parley/keys"
 )
 

@@ -1,8 +1,8 @@
 package handshake
 
 import (
-	"github.com/parley-agents/parley/internal/aitp"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/aitp"
 	"github.com/parley-agents/parley/manifest"
 )
 

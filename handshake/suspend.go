@@ -5,7 +5,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/parley-agents/parley/internal/aitp"
+	"github.com/parley-agents/parley/internal/wire/aitp"
 	"github.com/parley-agents/parley/manifest"
 )
 

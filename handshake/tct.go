@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/aitp"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/jws"
-	"github.com/parley-agents/parley/internal/p256"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/p256"
+	"github.com/parley-agents/parley/internal/wire/aitp"
+	"github.com/parley-agents/parley/internal/wire/jws"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/manifest"
 )

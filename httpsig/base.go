@@ -4,7 +4,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/fault"
 )
 
 // maxBaseSize bounds a signature base, in bytes.

@@ -19,9 +19,9 @@ import (
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/p256"
-	"github.com/parley-agents/parley/internal/sfv"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/p256"
+	"github.com/parley-agents/parley/internal/wire/sfv"
 	"github.com/parley-agents/parley/keys"
 )
 

@@ -10,8 +10,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/b64"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/b64"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/keys"
 )
 

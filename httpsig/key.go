@@ -4,9 +4,9 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/sfv"
-	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/strictjson"
+	"github.com/parley-agents/parley/internal/wire/sfv"
 	"github.com/parley-agents/parley/keys"
 )
 

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/sfv"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/sfv"
 	"github.com/parley-agents/parley/keys"
 )
 

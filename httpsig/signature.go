@@ -7,8 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/sfv"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/sfv"
 )
 
 // A Signature is one member of Signature-Input with its member of Signature.

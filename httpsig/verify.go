@@ -5,8 +5,8 @@ import (
 	"crypto/sha256"
 	"strings"
 
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/p256"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/p256"
 	"github.com/parley-agents/parley/keys"
 )
 

@@ -12,7 +12,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/parley-agents/parley/internal/b64"
+	"github.com/parley-agents/parley/internal/base/b64"
 	"github.com/parley-agents/parley/keys"
 )
 

@@ -9,7 +9,7 @@ import (
 
 	"github.com/mr-tron/base58"
 
-	"github.com/parley-agents/parley/internal/cache"
+	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/keys"
 )
 

@@ -14,7 +14,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/b64"
+	"github.com/parley-agents/parley/internal/base/b64"
 	"github.com/parley-agents/parley/internal/testenv"
 	"github.com/parley-agents/parley/keys"
 )

@@ -13,9 +13,9 @@ import (
 
 	"github.com/parley-agents/parley/delegation"
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/biscuit"
-	"github.com/parley-agents/parley/internal/datalog"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/biscuit"
+	"github.com/parley-agents/parley/internal/wire/datalog"
 	"github.com/parley-agents/parley/keys"
 )
 

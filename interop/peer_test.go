@@ -15,9 +15,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/problem"
 	"github.com/parley-agents/parley/internal/testenv"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
+	"github.com/parley-agents/parley/internal/wire/problem"
 )
 
 const peerTimeout = 30 * time.Second

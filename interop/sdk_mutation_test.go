@@ -16,8 +16,8 @@ import (
 
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/aitp/aitptest"
-	"github.com/parley-agents/parley/internal/b64"
+	"github.com/parley-agents/parley/internal/base/b64"
+	"github.com/parley-agents/parley/internal/wire/aitp/aitptest"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/manifest"
 )

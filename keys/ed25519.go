@@ -10,7 +10,7 @@ import (
 	"github.com/oasisprotocol/curve25519-voi/curve/scalar"
 	voi "github.com/oasisprotocol/curve25519-voi/primitives/ed25519"
 
-	"github.com/parley-agents/parley/internal/cache"
+	"github.com/parley-agents/parley/internal/base/cache"
 )
 
 // strict accepts nothing that crypto/ed25519 refuses, and also refuses

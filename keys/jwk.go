@@ -10,8 +10,8 @@ import (
 	"math/big"
 	"slices"
 
-	"github.com/parley-agents/parley/internal/b64"
-	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/internal/base/b64"
+	"github.com/parley-agents/parley/internal/base/strictjson"
 )
 
 type jwk struct {

@@ -23,8 +23,8 @@ import (
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 
-	"github.com/parley-agents/parley/internal/b64"
-	"github.com/parley-agents/parley/internal/p256"
+	"github.com/parley-agents/parley/internal/base/b64"
+	"github.com/parley-agents/parley/internal/base/p256"
 	"github.com/parley-agents/parley/internal/testenv"
 	"github.com/parley-agents/parley/keys"
 )

@@ -11,8 +11,8 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/parley-agents/parley/internal/b64"
-	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/internal/base/b64"
+	"github.com/parley-agents/parley/internal/base/strictjson"
 )
 
 // ParsePrivate reads an Ed25519 or P-256 private key from a JWK, or from PEM

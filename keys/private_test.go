@@ -19,7 +19,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/b64"
+	"github.com/parley-agents/parley/internal/base/b64"
 	"github.com/parley-agents/parley/internal/testenv"
 	"github.com/parley-agents/parley/keys"
 )

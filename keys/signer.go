@@ -9,7 +9,7 @@ import (
 	"crypto/sha256"
 	"fmt"
 
-	"github.com/parley-agents/parley/internal/p256"
+	"github.com/parley-agents/parley/internal/base/p256"
 )
 
 // A Signer is a private key, wherever it lives. It is safe for concurrent use.

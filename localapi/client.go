@@ -23,7 +23,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/fault"
 )
 
 // OpenAPI is the description of the API that GET /v1/openapi.yaml serves.

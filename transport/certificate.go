@@ -9,7 +9,7 @@ import (
 	"crypto/tls"
 	"time"
 
-	"github.com/parley-agents/parley/internal/voucher"
+	"github.com/parley-agents/parley/internal/wire/voucher"
 	"github.com/parley-agents/parley/keys"
 )
 

@@ -9,8 +9,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/voucher"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/voucher"
 	"github.com/parley-agents/parley/keys"
 )
 

@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/textfile"
-	"github.com/parley-agents/parley/internal/tpm"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/textfile"
+	"github.com/parley-agents/parley/internal/keystore/tpm"
 )
 
 func (c *cli) keyAttestCommand() *cobra.Command {

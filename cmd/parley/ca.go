@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/tpm"
-	"github.com/parley-agents/parley/internal/tpmca"
+	"github.com/parley-agents/parley/internal/keystore/tpm"
+	"github.com/parley-agents/parley/internal/keystore/tpmca"
 )
 
 const (

@@ -7,9 +7,9 @@ import (
 	"iter"
 	"time"
 
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/daemon"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/home"
+	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/localapi"
 )
 

@@ -18,7 +18,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/daemon"
-	"github.com/parley-agents/parley/internal/home"
+	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/localapi"
 )
 

@@ -7,7 +7,7 @@ import (
 	"runtime/metrics"
 	"time"
 
-	"github.com/parley-agents/parley/internal/crowd"
+	"github.com/parley-agents/parley/internal/net/crowd"
 )
 
 // heapRoom is the garbage that may gather between collections, however little is live.

@@ -8,10 +8,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/daemon"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/home"
+	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/localapi"
 )

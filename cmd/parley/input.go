@@ -13,8 +13,8 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/parley-agents/parley/delegation"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/textfile"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/textfile"
 )
 
 // usage is a mistake on a command's line.

@@ -12,8 +12,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/a2a"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/a2a"
 	"github.com/parley-agents/parley/localapi"
 )
 

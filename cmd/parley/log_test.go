@@ -7,7 +7,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/state/audit"
 	"github.com/parley-agents/parley/localapi"
 )
 

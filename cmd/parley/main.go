@@ -14,8 +14,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/version"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/version"
 )
 
 // Exit statuses.

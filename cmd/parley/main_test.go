@@ -17,7 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/delegation"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/fault"
 )
 
 func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"parley": main}) }

@@ -5,9 +5,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/parley-agents/parley/internal/capability"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/wire/capability"
 	"github.com/parley-agents/parley/localapi"
 )
 

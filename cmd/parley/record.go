@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/parley-agents/parley/internal/tokenview"
+	"github.com/parley-agents/parley/internal/control/tokenview"
 	"github.com/parley-agents/parley/localapi"
 )
 

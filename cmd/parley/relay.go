@@ -11,8 +11,8 @@ import (
 
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/daemon"
-	"github.com/parley-agents/parley/internal/p2p"
-	"github.com/parley-agents/parley/internal/p2paddr"
+	"github.com/parley-agents/parley/internal/net/p2p"
+	"github.com/parley-agents/parley/internal/wire/p2paddr"
 	"github.com/parley-agents/parley/localapi"
 )
 

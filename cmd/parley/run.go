@@ -13,9 +13,9 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"github.com/spf13/cobra"
 
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/daemon"
-	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/localapi"
 )
 

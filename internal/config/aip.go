@@ -7,8 +7,8 @@ import (
 
 	"github.com/parley-agents/parley/delegation"
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/origin"
-	"github.com/parley-agents/parley/internal/yamlfile"
+	"github.com/parley-agents/parley/internal/config/yamlfile"
+	"github.com/parley-agents/parley/internal/wire/origin"
 )
 
 // A Cost is written in dollars, such as 0.25. A part of a cent counts as a whole one.

@@ -11,8 +11,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/parley-agents/parley/internal/attest"
-	"github.com/parley-agents/parley/internal/yamlfile"
+	"github.com/parley-agents/parley/internal/config/yamlfile"
+	"github.com/parley-agents/parley/internal/wire/attest"
 )
 
 // Attestation is whose word places a key in hardware.

@@ -6,9 +6,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/attest"
-	"github.com/parley-agents/parley/internal/attest/attesttest"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/wire/attest"
+	"github.com/parley-agents/parley/internal/wire/attest/attesttest"
 )
 
 func TestAttestationSettings(t *testing.T) {

@@ -8,9 +8,9 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/parley-agents/parley/internal/origin"
-	"github.com/parley-agents/parley/internal/tier"
-	"github.com/parley-agents/parley/internal/yamlfile"
+	"github.com/parley-agents/parley/internal/config/yamlfile"
+	"github.com/parley-agents/parley/internal/wire/origin"
+	"github.com/parley-agents/parley/internal/wire/tier"
 )
 
 // What becomes of a write by an anonymous caller, on an open route.

@@ -12,12 +12,12 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/attest"
-	"github.com/parley-agents/parley/internal/capability"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/origin"
-	"github.com/parley-agents/parley/internal/textfile"
-	"github.com/parley-agents/parley/internal/yamlfile"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/textfile"
+	"github.com/parley-agents/parley/internal/config/yamlfile"
+	"github.com/parley-agents/parley/internal/wire/attest"
+	"github.com/parley-agents/parley/internal/wire/capability"
+	"github.com/parley-agents/parley/internal/wire/origin"
 )
 
 // MaxClockSkew is the most that clock_skew can be.

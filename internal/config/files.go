@@ -10,8 +10,8 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/parley-agents/parley/internal/textfile"
-	"github.com/parley-agents/parley/internal/yamlfile"
+	"github.com/parley-agents/parley/internal/base/textfile"
+	"github.com/parley-agents/parley/internal/config/yamlfile"
 )
 
 // A fileReader returns the content of a file that the configuration names, and its path.

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/parley-agents/parley/internal/yamlfile"
+	"github.com/parley-agents/parley/internal/config/yamlfile"
 )
 
 // The front proxies that can ask for a decision.

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/tier"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/tier"
 )
 
 // Warnings returns the signs that guards are missing which the operator meant to

@@ -9,9 +9,9 @@ import (
 	"strings"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/origin"
-	"github.com/parley-agents/parley/internal/pattern"
-	"github.com/parley-agents/parley/internal/yamlfile"
+	"github.com/parley-agents/parley/internal/base/pattern"
+	"github.com/parley-agents/parley/internal/config/yamlfile"
+	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/keys"
 )
 

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"net/netip"
 
-	"github.com/parley-agents/parley/internal/p2paddr"
-	"github.com/parley-agents/parley/internal/yamlfile"
+	"github.com/parley-agents/parley/internal/config/yamlfile"
+	"github.com/parley-agents/parley/internal/wire/p2paddr"
 )
 
 // maxP2PAddresses in each list leaves `parley id` within a peer's endpoints.

@@ -7,11 +7,11 @@ import (
 	"strings"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/aitp"
-	"github.com/parley-agents/parley/internal/origin"
-	"github.com/parley-agents/parley/internal/p2paddr"
-	"github.com/parley-agents/parley/internal/pattern"
-	"github.com/parley-agents/parley/internal/yamlfile"
+	"github.com/parley-agents/parley/internal/base/pattern"
+	"github.com/parley-agents/parley/internal/config/yamlfile"
+	"github.com/parley-agents/parley/internal/wire/aitp"
+	"github.com/parley-agents/parley/internal/wire/origin"
+	"github.com/parley-agents/parley/internal/wire/p2paddr"
 	"github.com/parley-agents/parley/keys"
 )
 

@@ -9,10 +9,10 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/parley-agents/parley/internal/capability"
-	"github.com/parley-agents/parley/internal/strictjson"
-	"github.com/parley-agents/parley/internal/tier"
-	"github.com/parley-agents/parley/internal/yamlfile"
+	"github.com/parley-agents/parley/internal/base/strictjson"
+	"github.com/parley-agents/parley/internal/config/yamlfile"
+	"github.com/parley-agents/parley/internal/wire/capability"
+	"github.com/parley-agents/parley/internal/wire/tier"
 )
 
 // Who may use a route.

@@ -6,7 +6,7 @@ import (
 	"regexp"
 	"strings"
 
-	"github.com/parley-agents/parley/internal/yamlfile"
+	"github.com/parley-agents/parley/internal/config/yamlfile"
 )
 
 var thumbprintForm = regexp.MustCompile(`^[\w-]{43}$`)

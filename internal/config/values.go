@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/wire/origin"
 )
 
 // A Duration is written as 90s or 5m.

@@ -2,11 +2,11 @@ package daemon
 
 import (
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/attest"
-	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/fetch"
+	"github.com/parley-agents/parley/internal/net/fetch"
+	"github.com/parley-agents/parley/internal/state/audit"
+	"github.com/parley-agents/parley/internal/wire/attest"
 )
 
 func (d *Daemon) fetchRevocation(cfg *config.Config, url string, ocspRequest []byte) ([]byte, error) {

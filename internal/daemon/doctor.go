@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
-	"github.com/parley-agents/parley/internal/doctor"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/control/doctor"
 	"github.com/parley-agents/parley/localapi"
 )
 

@@ -4,11 +4,11 @@ import (
 	"errors"
 	"time"
 
-	"github.com/parley-agents/parley/internal/audit"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/home"
-	"github.com/parley-agents/parley/internal/resolve"
-	"github.com/parley-agents/parley/internal/statefile"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/credential/resolve"
+	"github.com/parley-agents/parley/internal/state/audit"
+	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/state/statefile"
 )
 
 // checkFormats refuses a home of a newer parley while it is still untouched.

@@ -4,8 +4,8 @@ import (
 	"net"
 	"slices"
 
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
 )
 
 // listenForwardAuth returns nil if no front proxy is configured.

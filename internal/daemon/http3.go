@@ -10,8 +10,8 @@ import (
 	"os"
 	"strings"
 
-	"github.com/parley-agents/parley/internal/h3"
-	"github.com/parley-agents/parley/internal/statefile"
+	"github.com/parley-agents/parley/internal/net/h3"
+	"github.com/parley-agents/parley/internal/state/statefile"
 )
 
 // portTries bounds the search for a port that is free for both TCP and UDP.

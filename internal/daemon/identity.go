@@ -6,10 +6,10 @@ import (
 	"os"
 	"strings"
 
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/home"
-	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/localapi"
 )
 

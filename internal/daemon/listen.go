@@ -11,9 +11,9 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/origin"
+	"github.com/parley-agents/parley/internal/wire/origin"
 )
 
 const windowsRefused = syscall.Errno(10061) // WSAECONNREFUSED

@@ -9,9 +9,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/parley-agents/parley/internal/doctor"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/metrics"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/control/doctor"
+	"github.com/parley-agents/parley/internal/control/metrics"
 )
 
 // An agent that has not answered in this time would not serve a call either.

@@ -4,13 +4,13 @@ import (
 	"slices"
 	"time"
 
+	"github.com/parley-agents/parley/internal/base/fresh"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fresh"
-	"github.com/parley-agents/parley/internal/home"
-	"github.com/parley-agents/parley/internal/origin"
-	"github.com/parley-agents/parley/internal/p2p"
-	"github.com/parley-agents/parley/internal/p2paddr"
-	"github.com/parley-agents/parley/internal/voucher"
+	"github.com/parley-agents/parley/internal/net/p2p"
+	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/wire/origin"
+	"github.com/parley-agents/parley/internal/wire/p2paddr"
+	"github.com/parley-agents/parley/internal/wire/voucher"
 	"github.com/parley-agents/parley/keys"
 )
 

@@ -5,13 +5,13 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/home"
-	"github.com/parley-agents/parley/internal/redisreplay"
-	"github.com/parley-agents/parley/internal/replay"
-	"github.com/parley-agents/parley/internal/shared"
-	"github.com/parley-agents/parley/internal/store"
+	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/state/redisreplay"
+	"github.com/parley-agents/parley/internal/state/replay"
+	"github.com/parley-agents/parley/internal/state/shared"
+	"github.com/parley-agents/parley/internal/state/store"
 	"github.com/parley-agents/parley/internal/trust"
 )
 

@@ -7,12 +7,12 @@ import (
 	"slices"
 	"time"
 
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/p2p"
-	"github.com/parley-agents/parley/internal/p2paddr"
+	"github.com/parley-agents/parley/internal/net/p2p"
 	"github.com/parley-agents/parley/internal/trust"
-	"github.com/parley-agents/parley/internal/voucher"
+	"github.com/parley-agents/parley/internal/wire/p2paddr"
+	"github.com/parley-agents/parley/internal/wire/voucher"
 )
 
 // RunRelay relays for a home's peers until ctx ends. Of the p2p settings it uses

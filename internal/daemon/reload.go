@@ -11,8 +11,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
 	"github.com/parley-agents/parley/internal/trust"
 )
 

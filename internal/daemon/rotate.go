@@ -5,10 +5,10 @@ import (
 	"errors"
 	"time"
 
-	"github.com/parley-agents/parley/internal/apiserver"
-	"github.com/parley-agents/parley/internal/audit"
-	"github.com/parley-agents/parley/internal/home"
-	"github.com/parley-agents/parley/internal/self"
+	"github.com/parley-agents/parley/internal/control/apiserver"
+	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/state/audit"
+	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/localapi"
 	"github.com/parley-agents/parley/manifest"
 )

@@ -13,10 +13,10 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
-	"github.com/parley-agents/parley/internal/apiserver"
-	"github.com/parley-agents/parley/internal/crowd"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/problem"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/control/apiserver"
+	"github.com/parley-agents/parley/internal/net/crowd"
+	"github.com/parley-agents/parley/internal/wire/problem"
 )
 
 const (

@@ -6,11 +6,11 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/version"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/problem"
 	"github.com/parley-agents/parley/internal/trust"
-	"github.com/parley-agents/parley/internal/version"
+	"github.com/parley-agents/parley/internal/wire/problem"
 	"github.com/parley-agents/parley/localapi"
 )
 

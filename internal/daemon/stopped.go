@@ -9,11 +9,11 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/apiserver"
-	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/resolve"
+	"github.com/parley-agents/parley/internal/control/apiserver"
+	"github.com/parley-agents/parley/internal/credential/resolve"
+	"github.com/parley-agents/parley/internal/state/audit"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/localapi"
 )

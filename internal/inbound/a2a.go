@@ -7,18 +7,18 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/parley-agents/parley/internal/a2a"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/cursor"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/jsonbody"
-	"github.com/parley-agents/parley/internal/owners"
+	"github.com/parley-agents/parley/internal/config/route"
+	"github.com/parley-agents/parley/internal/credential/tokens"
+	"github.com/parley-agents/parley/internal/net/proxy"
 	"github.com/parley-agents/parley/internal/policy"
-	"github.com/parley-agents/parley/internal/proxy"
-	"github.com/parley-agents/parley/internal/route"
-	"github.com/parley-agents/parley/internal/sse"
-	"github.com/parley-agents/parley/internal/tokens"
+	"github.com/parley-agents/parley/internal/policy/cursor"
+	"github.com/parley-agents/parley/internal/policy/owners"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/a2a"
+	"github.com/parley-agents/parley/internal/wire/jsonbody"
+	"github.com/parley-agents/parley/internal/wire/sse"
 )
 
 // maxUnproved bounds a body that is read in order to find its caller's token.

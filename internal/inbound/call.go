@@ -5,14 +5,14 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/net/spool"
 	"github.com/parley-agents/parley/internal/policy"
-	"github.com/parley-agents/parley/internal/problem"
-	"github.com/parley-agents/parley/internal/spool"
-	"github.com/parley-agents/parley/internal/tier"
+	"github.com/parley-agents/parley/internal/state/audit"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/problem"
+	"github.com/parley-agents/parley/internal/wire/tier"
 )
 
 // serve is the path of every incoming call, from every entry point. The first

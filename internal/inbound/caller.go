@@ -4,9 +4,9 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/parley-agents/parley/internal/audit"
-	"github.com/parley-agents/parley/internal/field"
 	"github.com/parley-agents/parley/internal/policy"
+	"github.com/parley-agents/parley/internal/state/audit"
+	"github.com/parley-agents/parley/internal/wire/field"
 )
 
 // describe names a caller in an entry of the log.

@@ -7,12 +7,12 @@ import (
 	"sync"
 	"time"
 
-	"github.com/parley-agents/parley/internal/a2a"
-	"github.com/parley-agents/parley/internal/cache"
+	"github.com/parley-agents/parley/internal/base/cache"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/a2a"
+	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/manifest"
 )

@@ -8,9 +8,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/route"
+	"github.com/parley-agents/parley/internal/config/route"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/keys"
 )

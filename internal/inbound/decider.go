@@ -6,15 +6,15 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/delegation"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/fresh"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/fresh"
+	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/credential/sigkey"
+	"github.com/parley-agents/parley/internal/credential/tokens"
 	"github.com/parley-agents/parley/internal/policy"
-	"github.com/parley-agents/parley/internal/self"
-	"github.com/parley-agents/parley/internal/sigkey"
-	"github.com/parley-agents/parley/internal/tier"
-	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/tier"
 )
 
 // facts are all that it takes to decide on a call, now or again later. They

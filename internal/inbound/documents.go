@@ -9,13 +9,13 @@ import (
 	"strings"
 
 	"github.com/parley-agents/parley/handshake"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/credential/tokens"
 	"github.com/parley-agents/parley/internal/policy"
-	"github.com/parley-agents/parley/internal/problem"
-	"github.com/parley-agents/parley/internal/revocation"
-	"github.com/parley-agents/parley/internal/self"
-	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/trust/revocation"
+	"github.com/parley-agents/parley/internal/wire/problem"
 	"github.com/parley-agents/parley/manifest"
 )
 

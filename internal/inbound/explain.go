@@ -9,12 +9,12 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/httpsig"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/fetch"
-	"github.com/parley-agents/parley/internal/field"
-	"github.com/parley-agents/parley/internal/origin"
-	"github.com/parley-agents/parley/internal/sigkey"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/credential/sigkey"
+	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/field"
+	"github.com/parley-agents/parley/internal/wire/origin"
 )
 
 // An Explanation is what each step of verifying makes of a request's signature.

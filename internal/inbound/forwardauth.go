@@ -8,12 +8,12 @@ import (
 	"strings"
 	"time"
 
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/field"
-	"github.com/parley-agents/parley/internal/origin"
-	"github.com/parley-agents/parley/internal/problem"
-	"github.com/parley-agents/parley/internal/proxy"
+	"github.com/parley-agents/parley/internal/net/proxy"
+	"github.com/parley-agents/parley/internal/wire/field"
+	"github.com/parley-agents/parley/internal/wire/origin"
+	"github.com/parley-agents/parley/internal/wire/problem"
 )
 
 // nginx takes no body from us, and no status but 401 and 403. These fields

@@ -10,10 +10,10 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/parley-agents/parley/httpsig"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/field"
-	"github.com/parley-agents/parley/internal/proxy"
+	"github.com/parley-agents/parley/internal/net/proxy"
+	"github.com/parley-agents/parley/internal/wire/field"
 )
 
 // A front names the fields in which one kind of proxy describes a call. Those

@@ -9,14 +9,14 @@ import (
 	"context"
 
 	"github.com/parley-agents/parley/handshake"
-	"github.com/parley-agents/parley/internal/audit"
-	"github.com/parley-agents/parley/internal/cache"
-	"github.com/parley-agents/parley/internal/cursor"
-	"github.com/parley-agents/parley/internal/owners"
-	"github.com/parley-agents/parley/internal/replay"
-	"github.com/parley-agents/parley/internal/self"
-	"github.com/parley-agents/parley/internal/sigkey"
-	"github.com/parley-agents/parley/internal/tokens"
+	"github.com/parley-agents/parley/internal/base/cache"
+	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/credential/sigkey"
+	"github.com/parley-agents/parley/internal/credential/tokens"
+	"github.com/parley-agents/parley/internal/policy/cursor"
+	"github.com/parley-agents/parley/internal/policy/owners"
+	"github.com/parley-agents/parley/internal/state/audit"
+	"github.com/parley-agents/parley/internal/state/replay"
 )
 
 // maxTCTs is how many verified TCTs are remembered, so that each is verified once.

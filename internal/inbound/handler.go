@@ -6,10 +6,10 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/mcpstdio"
-	"github.com/parley-agents/parley/internal/proxy"
-	"github.com/parley-agents/parley/internal/revocation"
-	"github.com/parley-agents/parley/internal/self"
+	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/inbound/mcpstdio"
+	"github.com/parley-agents/parley/internal/net/proxy"
+	"github.com/parley-agents/parley/internal/trust/revocation"
 )
 
 // A Handler serves the network: our documents, the handshake, and calls for

@@ -5,7 +5,7 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/parley-agents/parley/internal/cache"
+	"github.com/parley-agents/parley/internal/base/cache"
 )
 
 // maxBuckets bounds a limiter's memory. To lose a bucket lets its owner through

@@ -4,10 +4,10 @@ import (
 	"cmp"
 	"net/http"
 
-	"github.com/parley-agents/parley/internal/crowd"
-	"github.com/parley-agents/parley/internal/field"
-	"github.com/parley-agents/parley/internal/proxy"
+	"github.com/parley-agents/parley/internal/net/crowd"
+	"github.com/parley-agents/parley/internal/net/proxy"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/field"
 )
 
 // proxied is the entry point of a call that we pass to the agent ourselves.

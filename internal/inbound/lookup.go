@@ -5,11 +5,11 @@ import (
 	"slices"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/attest"
+	"github.com/parley-agents/parley/internal/credential/sigkey"
 	"github.com/parley-agents/parley/internal/policy"
-	"github.com/parley-agents/parley/internal/sigkey"
-	"github.com/parley-agents/parley/internal/tier"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/attest"
+	"github.com/parley-agents/parley/internal/wire/tier"
 	"github.com/parley-agents/parley/keys"
 )
 

@@ -6,9 +6,9 @@ import (
 	"net/http"
 	"slices"
 
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/proxy"
+	"github.com/parley-agents/parley/internal/net/proxy"
 	"github.com/parley-agents/parley/internal/trust"
 )
 

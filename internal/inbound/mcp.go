@@ -5,13 +5,13 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/parley-agents/parley/internal/cache"
-	"github.com/parley-agents/parley/internal/cursor"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/mcp"
-	"github.com/parley-agents/parley/internal/owners"
+	"github.com/parley-agents/parley/internal/base/cache"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/policy"
+	"github.com/parley-agents/parley/internal/policy/cursor"
+	"github.com/parley-agents/parley/internal/policy/owners"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/mcp"
 )
 
 // maxClients bounds the sessions whose client's name is remembered.

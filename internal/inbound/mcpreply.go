@@ -4,12 +4,12 @@ import (
 	"net/http"
 	"sync"
 
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/mcp"
-	"github.com/parley-agents/parley/internal/owners"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/net/proxy"
 	"github.com/parley-agents/parley/internal/policy"
-	"github.com/parley-agents/parley/internal/proxy"
-	"github.com/parley-agents/parley/internal/sse"
+	"github.com/parley-agents/parley/internal/policy/owners"
+	"github.com/parley-agents/parley/internal/wire/mcp"
+	"github.com/parley-agents/parley/internal/wire/sse"
 )
 
 func (m *mcpCall) replyEditor(c *call) func(*http.Response) error {

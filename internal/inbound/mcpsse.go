@@ -10,11 +10,11 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/jsonbody"
-	"github.com/parley-agents/parley/internal/proxy"
-	"github.com/parley-agents/parley/internal/sse"
+	"github.com/parley-agents/parley/internal/net/proxy"
+	"github.com/parley-agents/parley/internal/wire/jsonbody"
+	"github.com/parley-agents/parley/internal/wire/sse"
 )
 
 // These bound the refusals that wait for a caller to read its stream.

@@ -3,8 +3,8 @@ package inbound
 import (
 	"net/http"
 
-	"github.com/parley-agents/parley/internal/owners"
 	"github.com/parley-agents/parley/internal/policy"
+	"github.com/parley-agents/parley/internal/policy/owners"
 )
 
 // mcpTasks are one caller's tasks at one server. It implements [mcp.Tasks].

@@ -2,7 +2,7 @@ package inbound
 
 import (
 	"github.com/parley-agents/parley/handshake"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/fault"
 )
 
 // replicas is how many keys' worth of handshakes one OIDC identity may begin.

@@ -6,11 +6,11 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/httpsig"
-	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/replay"
-	"github.com/parley-agents/parley/internal/sigkey"
+	"github.com/parley-agents/parley/internal/credential/sigkey"
+	"github.com/parley-agents/parley/internal/state/audit"
+	"github.com/parley-agents/parley/internal/state/replay"
 	"github.com/parley-agents/parley/internal/trust"
 )
 

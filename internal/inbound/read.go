@@ -5,11 +5,11 @@ import (
 	"io"
 
 	"github.com/parley-agents/parley/httpsig"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/crowd"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/net/crowd"
+	"github.com/parley-agents/parley/internal/net/spool"
 	"github.com/parley-agents/parley/internal/policy"
-	"github.com/parley-agents/parley/internal/spool"
 	"github.com/parley-agents/parley/internal/trust"
 )
 

@@ -11,13 +11,13 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/handshake"
-	"github.com/parley-agents/parley/internal/audit"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/field"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/strictjson"
 	"github.com/parley-agents/parley/internal/policy"
-	"github.com/parley-agents/parley/internal/problem"
-	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/internal/state/audit"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/field"
+	"github.com/parley-agents/parley/internal/wire/problem"
 	"github.com/parley-agents/parley/keys"
 )
 

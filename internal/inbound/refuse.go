@@ -5,12 +5,12 @@ import (
 	"io"
 	"net/http"
 
-	"github.com/parley-agents/parley/internal/a2a"
-	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/field"
-	"github.com/parley-agents/parley/internal/problem"
+	"github.com/parley-agents/parley/internal/state/audit"
+	"github.com/parley-agents/parley/internal/wire/a2a"
+	"github.com/parley-agents/parley/internal/wire/field"
+	"github.com/parley-agents/parley/internal/wire/problem"
 )
 
 // maxPeek bounds what is read of a refused request, to answer with its JSON-RPC id.

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/handshake"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/replay"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/state/replay"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/keys"
 )

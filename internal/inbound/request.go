@@ -7,10 +7,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/parley-agents/parley/internal/audit"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/origin"
-	"github.com/parley-agents/parley/internal/trace"
+	"github.com/parley-agents/parley/internal/state/audit"
+	"github.com/parley-agents/parley/internal/wire/origin"
+	"github.com/parley-agents/parley/internal/wire/trace"
 )
 
 // bodyStall is how long a request's body may stand still.

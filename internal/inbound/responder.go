@@ -13,14 +13,14 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/handshake"
-	"github.com/parley-agents/parley/internal/audit"
-	"github.com/parley-agents/parley/internal/crowd"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/field"
-	"github.com/parley-agents/parley/internal/origin"
-	"github.com/parley-agents/parley/internal/problem"
-	"github.com/parley-agents/parley/internal/replay"
-	"github.com/parley-agents/parley/internal/self"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/net/crowd"
+	"github.com/parley-agents/parley/internal/state/audit"
+	"github.com/parley-agents/parley/internal/state/replay"
+	"github.com/parley-agents/parley/internal/wire/field"
+	"github.com/parley-agents/parley/internal/wire/origin"
+	"github.com/parley-agents/parley/internal/wire/problem"
 )
 
 // Failures are counted by source and successes by peer. So nothing that a

@@ -5,9 +5,9 @@ import (
 	"io"
 	"time"
 
-	"github.com/parley-agents/parley/internal/crowd"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/spool"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/net/crowd"
+	"github.com/parley-agents/parley/internal/net/spool"
 )
 
 // What the bodies of all strangers may take. A trusted caller's count for nothing here.

@@ -9,12 +9,12 @@ import (
 	"strings"
 
 	"github.com/parley-agents/parley/httpsig"
-	"github.com/parley-agents/parley/internal/attest"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/mcp"
 	"github.com/parley-agents/parley/internal/policy"
-	"github.com/parley-agents/parley/internal/tier"
+	"github.com/parley-agents/parley/internal/wire/attest"
+	"github.com/parley-agents/parley/internal/wire/mcp"
+	"github.com/parley-agents/parley/internal/wire/tier"
 )
 
 // sessionRoute is where a caller learns what we make of it.

@@ -13,12 +13,12 @@ import (
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/field"
-	"github.com/parley-agents/parley/internal/origin"
-	"github.com/parley-agents/parley/internal/replay"
-	"github.com/parley-agents/parley/internal/sigkey"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/credential/sigkey"
+	"github.com/parley-agents/parley/internal/state/replay"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/field"
+	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/keys"
 )
 

@@ -7,12 +7,12 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/httpsig"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/origin"
 	"github.com/parley-agents/parley/internal/policy"
-	"github.com/parley-agents/parley/internal/replay"
+	"github.com/parley-agents/parley/internal/state/replay"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/origin"
 )
 
 // maxNonce bounds a key in Redis.

@@ -6,9 +6,9 @@ import (
 	"encoding/hex"
 	"net/http"
 
-	"github.com/parley-agents/parley/internal/audit"
-	"github.com/parley-agents/parley/internal/problem"
-	"github.com/parley-agents/parley/internal/trace"
+	"github.com/parley-agents/parley/internal/state/audit"
+	"github.com/parley-agents/parley/internal/wire/problem"
+	"github.com/parley-agents/parley/internal/wire/trace"
 )
 
 // traceID returns that of a valid traceparent, or else a new one.

@@ -6,11 +6,11 @@ import (
 
 	"github.com/parley-agents/parley/delegation"
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/field"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/credential/tokens"
 	"github.com/parley-agents/parley/internal/policy"
-	"github.com/parley-agents/parley/internal/tokens"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/keys"
 )
 

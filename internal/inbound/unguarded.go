@@ -5,12 +5,12 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/parley-agents/parley/internal/audit"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/mcp"
-	"github.com/parley-agents/parley/internal/spool"
+	"github.com/parley-agents/parley/internal/net/spool"
+	"github.com/parley-agents/parley/internal/state/audit"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/mcp"
 )
 
 // unguardedMCP notices MCP traffic on a route that lacks `protocol: mcp`. Such a

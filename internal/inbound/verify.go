@@ -4,7 +4,7 @@ import (
 	"context"
 	"net/http"
 
-	"github.com/parley-agents/parley/internal/field"
+	"github.com/parley-agents/parley/internal/wire/field"
 )
 
 // Verify decides on a request that the agent received by itself, and returns the

@@ -4,12 +4,12 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/parley-agents/parley/internal/a2a"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/jsonbody"
-	"github.com/parley-agents/parley/internal/origin"
-	"github.com/parley-agents/parley/internal/proxy"
-	"github.com/parley-agents/parley/internal/sse"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/net/proxy"
+	"github.com/parley-agents/parley/internal/wire/a2a"
+	"github.com/parley-agents/parley/internal/wire/jsonbody"
+	"github.com/parley-agents/parley/internal/wire/origin"
+	"github.com/parley-agents/parley/internal/wire/sse"
 )
 
 // maxCardRequest bounds a call that is read to see whether it asks for a card,

@@ -10,16 +10,16 @@ import (
 
 	"github.com/parley-agents/parley/delegation"
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/a2a"
-	"github.com/parley-agents/parley/internal/audit"
-	"github.com/parley-agents/parley/internal/capability"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/fetch"
-	"github.com/parley-agents/parley/internal/field"
-	"github.com/parley-agents/parley/internal/origin"
-	"github.com/parley-agents/parley/internal/spool"
-	"github.com/parley-agents/parley/internal/tokens"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/credential/tokens"
+	"github.com/parley-agents/parley/internal/net/fetch"
+	"github.com/parley-agents/parley/internal/net/spool"
+	"github.com/parley-agents/parley/internal/state/audit"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/a2a"
+	"github.com/parley-agents/parley/internal/wire/capability"
+	"github.com/parley-agents/parley/internal/wire/field"
+	"github.com/parley-agents/parley/internal/wire/origin"
 )
 
 const cardLife = 5 * time.Minute

@@ -5,8 +5,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/parley-agents/parley/internal/capability"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/capability"
 )
 
 // A stepError is a failure to get or use a peer's TCT, not one of the agent's call.

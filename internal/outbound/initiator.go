@@ -12,13 +12,13 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/handshake"
-	"github.com/parley-agents/parley/internal/audit"
-	"github.com/parley-agents/parley/internal/capability"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/field"
-	"github.com/parley-agents/parley/internal/origin"
-	"github.com/parley-agents/parley/internal/self"
-	"github.com/parley-agents/parley/internal/tier"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/state/audit"
+	"github.com/parley-agents/parley/internal/wire/capability"
+	"github.com/parley-agents/parley/internal/wire/field"
+	"github.com/parley-agents/parley/internal/wire/origin"
+	"github.com/parley-agents/parley/internal/wire/tier"
 	"github.com/parley-agents/parley/manifest"
 )
 

@@ -1,6 +1,6 @@
 package outbound
 
-import "github.com/parley-agents/parley/internal/paths"
+import "github.com/parley-agents/parley/internal/net/paths"
 
 // PathsInUse returns, by peer, the path that carried its latest reply.
 func (c *Client) PathsInUse() map[string]paths.Use {

@@ -4,7 +4,7 @@ import (
 	"crypto/ed25519"
 
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/sigkey"
+	"github.com/parley-agents/parley/internal/credential/sigkey"
 	"github.com/parley-agents/parley/keys"
 )
 

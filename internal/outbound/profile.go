@@ -11,8 +11,8 @@ import (
 
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/self"
-	"github.com/parley-agents/parley/internal/sigkey"
+	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/credential/sigkey"
 	"github.com/parley-agents/parley/keys"
 )
 

@@ -12,14 +12,14 @@ import (
 
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/audit"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/field"
-	"github.com/parley-agents/parley/internal/fresh"
-	"github.com/parley-agents/parley/internal/problem"
-	"github.com/parley-agents/parley/internal/self"
-	"github.com/parley-agents/parley/internal/spool"
-	"github.com/parley-agents/parley/internal/strictjson"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/fresh"
+	"github.com/parley-agents/parley/internal/base/strictjson"
+	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/net/spool"
+	"github.com/parley-agents/parley/internal/state/audit"
+	"github.com/parley-agents/parley/internal/wire/field"
+	"github.com/parley-agents/parley/internal/wire/problem"
 	"github.com/parley-agents/parley/manifest"
 )
 

@@ -4,9 +4,9 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/origin"
-	"github.com/parley-agents/parley/internal/proxy"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/net/proxy"
+	"github.com/parley-agents/parley/internal/wire/origin"
 )
 
 // confine keeps a reply from steering the agent to the socket's API or to

@@ -10,12 +10,12 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/origin"
-	"github.com/parley-agents/parley/internal/proxy"
-	"github.com/parley-agents/parley/internal/tokens"
+	"github.com/parley-agents/parley/internal/credential/tokens"
+	"github.com/parley-agents/parley/internal/net/proxy"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/keys"
 )
 

@@ -8,10 +8,10 @@ import (
 	"strings"
 
 	"github.com/parley-agents/parley/httpsig"
-	"github.com/parley-agents/parley/internal/b64"
+	"github.com/parley-agents/parley/internal/base/b64"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/origin"
-	"github.com/parley-agents/parley/internal/self"
+	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/wire/origin"
 )
 
 const label = "sig"

@@ -5,8 +5,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/problem"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/problem"
 )
 
 // reattestEvery spaces the handshakes that refusals of our tier can cause.

@@ -8,12 +8,12 @@ import (
 
 	"github.com/parley-agents/parley/delegation"
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/fetch"
-	"github.com/parley-agents/parley/internal/field"
-	"github.com/parley-agents/parley/internal/self"
-	"github.com/parley-agents/parley/internal/spool"
-	"github.com/parley-agents/parley/internal/tokens"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/credential/tokens"
+	"github.com/parley-agents/parley/internal/net/fetch"
+	"github.com/parley-agents/parley/internal/net/spool"
+	"github.com/parley-agents/parley/internal/wire/field"
 )
 
 // tokenOf returns the token that the agent gave a call, in our field or in AIP's own.

@@ -4,9 +4,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/parley-agents/parley/internal/capability"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/tier"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/capability"
+	"github.com/parley-agents/parley/internal/wire/tier"
 )
 
 // Identify is the first part of [Decide], which needs no route. It says who a

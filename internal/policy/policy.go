@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/delegation"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/fault"
 )
 
 // A Route is the operator's rule for a path, with the daemon's global settings merged in.

@@ -11,9 +11,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/delegation"
-	"github.com/parley-agents/parley/internal/fault"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/policy"
-	"github.com/parley-agents/parley/internal/tier"
+	"github.com/parley-agents/parley/internal/wire/tier"
 )
 
 var (

@@ -11,9 +11,9 @@ import (
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 
-	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/policy"
-	"github.com/parley-agents/parley/internal/tier"
+	"github.com/parley-agents/parley/internal/wire/capability"
+	"github.com/parley-agents/parley/internal/wire/tier"
 )
 
 // TestMain fixes the seed, which -rapid.seed can still change.

@@ -5,9 +5,9 @@ import (
 	"strings"
 
 	"github.com/parley-agents/parley/delegation"
-	"github.com/parley-agents/parley/internal/capability"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/tier"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/capability"
+	"github.com/parley-agents/parley/internal/wire/tier"
 )
 
 // checkFailedSignature follows AAuth, which lets a call with a bad signature go

@@ -4,9 +4,9 @@ import (
 	"slices"
 
 	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/home"
+	"github.com/parley-agents/parley/internal/state/home"
 )
 
 // An Edit changes the peers that were added to a home.

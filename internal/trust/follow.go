@@ -4,10 +4,10 @@ import (
 	"slices"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/home"
-	"github.com/parley-agents/parley/internal/strictjson"
-	"github.com/parley-agents/parley/internal/succession"
-	"github.com/parley-agents/parley/internal/voucher"
+	"github.com/parley-agents/parley/internal/base/strictjson"
+	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/wire/succession"
+	"github.com/parley-agents/parley/internal/wire/voucher"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/manifest"
 )

@@ -4,9 +4,9 @@ import (
 	"slices"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/capability"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/home"
+	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/wire/capability"
 )
 
 // When the files conflict or one cannot be read, no new Snapshot can be built from

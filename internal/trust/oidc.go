@@ -6,8 +6,8 @@ import (
 	"strings"
 
 	"github.com/parley-agents/parley/handshake"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
 )
 
 const maxIssuers = 128

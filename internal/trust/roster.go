@@ -9,10 +9,10 @@ import (
 	"strings"
 
 	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/fault"
-	"github.com/parley-agents/parley/internal/home"
-	"github.com/parley-agents/parley/internal/store"
+	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/state/store"
 )
 
 // A listing without a Peer is a removal. It stays for good, since a replica may be away for any time.

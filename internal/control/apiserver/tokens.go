@@ -1,0 +1,222 @@
+package apiserver
+
+import (
+	"cmp"
+	"context"
+	"net/http"
+	"time"
+
+	"github.com/parley-agents/parley/delegation"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/state/audit"
+	"github.com/parley-agents/parley/internal/wire/capability"
+	"github.com/parley-agents/parley/localapi"
+)
+
+// maxSeconds bounds a lifetime or a delay: ten years.
+const maxSeconds = 10 * 365 * 24 * 60 * 60
+
+func seconds(name string, n int64) (time.Duration, error) {
+	if n < 0 || n > maxSeconds {
+		return 0, fault.RequestInvalid.Errorf("%s is negative, or more than ten years", name)
+	}
+	return time.Duration(n) * time.Second, nil
+}
+
+func (s *Server) decodeGrant(r *http.Request) (asked localapi.Grant, grant delegation.Grant, err error) {
+	if err := decode(r, &asked); err != nil {
+		return asked, grant, err
+	}
+	// A program that narrowed a list down to nothing must not get the parent's whole list.
+	if isEmpty(asked.Scope) || isEmpty(asked.Domains) {
+		return asked, grant, fault.RequestInvalid.Errorf("scope or domains is an empty list").WithRemedy("Name at least one, or leave the list out.")
+	}
+	grant = delegation.Grant{
+		Scope: asked.Scope, Domains: asked.Domains, MaxDepth: asked.MaxDepth, Context: asked.Context, Principal: asked.Principal,
+		Policy: asked.Policy, Ephemeral: asked.Ephemeral, RequireProvenance: asked.RequireProvenance,
+	}
+	if asked.To != "" {
+		if grant.To, err = s.Tokens.Who(asked.To); err != nil {
+			return asked, grant, err
+		}
+	}
+	if asked.BudgetUSD != "" {
+		grant.Budget = new(delegation.USD)
+		if *grant.Budget, err = delegation.ParseUSD(asked.BudgetUSD); err != nil {
+			return asked, grant, err
+		}
+	}
+	ttl, err := seconds("ttl_s", asked.TTLS)
+	if ttl > 0 {
+		grant.Expires = s.Self.Now().Add(ttl)
+	}
+	return asked, grant, err
+}
+
+func isEmpty(list []string) bool { return list != nil && len(list) == 0 }
+
+// made logs a block that we signed, and answers with its token.
+func (s *Server) made(r *http.Request, chain *delegation.Chain, err error) (any, error) {
+	if err != nil {
+		return nil, err
+	}
+	s.logToken(r, chain)
+	token := s.describe(chain)
+	token.Token = chain.Text
+	return token, nil
+}
+
+func (s *Server) logToken(r *http.Request, chain *delegation.Chain) {
+	entry := audit.Entry{
+		Event: audit.EventToken, Direction: audit.Out, Method: r.Method, Path: r.URL.Path,
+		Caller: chain.Holder().String(), OnBehalfOf: chain.Issuer().String(), Hop: chain.Last().ID, Grants: chain.Last().Scope,
+	}
+	if holder := s.Self.Trust.Load().Known(chain.Holder()); holder != nil {
+		entry.Peer = holder.Entry.Name
+	}
+	s.Log.Record(entry, nil)
+}
+
+func (s *Server) describe(chain *delegation.Chain) *localapi.Token {
+	return describeToken(chain, s.Self.Now(), s.Self.Current().Identity, s.Self.Trust.Load())
+}
+
+// mayIssue guards every new authority block. An upgrade makes one too, which
+// revoking the compact token would not reach.
+func (s *Server) mayIssue(r *http.Request, scope []string) error {
+	if limit, err := issuable(s.Self.Trust.Load(), r); err != nil || !capability.CoversAll(limit, scope) {
+		return fault.Forbidden.Errorf("this user may not issue that scope").WithRemedy("List it under `socket.issue_scope`, or run this as the daemon's user.")
+	}
+	return nil
+}
+
+func (s *Server) issueToken(_ http.ResponseWriter, r *http.Request) (any, error) {
+	asked, grant, err := s.decodeGrant(r)
+	if err != nil {
+		return nil, err
+	}
+	if asked.Token != "" {
+		return nil, fault.RequestInvalid.Errorf("a new token has no parent").WithRemedy("Narrow a token with /v1/tokens/delegate.")
+	}
+	if err := s.mayIssue(r, grant.Scope); err != nil {
+		return nil, err
+	}
+	chain, err := s.Tokens.Issue(r.Context(), grant, asked.Compact)
+	return s.made(r, chain, err)
+}
+
+func (s *Server) delegateToken(_ http.ResponseWriter, r *http.Request) (any, error) {
+	asked, grant, err := s.decodeGrant(r)
+	if err != nil {
+		return nil, err
+	}
+	if asked.Compact {
+		return nil, fault.RequestInvalid.Errorf("only a new token can be compact")
+	}
+	chain, err := s.Tokens.Delegate(r.Context(), asked.Token, grant)
+	return s.made(r, chain, err)
+}
+
+// extendToken serves an operation that adds to the token of a TokenRequest.
+func (s *Server) extendToken(r *http.Request, add func(context.Context, localapi.TokenRequest) (*delegation.Chain, error)) (any, error) {
+	var req localapi.TokenRequest
+	if err := decode(r, &req); err != nil {
+		return nil, err
+	}
+	chain, err := add(r.Context(), req)
+	return s.made(r, chain, err)
+}
+
+func (s *Server) upgradeToken(_ http.ResponseWriter, r *http.Request) (any, error) {
+	return s.extendToken(r, func(ctx context.Context, req localapi.TokenRequest) (*delegation.Chain, error) {
+		compact, err := s.Tokens.Read(ctx, req.Token)
+		if err != nil {
+			return nil, err
+		}
+		if err := s.mayIssue(r, compact.Last().Scope); err != nil {
+			return nil, err
+		}
+		return s.Tokens.Upgrade(ctx, req.Token)
+	})
+}
+
+func (s *Server) completeToken(_ http.ResponseWriter, r *http.Request) (any, error) {
+	return s.extendToken(r, func(ctx context.Context, req localapi.TokenRequest) (*delegation.Chain, error) {
+		c := req.Completion
+		if c == nil {
+			return nil, fault.RequestInvalid.Errorf("the request has no completion")
+		}
+		return s.Tokens.Complete(ctx, req.Token, delegation.Completion{
+			Status: cmp.Or(c.Status, "completed"), ResultHash: c.ResultHash, VerificationStatus: c.VerificationStatus,
+			TokensUsed: c.TokensUsed, DurationMS: c.DurationMS, CostUSD: c.CostUSD, LDPProvenanceID: c.LDPProvenanceID,
+		})
+	})
+}
+
+var errNoReview = fault.RequestInvalid.Errorf("the request has no review")
+
+func (s *Server) countersignToken(_ http.ResponseWriter, r *http.Request) (any, error) {
+	return s.extendToken(r, func(ctx context.Context, req localapi.TokenRequest) (*delegation.Chain, error) {
+		if req.Review == nil {
+			return nil, errNoReview
+		}
+		return s.Tokens.Countersign(ctx, req.Token, req.Review.Verified)
+	})
+}
+
+func (s *Server) attestToken(_ http.ResponseWriter, r *http.Request) (any, error) {
+	return s.extendToken(r, func(ctx context.Context, req localapi.TokenRequest) (*delegation.Chain, error) {
+		if req.Review == nil {
+			return nil, errNoReview
+		}
+		return s.Tokens.Attest(ctx, req.Token, req.Review.Verified, cmp.Or(req.Review.VerificationStatus, "peer_verified"))
+	})
+}
+
+func (s *Server) verifyToken(_ http.ResponseWriter, r *http.Request) (any, error) {
+	var check localapi.TokenCheck
+	if err := decode(r, &check); err != nil {
+		return nil, err
+	}
+	var cost config.Cost
+	if err := cost.UnmarshalText([]byte(cmp.Or(check.CostUSD, "0"))); err != nil {
+		return nil, fault.RequestInvalid.Errorf("cost_usd: %w", err)
+	}
+	request := delegation.Request{Capability: check.Capability, Domain: check.Domain, Cost: delegation.USD(cost), Time: s.Self.Now()}
+	chain, err := s.Gate.CheckToken(r.Context(), check.Token, request)
+	if err != nil {
+		return nil, err
+	}
+	return s.describe(chain), nil
+}
+
+func (s *Server) showToken(_ http.ResponseWriter, r *http.Request) (any, error) {
+	var asked localapi.TokenAudit
+	if err := decode(r, &asked); err != nil {
+		return nil, err
+	}
+	return ShowToken(asked, s.Tokens.Archive, s.Self.Now(), s.Self.Current().Identity, s.Self.Trust.Load(), s.Tokens.Revocations.Check)
+}
+
+func (s *Server) revokeToken(_ http.ResponseWriter, r *http.Request) (any, error) {
+	var req localapi.TokenRequest
+	if err := decode(r, &req); err != nil {
+		return nil, err
+	}
+	revoked, err := s.Tokens.Revoke(r.Context(), req.Token)
+	if err != nil {
+		return nil, err
+	}
+	s.logToken(r, revoked.Chain)
+	return localapi.Revocation{ID: revoked.Chain.Last().ID, Published: revoked.Published, Told: revoked.Told, Unreached: revoked.Unreached}, nil
+}
+
+func (s *Server) publishToken(_ http.ResponseWriter, r *http.Request) (any, error) {
+	var req localapi.TokenRequest
+	if err := decode(r, &req); err != nil {
+		return nil, err
+	}
+	url, err := s.Tokens.Publish(r.Context(), req.Token)
+	return localapi.Reference{URL: url}, err
+}

@@ -1,0 +1,195 @@
+// Package doctor looks for what is wrong with a sidecar, and says how to mend it.
+package doctor
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"os"
+	"runtime"
+	"slices"
+	"time"
+
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/net/fetch"
+	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/state/statefile"
+	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/origin"
+	"github.com/parley-agents/parley/internal/wire/problem"
+	"github.com/parley-agents/parley/localapi"
+	"github.com/parley-agents/parley/manifest"
+	"github.com/parley-agents/parley/transport"
+)
+
+const probeTimeout = 5 * time.Second
+
+// A Patient is a sidecar. Identity and Trust are nil where their error is set.
+type Patient struct {
+	Home     home.Dir
+	Identity *home.Identity
+	Trust    *trust.Snapshot
+	Now      func() time.Time
+
+	KeyErr, ConfigErr, Stopped error
+
+	// The rest is for one that runs. Ping returns the peer's clock less ours.
+	Status *localapi.Status
+	Origin origin.Origin
+	// Noticed are the mistakes in the configuration that its traffic has shown.
+	Noticed []error
+	Ping    func(ctx context.Context, peer string) (time.Duration, error)
+}
+
+type examination struct {
+	Patient
+	localapi.Diagnosis
+}
+
+// Examine makes every check that it can. It shakes hands with each peer that has an endpoint.
+func Examine(ctx context.Context, p Patient) localapi.Diagnosis {
+	e := &examination{Patient: p}
+	e.Weaker, e.Warnings = []localapi.WeakerMode{}, []localapi.Error{}
+	e.add("daemon", p.Stopped, "running")
+	e.checkKey()
+	e.add("permissions", e.permissions(), "only this user can read the key or change trust")
+	if p.ConfigErr != nil {
+		e.add("config", p.ConfigErr, "")
+	}
+	if p.Trust != nil {
+		if err := p.Trust.Config.CheckUsable(); err != nil {
+			e.add("config", err, "")
+		}
+		for _, warning := range slices.Concat(p.Trust.Config.Warnings(), p.Noticed) {
+			d := problem.Local(warning)
+			e.Warnings = append(e.Warnings, localapi.Error{Code: d.Code, Detail: d.Detail, Remedy: d.Remedy})
+		}
+		e.Weaker = weakerModes(p.Trust)
+		e.checkUpstream(ctx)
+	}
+	if p.Status != nil {
+		e.checkURL(ctx)
+		e.checkStatus()
+		e.checkPeers(ctx)
+	}
+	return e.Diagnosis
+}
+
+// add notes a check, which failed with err, or else found what the format says.
+func (e *examination) add(name string, err error, format string, args ...any) {
+	check := localapi.Check{Name: name, OK: err == nil, Detail: fmt.Sprintf(format, args...)}
+	if err != nil {
+		p := problem.Local(err)
+		check.Code, check.Detail, check.Remedy = p.Code, p.Detail, p.Remedy
+	}
+	e.Checks = append(e.Checks, check)
+}
+
+func (e *examination) checkKey() {
+	if e.KeyErr != nil {
+		e.add("key", e.KeyErr, "")
+		return
+	}
+	probe := []byte("parley doctor: does the root key sign?")
+	signature, err := e.Identity.Root.Sign(probe)
+	if err == nil && !e.Identity.AID.Key().Verify(probe, signature) {
+		err = fault.StateDamaged.Errorf("the root key's signature does not verify")
+	}
+	e.add("key", err, "%s in a %s, and it signs", e.Identity.AID.Key().Algorithm(), e.Identity.Kind)
+}
+
+func (e *examination) permissions() error {
+	forbidden := map[string]os.FileMode{string(e.Home): 0o002, e.Home.Path("identity.json"): 0o077, e.Home.PeersFile(): 0o002, e.Home.StoreFile(): 0o002}
+	var err error
+	for path, bits := range forbidden {
+		if home.Exists(path) {
+			err = cmp.Or(err, statefile.CheckMode(path, bits))
+		}
+	}
+	if e.Trust == nil || runtime.GOOS == "windows" {
+		return err
+	}
+	for _, path := range e.Trust.Config.Files {
+		if info, errStat := os.Stat(path); errStat == nil && info.Mode()&0o002 != 0 {
+			return fault.StateExposed.Errorf("every user can write to %s, and so change whom we trust", path).WithRemedy("Run `chmod o-w` on it.")
+		}
+	}
+	return err
+}
+
+// Upstream reports why no connection can be made to the agent, if there is one.
+func Upstream(ctx context.Context, u config.Upstream) error {
+	if u.Origin.IsZero() {
+		return nil
+	}
+	network, address := "tcp", u.Origin.Address()
+	if u.Socket != "" {
+		network, address = "unix", u.Socket
+	}
+	conn, err := (&net.Dialer{Timeout: probeTimeout}).DialContext(ctx, network, address)
+	if err != nil {
+		return fault.UpstreamUnreachable.Errorf("%s: %w", u, err).WithRemedy("Start the agent, or correct `upstream`.")
+	}
+	return conn.Close()
+}
+
+func (e *examination) checkUpstream(ctx context.Context) {
+	if u := e.Trust.Config.Upstream; !u.Origin.IsZero() {
+		e.add("upstream", Upstream(ctx, u), "%s takes connections", u)
+	}
+}
+
+// checkURL goes to our public origin as a peer would.
+func (e *examination) checkURL(ctx context.Context) {
+	err := e.fetchOwnManifest(ctx)
+	if err != nil {
+		err = fault.Unreachable.Errorf("%s does not lead to this daemon from here: %s", e.Origin, fault.From(err).Reason()).
+			WithRemedy("Correct `url`, or its DNS and port forwarding. If only peers can reach it, run `parley ping` on one.")
+	}
+	e.add("url", err, "%s leads to this daemon", e.Origin)
+}
+
+func (e *examination) fetchOwnManifest(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+	pool := transport.NewRoundTripper(transport.Trust{Key: e.Identity.AID.Key(), Roots: e.Trust.Config.Roots, Now: e.Now})
+	defer pool.CloseIdleConnections()
+	resp, err := pool.RoundTrip((&http.Request{URL: e.Origin.URL(manifest.WellKnownPath), Header: http.Header{}}).WithContext(ctx))
+	if err != nil {
+		return err
+	}
+	document, err := fetch.Body(resp)
+	if err != nil {
+		return err
+	}
+	m, err := manifest.VerifyDocument(document, e.Now())
+	if err == nil && m.AID != e.Identity.AID {
+		return fmt.Errorf("it serves the Manifest of %s", m.AID)
+	}
+	return err
+}
+
+func (e *examination) checkStatus() {
+	for _, p := range e.Status.Problems {
+		name := "status"
+		if p.Code == string(fault.StoreUnavailable) {
+			name = "store"
+		}
+		e.Checks = append(e.Checks, localapi.Check{Name: name, Code: p.Code, Detail: p.Detail, Remedy: p.Remedy})
+	}
+	if !slices.ContainsFunc(e.Checks, func(c localapi.Check) bool { return c.Name == "store" }) {
+		probe := e.Home.Path("doctor.probe")
+		e.add("store", errors.Join(statefile.Write(probe, make([]byte, 64<<10)), os.RemoveAll(probe)), "%s, and the home can be written", cmp.Or(e.Status.Store, "embedded"))
+	}
+	for _, i := range e.Status.Issuers {
+		var err error
+		if i.Error != "" {
+			err = fault.KeyResolutionFailed.Errorf("%s", i.Error).WithRemedy("Check the issuer's URL, `ca`, and that the provider is up.")
+		}
+		e.add("issuer "+i.Issuer, err, "ready to %s", i.Use)
+	}
+}

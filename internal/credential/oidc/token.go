@@ -1,0 +1,133 @@
+// Package oidc binds a handshake to an identity provider's word: it verifies a
+// peer's token under the provider's keys, and mints ours.
+//
+// Start with [Issuers.Verify] and [Minter.Mint].
+package oidc
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/parley-agents/parley/handshake"
+	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/base/b64"
+	"github.com/parley-agents/parley/internal/base/strictjson"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/wire/jws"
+)
+
+// algorithms has no symmetric one, whose key a verifier could use to sign.
+var algorithms = []string{"EdDSA", "Ed25519", "ES256", "ES384", "ES512", "RS256", "RS384", "RS512", "PS256", "PS384", "PS512"}
+
+// bindings are what ties a token to one receiver, one handshake and one key.
+type bindings struct{ audience, nonce, jkt string }
+
+func bindingsOf(b identity.Binding) bindings {
+	return bindings{b.Receiver.String(), b64.Encode(b.Nonce[:]), b.Sender.Key().Thumbprint()}
+}
+
+// inAudience carries all three, for a provider that lets only the audience be
+// chosen. The last two have fixed lengths, so it reads one way.
+func (b bindings) inAudience() string { return b.audience + ":" + b.nonce + ":" + b.jkt }
+
+type claims struct {
+	Issuer    string   `json:"iss"`
+	Subject   string   `json:"sub"`
+	Audience  audience `json:"aud"`
+	Expires   float64  `json:"exp"`
+	IssuedAt  float64  `json:"iat"`
+	NotBefore float64  `json:"nbf"`
+	Nonce     string   `json:"nonce"`
+	Cnf       struct {
+		JKT string `json:"jkt"`
+	} `json:"cnf"`
+}
+
+// An audience is one string or a list of them.
+type audience []string
+
+func (a *audience) UnmarshalJSON(data []byte) error {
+	if strictjson.Raw(data).Kind() == '"' {
+		*a = make(audience, 1)
+		return strictjson.Unmarshal(data, &(*a)[0])
+	}
+	return strictjson.Unmarshal(data, (*[]string)(a))
+}
+
+func parse(proof string) (*jws.Token, *claims, error) {
+	if strings.HasSuffix(proof, ".") {
+		proof += "AA" // which verifies under no key, and lets an unsigned token be refused for its alg
+	}
+	token, err := jws.Parse(proof)
+	if err != nil {
+		return nil, nil, fmt.Errorf("the token is not a signed JWT: %w", err)
+	}
+	if !slices.Contains(algorithms, token.Header.Alg) {
+		return nil, nil, differs("alg", token.Header.Alg, "an asymmetric algorithm")
+	}
+	var c claims
+	if strictjson.Unmarshal(token.Claims, &c) != nil {
+		return nil, nil, errors.New("the token's claims are malformed")
+	}
+	return token, &c, nil
+}
+
+func differs(claim string, presented any, expected string) error {
+	return fmt.Errorf("the token's %s is %.160q; expected %.160q", claim, presented, expected)
+}
+
+// check holds the claims against a message.
+func (c *claims) check(anchor *config.Anchor, subject string, want bindings, now time.Time) error {
+	seconds, skew := float64(now.Unix()), handshake.MaxSkew.Seconds()
+	switch {
+	case c.Issuer != anchor.Issuer && !slices.Contains(anchor.Aliases, c.Issuer):
+		return differs("iss", c.Issuer, anchor.Issuer)
+	case c.Subject != subject:
+		return differs("sub", c.Subject, subject)
+	case c.Expires <= seconds:
+		return differs("exp", timeOf(c.Expires), "after "+timeOf(seconds))
+	case c.NotBefore > seconds+skew:
+		return differs("nbf", timeOf(c.NotBefore), "before "+timeOf(seconds))
+	}
+	replayable, err := c.checkBindings(anchor, want)
+	if err != nil {
+		return err
+	}
+	if c.IssuedAt > seconds+skew || c.IssuedAt < seconds-skew && !replayable {
+		return differs("iat", timeOf(c.IssuedAt), "within five minutes of "+timeOf(seconds))
+	}
+	return nil
+}
+
+func (c *claims) checkBindings(anchor *config.Anchor, want bindings) (replayable bool, err error) {
+	has := func(audience string) bool { return audience != "" && slices.Contains(c.Audience, audience) }
+	switch {
+	case c.Cnf.JKT != "" && c.Cnf.JKT != want.jkt:
+		return false, differs("cnf.jkt", c.Cnf.JKT, want.jkt)
+	case has(want.inAudience()) && anchor.AudienceBinding:
+		return false, nil
+	case has(want.inAudience()):
+		return false, errors.New("the token is bound through its audience, and the trust anchor does not set audience_binding")
+	case has(want.audience) && c.Nonce != want.nonce:
+		return false, differs("nonce", c.Nonce, want.nonce)
+	case has(want.audience) && c.Cnf.JKT == "":
+		return false, differs("cnf.jkt", "", want.jkt)
+	case has(want.audience):
+		return false, nil
+	case has(anchor.UnsafeReplayableAudience):
+		return true, nil
+	case anchor.AudienceBinding:
+		return false, differs("aud", c.shownAudience(), want.inAudience())
+	}
+	return false, differs("aud", c.shownAudience(), cmp.Or(anchor.UnsafeReplayableAudience, want.audience))
+}
+
+func (c *claims) shownAudience() []string { return c.Audience[:min(len(c.Audience), 2)] }
+
+func timeOf(seconds float64) string {
+	return time.Unix(int64(min(max(seconds, 0), 1<<37)), 0).UTC().Format(time.RFC3339)
+}

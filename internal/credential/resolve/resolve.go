@@ -1,0 +1,117 @@
+// Package resolve finds the keys of an aip:web identity, and remembers the ones
+// that it has had.
+package resolve
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/base/cache"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/fresh"
+	"github.com/parley-agents/parley/manifest"
+)
+
+const (
+	// documentLife is the longest that a removed key goes on working.
+	documentLife = 5 * time.Minute
+	failureLife  = 5 * time.Second
+	// refreshEvery spaces the fetches that a bad signature can cause.
+	refreshEvery = time.Minute
+	// justNow covers the time that a caller spends on the document before.
+	justNow      = time.Second
+	maxDocuments = 1024
+)
+
+// A Resolver is safe for concurrent use.
+type Resolver struct {
+	get     func(url string) ([]byte, error)
+	archive Archive
+	now     func() time.Time
+
+	mu      sync.Mutex // makes one entry for each identity
+	entries *cache.Cache[identity.AIP, *fresh.Value[result]]
+}
+
+type result struct {
+	document *manifest.IdentityDocument
+	came     time.Time
+	err      error
+}
+
+// New returns a resolver that fetches with get, and notes each key in archive.
+func New(get func(url string) ([]byte, error), archive Archive, now func() time.Time) *Resolver {
+	return &Resolver{get: get, archive: archive, now: now, entries: cache.New[identity.AIP, *fresh.Value[result]](maxDocuments)}
+}
+
+// Document returns the verified document of an aip:web identity.
+func (r *Resolver) Document(ctx context.Context, id identity.AIP) (*manifest.IdentityDocument, error) {
+	got, err := r.entry(id).Get(ctx)
+	if err == nil {
+		err = got.err
+	}
+	if err != nil {
+		return nil, fault.AIPIdentityUnresolvable.Errorf("%s: %w", id.DocumentURL(), err)
+	}
+	return got.document, nil
+}
+
+// Refresh fetches an identity's document ahead of time, in case it has a new
+// key, once a minute at most. It reports whether one has just come, by this call
+// or by another.
+func (r *Resolver) Refresh(ctx context.Context, id identity.AIP) bool {
+	e := r.entry(id)
+	e.Renew(ctx, refreshEvery)
+	got, ok := e.Peek()
+	return ok && got.err == nil && r.now().Sub(got.came) < justNow
+}
+
+func (r *Resolver) entry(id identity.AIP) *fresh.Value[result] {
+	if e, ok := r.entries.Get(id); ok {
+		return e
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if e, ok := r.entries.Get(id); ok {
+		return e
+	}
+	var e *fresh.Value[result]
+	e = fresh.New(r.now, func(now time.Time) (result, time.Time, error) {
+		document, err := r.fetch(id)
+		if err == nil {
+			return result{document: document, came: r.now()}, earlier(now.Add(documentLife), document.Expires), nil
+		}
+		if held, ok := e.Peek(); ok && held.err == nil {
+			return result{}, now, err // the document that we hold serves out its time
+		}
+		return result{err: err}, r.now().Add(failureLife), nil
+	})
+	r.entries.Put(id, e)
+	return e
+}
+
+func (r *Resolver) fetch(id identity.AIP) (*manifest.IdentityDocument, error) {
+	data, err := r.get(id.DocumentURL())
+	if err != nil {
+		return nil, err
+	}
+	document, err := manifest.VerifyIdentityDocument(data, r.now())
+	if err != nil {
+		return nil, err
+	}
+	if document.ID != id {
+		return nil, fault.AIPIdentityUnresolvable.Errorf("the document is that of %s", document.ID)
+	}
+	// A call does not need the archive, so it does not fail with it.
+	_ = r.archive.Note(document, r.now())
+	return document, nil
+}
+
+func earlier(a, b time.Time) time.Time {
+	if b.Before(a) {
+		return b
+	}
+	return a
+}

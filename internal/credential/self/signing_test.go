@@ -1,0 +1,27 @@
+package self
+
+import (
+	"crypto/hkdf"
+	"crypto/sha256"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/keys"
+)
+
+// Services have registered these keys, so a release that changed one would lock its users out.
+func TestStableKeysNeverChange(t *testing.T) {
+	seed := sha256.Sum256(nil)
+	companion, err := keys.FromSeed(keys.Ed25519, seed[:])
+	require.NoError(t, err)
+	stable, err := deriveStableKeys(&home.Identity{Companion: companion})
+	require.NoError(t, err)
+	for _, profile := range []string{"hwk", "jwks_uri", "aauth", "neotoma", "web-bot-auth", "tenant"} {
+		want, err := hkdf.Key(sha256.New, seed[:], []byte("parley http signatures: "+profile), "parley derived key v1", 32)
+		require.NoError(t, err)
+		assert.Equal(t, want, stable[profile].Seed(), profile)
+	}
+}

@@ -1,0 +1,189 @@
+package sigkey
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/parley-agents/parley/httpsig"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/strictjson"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/wire/attest"
+	"github.com/parley-agents/parley/internal/wire/jws"
+	"github.com/parley-agents/parley/keys"
+)
+
+// From AAuth.
+const (
+	AgentTokenType = "aa-agent+jwt"
+	AgentDocument  = "aauth-agent.json"
+
+	maxTokenLife = 24 * time.Hour
+)
+
+// An AgentToken is what an aa-agent+jwt claims. Unless its Key has an Issuer,
+// it is signed by the agent itself, and could claim anything.
+type AgentToken struct {
+	// Binding has its iss, sub and iat.
+	Binding attest.Binding
+	// Attestation is cnf.attestation, not yet verified.
+	Attestation []byte
+
+	issuedAt, notBefore, expiresAt time.Time
+	// issuerKey is the key of the issuer's that signed it, if one did.
+	issuerKey keys.PublicKey
+	jws       *jws.Token
+	document  string
+}
+
+type agentClaims struct {
+	Issuer    string  `json:"iss"`
+	Subject   string  `json:"sub"`
+	Document  string  `json:"dwk"`
+	IssuedAt  float64 `json:"iat"`
+	Expires   float64 `json:"exp"`
+	NotBefore float64 `json:"nbf"`
+	Cnf       struct {
+		JWK         strictjson.Raw `json:"jwk"`
+		Attestation strictjson.Raw `json:"attestation"`
+	} `json:"cnf"`
+}
+
+func parseAgentToken(text string) (*AgentToken, error) {
+	token, err := jws.Parse(text)
+	if err != nil {
+		return nil, fault.InvalidJWT.Errorf("%w", err)
+	}
+	if token.Header.Typ != AgentTokenType {
+		return nil, fault.InvalidJWT.Errorf("the token's typ is %.32q, not %s", token.Header.Typ, AgentTokenType)
+	}
+	var c agentClaims
+	const endOfTime = 1 << 37
+	if strictjson.Unmarshal(token.Claims, &c) != nil || c.IssuedAt <= 0 || c.Expires < 0 || max(c.IssuedAt, c.Expires, c.NotBefore) > endOfTime {
+		return nil, fault.InvalidJWT.Errorf("the token's claims are malformed, or lack iat")
+	}
+	if config.CheckSubject(c.Issuer) != nil || config.CheckSubject(c.Subject) != nil {
+		return nil, fault.InvalidJWT.Errorf("the token's iss and sub are each 1 to 255 characters of plain ASCII")
+	}
+	key, err := keys.ParseJWK(c.Cnf.JWK)
+	if err == nil {
+		// An RSA key must name its algorithm, or whoever first showed us the token would choose it.
+		_, err = key.As(string(key.Algorithm()))
+	}
+	if errors.Is(err, keys.ErrAlgorithm) {
+		return nil, fault.UnsupportedAlgorithm.Errorf("the token's cnf.jwk: %.128q", err)
+	} else if err != nil {
+		return nil, fault.InvalidKey.Errorf("the token's cnf.jwk: %.128q", err)
+	}
+	t := &AgentToken{
+		Binding:  attest.Binding{Key: key, Issuer: c.Issuer, Subject: c.Subject, IssuedAt: int64(c.IssuedAt)},
+		issuedAt: time.Unix(int64(c.IssuedAt), 0), notBefore: time.Unix(int64(max(c.IssuedAt, c.NotBefore)), 0),
+		jws: token, document: c.Document, Attestation: c.Cnf.Attestation,
+	}
+	if c.Expires > 0 {
+		t.expiresAt = time.Unix(int64(c.Expires), 0)
+	}
+	return t, nil
+}
+
+// checkTime holds an issuer's token to its exp, and the agent's own to its age as well.
+func (t *AgentToken) checkTime(cfg *config.Config, now time.Time, byIssuer bool) error {
+	age, maxAge := now.Sub(t.issuedAt).Round(time.Second), time.Duration(cfg.Signatures.AgentTokenMaxAge)
+	switch {
+	case t.notBefore.Sub(now) > time.Duration(cfg.ClockSkew):
+		return fault.ClockSkew.Errorf("the agent token starts %s ahead of our clock", t.notBefore.Sub(now).Round(time.Second))
+	case !t.expiresAt.IsZero() && !now.Before(t.expiresAt):
+		return fault.ExpiredJWT.Errorf("the agent token expired %s ago", now.Sub(t.expiresAt).Round(time.Second))
+	case age > maxTokenLife:
+		return fault.ExpiredJWT.Errorf("the agent token is older than %s", maxTokenLife)
+	case age > maxAge && (!byIssuer || t.expiresAt.IsZero()):
+		return fault.ExpiredJWT.Errorf("the self-signed agent token is %s old; agent_token_max_age is %s", age, maxAge)
+	}
+	return nil
+}
+
+// end returns the moment from which checkTime refuses the token as too old.
+func (t *AgentToken) end(cfg *config.Config, byIssuer bool) time.Time {
+	life := maxTokenLife
+	if !byIssuer || t.expiresAt.IsZero() {
+		life = min(life, time.Duration(cfg.Signatures.AgentTokenMaxAge))
+	}
+	end := t.issuedAt.Add(life + time.Second/2) // checkTime rounds the age
+	if !t.expiresAt.IsZero() && t.expiresAt.Before(end) {
+		return t.expiresAt
+	}
+	return end
+}
+
+// agent verifies a token under its issuer's key, and failing that under its own.
+func (r *Resolver) agent(ctx context.Context, q Query) (*Key, error) {
+	cfg := q.Trust.Config
+	key := r.remembered(q)
+	if key != nil && (key.Issuer == "" && key.Token.document == "" || key.Issuer != "" && r.checkIssuerKey(ctx, q, key.Token) == nil) {
+		return key, key.Token.checkTime(cfg, r.now(), key.Issuer != "")
+	}
+	t, err := parseAgentToken(strings.Clone(q.Member.JWT)) // or the cache would keep the whole field
+	if err != nil {
+		return nil, err
+	}
+	if err := t.checkTime(cfg, r.now(), true); err != nil {
+		return nil, err
+	}
+	errIssuer := r.checkIssuer(ctx, q, t)
+	// Only its issuer can have changed for a self-signed token that we know.
+	if errIssuer != nil && (key == nil || key.Issuer != "") && t.jws.Verify(t.Binding.Key) != nil {
+		return nil, errIssuer
+	}
+	key = newKey(httpsig.SchemeJWT, t.Binding.Key, t.Binding.Key)
+	if key.Token, key.expires = t, t.issuedAt.Add(maxTokenLife); errIssuer == nil {
+		key.Issuer, key.Subject = t.Binding.Issuer, t.Binding.Subject
+	}
+	r.remember(q, key)
+	return key, t.checkTime(cfg, r.now(), errIssuer == nil)
+}
+
+// issuerKeys returns the keys that the operator wrote for a token's issuer, or
+// else those that it publishes, of which wanted should accept one.
+func (r *Resolver) issuerKeys(ctx context.Context, q Query, t *AgentToken, wanted func(jws.KeySet) bool) (set jws.KeySet, err error) {
+	if anchor := q.Trust.Anchor(t.Binding.Issuer); anchor != nil && anchor.Keys != nil {
+		for _, k := range anchor.Keys {
+			set = append(set, jws.Key{Key: k.Key})
+		}
+		wanted(set)
+		return set, nil
+	}
+	if t.document != AgentDocument {
+		return nil, fault.InvalidJWT.Errorf("the agent token is not signed by its own key, and its dwk is not %s", AgentDocument)
+	}
+	d, _, err := r.sets.get(ctx, q, source{httpsig.SchemeJWKSURI, t.Binding.Issuer, AgentDocument}, func(d *document) bool { return wanted(d.keys) })
+	if err != nil {
+		return nil, err
+	}
+	return d.keys, nil
+}
+
+func (r *Resolver) checkIssuer(ctx context.Context, q Query, t *AgentToken) error {
+	set, err := r.issuerKeys(ctx, q, t, func(set jws.KeySet) (ok bool) {
+		t.issuerKey, ok = set.Signer(t.jws)
+		return ok
+	})
+	switch kid := t.jws.Header.Kid; {
+	case err != nil || t.issuerKey != keys.PublicKey{}:
+		return err
+	case !slices.ContainsFunc(set, func(k jws.Key) bool { return k.ID == kid || k.ID == "" }):
+		return fault.UnknownKey.Errorf("%s publishes no key %.64q", t.Binding.Issuer, kid)
+	}
+	return fault.InvalidJWT.Errorf("the agent token is not signed by %s", t.Binding.Issuer)
+}
+
+// checkIssuerKey fails once a token's issuer has withdrawn the key that signed it.
+func (r *Resolver) checkIssuerKey(ctx context.Context, q Query, t *AgentToken) error {
+	set, err := r.issuerKeys(ctx, q, t, func(jws.KeySet) bool { return true })
+	if err == nil && !slices.ContainsFunc(set, func(k jws.Key) bool { return k.Key == t.issuerKey }) {
+		return fault.UnknownKey.Errorf("%s no longer publishes the key that signed the agent token", t.Binding.Issuer)
+	}
+	return err
+}

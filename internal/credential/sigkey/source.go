@@ -1,0 +1,194 @@
+package sigkey
+
+import (
+	"context"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/parley-agents/parley/httpsig"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/pattern"
+	"github.com/parley-agents/parley/internal/base/strictjson"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/wire/jws"
+	"github.com/parley-agents/parley/internal/wire/origin"
+	"github.com/parley-agents/parley/keys"
+)
+
+// DirectoryPath is where Web Bot Auth has an origin's keys.
+const DirectoryPath = "/.well-known/http-message-signatures-directory"
+
+// A source is where a signer says that its keys are.
+type source struct{ scheme, url, document string }
+
+// published finds the key of a jwks_uri or Web Bot Auth signature.
+func (r *Resolver) published(ctx context.Context, q Query) (*Key, error) {
+	from := source{q.Member.Scheme, q.Member.URL, q.Member.Document}
+	if from.scheme == httpsig.SchemeWebBotAuth {
+		// The query is no part of the identity, so it must have no say in the keys.
+		if from.url, _, _ = strings.Cut(from.url, "?"); from.document == "directory" {
+			from.url = strings.TrimSuffix(strings.TrimSuffix(from.url, DirectoryPath), "/")
+		}
+	}
+	var public keys.PublicKey
+	_, found, err := r.sets.get(ctx, q, from, func(d *document) bool {
+		i := slices.IndexFunc(d.keys, func(k jws.Key) bool { return k.ID == q.Member.ID })
+		if i >= 0 {
+			public = d.keys[i].Key
+		}
+		return i >= 0 && (q.Failed == "" || q.Failed != public.Thumbprint())
+	})
+	if err != nil {
+		return nil, err
+	} else if !found {
+		return nil, fault.UnknownKey.Errorf("%s publishes no key %.64q", from.url, q.Member.ID)
+	}
+	key, err := bound(q, public)
+	if err == nil {
+		key.ID = from.url
+	}
+	return key, err
+}
+
+// isUsual reports whether s is one of the few sources at its URL that the
+// operator can have meant. A caller can make up any number of others.
+func (s source) isUsual() bool {
+	return s.scheme == httpsig.SchemeWebBotAuth || s.scheme == httpsig.SchemeJWKSURI && s.document == AgentDocument
+}
+
+var (
+	oneSegment = pattern.UpTo(64, `^\w[\w.-]*$`)
+	dotSegment = regexp.MustCompile(`(?i)/(\.|%2e){1,2}([/?;]|$)`)
+)
+
+// check admits only a URL that every parser reads alike, since it becomes the caller's name.
+func (s source) check() error {
+	o, target, err := origin.Split(s.url)
+	bareOrigin := s.url == o.String()
+	switch {
+	case err != nil || o.Scheme != "https" || config.CheckSubject(s.url) != nil || !bareOrigin && s.url != o.String()+target,
+		strings.Contains(target, " "), dotSegment.MatchString(target):
+		return fmt.Errorf("%.128q is not a plain https URL in lower case", s.url)
+	case s.scheme == httpsig.SchemeJWKSURI && (!oneSegment.MatchString(s.document) || strings.Contains(s.url, "?")):
+		return fmt.Errorf("dwk %.64q is not one segment of a path, or the id has a query", s.document)
+	case s.scheme != httpsig.SchemeWebBotAuth:
+		return nil
+	case s.document == "directory" && !bareOrigin:
+		return fmt.Errorf("the directory %.128q is not an origin", s.url)
+	case !slices.Contains([]string{"directory", "jwks_uri", "cimd"}, s.document):
+		return fmt.Errorf("the Signature-Agent type %.32q is not supported", s.document)
+	}
+	return nil
+}
+
+func hostOf(url string) string {
+	o, _, _ := origin.Split(url)
+	return o.Hostname()
+}
+
+type metadata struct {
+	Issuer   string         `json:"issuer"`
+	ClientID string         `json:"client_id"`
+	JWKSURI  string         `json:"jwks_uri"`
+	JWKS     strictjson.Raw `json:"jwks"`
+}
+
+func (s source) read(get func(url string) ([]byte, error), keyHosts []string, now time.Time) (*document, error) {
+	if s.scheme != httpsig.SchemeX509 {
+		set, err := s.readKeys(get, keyHosts, now)
+		return &document{keys: set}, err
+	}
+	data, err := get(s.url)
+	if err != nil {
+		return nil, err
+	}
+	chain, err := parseChain(data)
+	return &document{chain: chain}, err
+}
+
+// readKeys lets a key set be on another host only if that is among keyHosts.
+func (s source) readKeys(get func(url string) ([]byte, error), keyHosts []string, now time.Time) (jws.KeySet, error) {
+	m, err := s.metadata(get)
+	if err != nil {
+		return nil, err
+	}
+	if m.JWKS == nil {
+		if host := hostOf(m.JWKSURI); host != hostOf(s.url) && !slices.Contains(keyHosts, host) {
+			return nil, fmt.Errorf("its jwks_uri %.128q is on another host, which is not under signatures.key_hosts", m.JWKSURI)
+		}
+		if m.JWKS, err = get(m.JWKSURI); err != nil {
+			return nil, err
+		}
+	}
+	if s.scheme == httpsig.SchemeWebBotAuth {
+		return parseDirectory(m.JWKS, now)
+	}
+	return jws.ParseKeySet(m.JWKS)
+}
+
+func (s source) metadata(get func(url string) ([]byte, error)) (m metadata, err error) {
+	url := s.url
+	switch {
+	case s.scheme == httpsig.SchemeJWKSURI:
+		url = strings.TrimSuffix(url, "/") + "/.well-known/" + s.document
+	case s.document == "directory":
+		return metadata{JWKSURI: url + DirectoryPath}, nil
+	case s.document == "jwks_uri":
+		return metadata{JWKSURI: url}, nil
+	}
+	data, err := get(url)
+	if err == nil {
+		err = strictjson.Unmarshal(data, &m)
+	}
+	switch {
+	case err != nil:
+		return m, err
+	case s.scheme == httpsig.SchemeWebBotAuth && m.ClientID != "" && m.ClientID != s.url:
+		return m, fmt.Errorf("its client_id is %.128q", m.ClientID)
+	case s.scheme == httpsig.SchemeWebBotAuth:
+		return m, nil
+	case m.Issuer == "":
+		return m, fault.IssuerMissing.Errorf("%s names no issuer", url)
+	case m.Issuer != s.url:
+		return m, fault.IssuerMismatch.Errorf("%s names the issuer %.128q; expected %q", url, m.Issuer, s.url)
+	}
+	return metadata{JWKSURI: m.JWKSURI}, nil
+}
+
+// parseDirectory returns the keys that are in their time, each under its thumbprint.
+func parseDirectory(data []byte, now time.Time) (jws.KeySet, error) {
+	var directory struct {
+		Keys []map[string]any `json:"keys"`
+	}
+	if err := strictjson.Unmarshal(data, &directory); err != nil {
+		return nil, err
+	}
+	directory.Keys = slices.DeleteFunc(directory.Keys, func(jwk map[string]any) bool {
+		delete(jwk, "alg") // a directory spells it as RFC 9421 does, and the signature has it too
+		return secondsOf(jwk["nbf"], 0) > now.Unix() || secondsOf(jwk["exp"], now.Unix()+1) <= now.Unix()
+	})
+	data, err := strictjson.Marshal(directory)
+	if err != nil {
+		return nil, err
+	}
+	set, err := jws.ParseKeySet(data)
+	for i := range set {
+		set[i].ID = set[i].Key.Thumbprint()
+	}
+	return set, err
+}
+
+// secondsOf also reads milliseconds, which deployed directories have.
+func secondsOf(value any, absent int64) int64 {
+	n, ok := value.(float64)
+	switch {
+	case !ok:
+		return absent
+	case n > 1<<37:
+		n /= 1000
+	}
+	return int64(min(n, 1<<37))
+}

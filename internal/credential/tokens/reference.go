@@ -1,0 +1,96 @@
+package tokens
+
+import (
+	"context"
+	"crypto/rand"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/pattern"
+	"github.com/parley-agents/parley/internal/net/fetch"
+	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/origin"
+)
+
+// ReferencePath is where tokens are served by reference.
+const ReferencePath = "/.well-known/aip/tokens/"
+
+const maxPublished = 4096
+
+// referenceID is one path segment that no server reads as another path.
+var referenceID = pattern.UpTo(128, `^[\w-][\w.:=~-]*$`)
+
+// A published token is served to whoever knows its id, until it expires.
+type published struct {
+	ID        string    `json:"id"`
+	Token     string    `json:"token"`
+	ExpiresAt time.Time `json:"expires_at"`
+}
+
+func (p published) Key() string       { return p.ID }
+func (p published) Expiry() time.Time { return p.ExpiresAt }
+
+// Publish returns an unguessable URL for a token, to send as X-AIP-Token-Ref.
+func (s *Service) Publish(ctx context.Context, text string) (string, error) {
+	chain, err := s.Read(ctx, text)
+	if err != nil {
+		return "", err
+	}
+	if !s.self.Now().Before(chain.Last().Expires) {
+		return "", fault.AIPTokenExpired.Errorf("the token has expired, and would not be served").WithRemedy("Hand over a record as a file.")
+	}
+	if s.self.Origin.Scheme != "https" {
+		return "", fault.RequestInvalid.Errorf("a reference is an https URL, and our url is not one")
+	}
+	if s.published.Len() >= maxPublished {
+		return "", fault.RateLimited.Errorf("%d tokens are published already", maxPublished).WithRemedy("Send the token itself.")
+	}
+	p := published{rand.Text(), text, chain.Last().Expires}
+	return s.self.Origin.String() + ReferencePath + p.ID, s.published.Put(p)
+}
+
+// Published returns the token with that id.
+func (s *Service) Published(id string) (string, bool) {
+	if p, ok, _ := s.published.Find(id); ok && s.self.Now().Before(p.ExpiresAt) {
+		return p.Token, true
+	}
+	return "", false
+}
+
+func (s *Service) publishedID(url string) (string, bool) {
+	return strings.CutPrefix(url, s.self.Origin.String()+ReferencePath)
+}
+
+// Dereference fetches a token. Nothing is known of its issuer yet, so the
+// operator must have named the host: as a peer's endpoint, as an issuer's
+// domain, or under token_hosts.
+func (s *Service) Dereference(ctx context.Context, snapshot *trust.Snapshot, url string) (string, error) {
+	o, target, err := origin.Split(url)
+	id, ok := strings.CutPrefix(target, ReferencePath)
+	if err != nil || o.Scheme != "https" || !ok || !referenceID.MatchString(id) {
+		return "", fault.AIPTokenMalformed.Errorf("a reference is https://HOST%sID", ReferencePath)
+	}
+	ctx, cancel := context.WithTimeout(ctx, fetch.Timeout)
+	defer cancel()
+	var body []byte
+	switch peer := snapshot.At(o); {
+	case o == s.self.Origin:
+		if token, ok := s.Published(id); ok {
+			return token, nil
+		}
+		err = fetch.StatusError(http.StatusNotFound)
+	case peer != nil && slices.Contains(peer.Endpoints, o):
+		body, err = s.Peers.Get(ctx, peer.Entry.Name, target)
+	case peer != nil || slices.Contains(snapshot.Config.TokenHosts, o.Authority):
+		body, err = s.fetch(ctx, o.String()+target)
+	default:
+		return "", fault.AIPTokenMalformed.Errorf("the reference's host %s is not a peer's, or under token_hosts", o.Authority)
+	}
+	if err != nil {
+		return "", fault.AIPTokenMalformed.Errorf("the token at %s cannot be had: %v", o, err) //nolint:errorlint // its code is not the caller's business
+	}
+	return strings.TrimSpace(string(body)), nil
+}

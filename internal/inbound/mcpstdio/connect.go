@@ -1,0 +1,255 @@
+package mcpstdio
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"io"
+	"net/http"
+	"net/url"
+	"sync"
+	"time"
+
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/jsonbody"
+	"github.com/parley-agents/parley/internal/wire/problem"
+)
+
+const (
+	// maxMessage bounds a line from the client, and a message from the server.
+	maxMessage = 64 << 20
+	// noticeTime bounds the delivery of a message that has no answer.
+	noticeTime = 30 * time.Second
+	// drainTime is how long answers are awaited once the input has ended.
+	drainTime = 5 * time.Second
+)
+
+// A Remote is a Streamable HTTP server.
+type Remote struct {
+	URL       *url.URL
+	Transport http.RoundTripper
+	// Warn is told of each failure that no request can be answered with.
+	Warn func(error)
+}
+
+// A bridge serves one stdio client.
+type bridge struct {
+	Remote
+	// life ends when the client has gone.
+	life context.Context
+	end  context.CancelCauseFunc
+
+	writing sync.Mutex
+	out     io.Writer
+
+	// turn closes once the last initialize or notification has arrived, which
+	// later messages must not overtake.
+	turn    chan struct{}
+	notices chan struct{} // a place for each that is under way
+	calls   sync.WaitGroup
+
+	renewing sync.Mutex
+	mirrors  mirrors
+
+	mu      sync.Mutex
+	session *session
+	pending map[string]*call
+}
+
+// A call is a request that the client waits on.
+type call struct {
+	sessionless, endless bool
+	cancel               context.CancelFunc
+}
+
+// Connect serves the client on in and out until in or ctx ends. It writes
+// nothing but messages, and answers each request that is not cancelled.
+func Connect(ctx context.Context, remote Remote, in io.Reader, out io.Writer) error {
+	b := &bridge{
+		Remote: remote, out: out, session: &session{}, pending: map[string]*call{},
+		turn: make(chan struct{}), notices: make(chan struct{}, maxPending),
+	}
+	close(b.turn)
+	b.life, b.end = context.WithCancelCause(ctx)
+	go func() {
+		err := b.read(bufio.NewReader(in))
+		b.drain()
+		b.end(err)
+	}()
+	<-b.life.Done()
+	b.delete(b.current())
+	if err := context.Cause(b.life); ctx.Err() == nil && !errors.Is(err, io.EOF) {
+		return fault.ConnectionLost.Errorf("the client: %w", err)
+	}
+	return nil
+}
+
+func (b *bridge) read(in *bufio.Reader) error {
+	for b.life.Err() == nil {
+		line, err := readLine(in, maxMessage)
+		if errors.Is(err, errLongLine) {
+			b.fail(leadingID(line), fault.BodyTooLarge.Errorf("a message is over %d bytes", maxMessage).WithRemedy("Send less."))
+		} else if err != nil {
+			return err
+		} else if len(bytes.TrimSpace(line)) > 0 {
+			b.dispatch(line)
+		}
+	}
+	return nil
+}
+
+// leadingID returns the id of a broken message, if it comes before the damage.
+func leadingID(line []byte) json.RawMessage {
+	dec := json.NewDecoder(bytes.NewReader(line))
+	if open, _ := dec.Token(); open != json.Delim('{') {
+		return nil
+	}
+	for {
+		var value json.RawMessage
+		if name, err := dec.Token(); err != nil || dec.Decode(&value) != nil {
+			return nil
+		} else if name == "id" {
+			return value
+		}
+	}
+}
+
+func (b *bridge) dispatch(line []byte) {
+	m, err := parse(line)
+	switch {
+	case err != nil:
+		number := jsonbody.InvalidRequest
+		if !json.Valid(line) {
+			number = jsonbody.ParseError
+		}
+		b.write(failure(leadingID(line), number, problem.Local(fault.MessageUnreadable.Errorf("%w", err))))
+	case m.isRequest():
+		b.request(m, line)
+	case m.method() == methodCancelled:
+		b.cancel(m)
+	default:
+		b.notify(m, func() {})
+	}
+}
+
+// takeTurn returns what a message must wait for. If it holds later ones back,
+// they go on once done is called.
+func (b *bridge) takeTurn(holds bool) (turn <-chan struct{}, done func()) {
+	if turn = b.turn; !holds {
+		return turn, func() {}
+	}
+	next := make(chan struct{})
+	b.turn = next
+	return turn, func() { close(next) }
+}
+
+func (b *bridge) request(m object, line []byte) {
+	ctx, cancel := context.WithCancel(b.life)
+	key := idKey(m["id"])
+	c := &call{sessionless: m.version() != "", endless: m.method() == methodListen, cancel: cancel}
+	if err := b.track(key, c); err != nil {
+		cancel()
+		b.fail(m["id"], err)
+		return
+	}
+	turn, done := b.takeTurn(m.method() == methodInitialize)
+	b.calls.Go(func() {
+		defer done()
+		defer cancel()
+		<-turn
+		answer, err := b.ask(ctx, m, line)
+		if !b.untrack(key, c) || ctx.Err() != nil {
+			return
+		} else if err != nil {
+			b.fail(m["id"], err)
+		} else {
+			b.write(answer)
+		}
+	})
+}
+
+func (b *bridge) track(key string, c *call) error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.pending[key] != nil {
+		return fault.RequestInvalid.Errorf("another request under way has this id")
+	} else if len(b.pending) >= maxPending {
+		return fault.RateLimited.Errorf("%d requests are under way", maxPending)
+	}
+	b.pending[key] = c
+	return nil
+}
+
+// untrack reports whether the client was still waiting.
+func (b *bridge) untrack(key string, c *call) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.pending[key] != c {
+		return false
+	}
+	delete(b.pending, key)
+	return true
+}
+
+// cancel closes a request's stream, which is all that a sessionless server
+// needs. One with sessions takes that for an accident, and must be told.
+func (b *bridge) cancel(m object) {
+	key := idKey(m.at("params", "requestId"))
+	b.mu.Lock()
+	c := b.pending[key]
+	delete(b.pending, key)
+	b.mu.Unlock()
+	if c != nil && c.sessionless {
+		c.cancel()
+	} else if c != nil {
+		b.notify(m, c.cancel)
+	}
+}
+
+// notify delivers a notification or a response, and then calls after.
+func (b *bridge) notify(m object, after func()) {
+	b.notices <- struct{}{}
+	turn, done := b.takeTurn(!m.isResponse())
+	b.calls.Go(func() {
+		defer func() { <-b.notices }()
+		defer done()
+		defer after()
+		if !m.isResponse() { // an initialize may be waiting for a response
+			<-turn
+		}
+		if err := b.tell(b.current(), m); err != nil && b.life.Err() == nil {
+			b.Warn(err)
+		}
+	})
+}
+
+func (b *bridge) write(m object) {
+	b.writing.Lock()
+	defer b.writing.Unlock()
+	if b.life.Err() != nil {
+		return
+	}
+	if _, err := b.out.Write(m.line()); err != nil {
+		b.end(err)
+	}
+}
+
+func (b *bridge) fail(id json.RawMessage, err error) {
+	d := problem.Local(err)
+	b.write(failure(id, jsonbody.RPCCode(d.Status), d))
+}
+
+// drain lets a client that has written its last line read the answers.
+func (b *bridge) drain() {
+	b.mu.Lock()
+	for _, c := range b.pending {
+		if c.endless {
+			c.cancel()
+		}
+	}
+	b.mu.Unlock()
+	defer time.AfterFunc(drainTime, func() { b.end(io.EOF) }).Stop()
+	b.calls.Wait()
+}

@@ -1,0 +1,170 @@
+package mcpstdio
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"io"
+	"net/http"
+	"strconv"
+
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/wire/jsonbody"
+	"github.com/parley-agents/parley/internal/wire/problem"
+)
+
+// An upstream is the Streamable HTTP server that one caller sees.
+type upstream struct {
+	pool   *Pool
+	route  *config.Route
+	caller Caller
+	limit  int
+}
+
+func (u *upstream) RoundTrip(req *http.Request) (*http.Response, error) {
+	m, err := readRequest(req)
+	t := tenancy{u.route, u.caller, identity(req.Header), req.Header.Get("Parley-Client")}
+	session := req.Header.Get(headerSession)
+	switch {
+	case err != nil:
+		return refuse(nil, fault.MessageUnreadable.Errorf("%w", err)), nil
+	case req.Header["Origin"] != nil:
+		// A page could reach an open route by rebinding its own name.
+		return refuse(m["id"], fault.Forbidden.Errorf("the request has an Origin").WithRemedy("Call from a program that is not a web page.")), nil
+	case req.Method == http.MethodPost && session == "":
+		return u.begin(req, t, m)
+	case session == "" || req.Method != http.MethodPost && req.Method != http.MethodGet && req.Method != http.MethodDelete:
+		resp := empty(http.StatusMethodNotAllowed)
+		resp.Header.Set("Allow", http.MethodPost)
+		return resp, nil
+	case req.Method == http.MethodDelete:
+		if u.pool.endAll(errFinished, func(s *server) bool { return s.session == session && s.caller.ID == u.caller.ID }) != nil {
+			return empty(http.StatusOK), nil
+		}
+	default:
+		if s := u.pool.resume(t, session); s != nil {
+			return s.serve(req, m)
+		}
+	}
+	return refuse(m["id"], fault.SessionUnknown.Errorf("the session has ended")), nil
+}
+
+// unsent marks a failure that came before the process was given the message.
+func unsent(err error) error { return fault.Unreachable.Errorf("%w", err) }
+
+// readRequest returns a POST's message. Its size was bounded when it arrived.
+func readRequest(req *http.Request) (object, error) {
+	if req.Body != nil {
+		defer req.Body.Close()
+	}
+	if req.Method != http.MethodPost {
+		return nil, nil
+	}
+	body, err := io.ReadAll(req.Body)
+	if err != nil {
+		return nil, err
+	}
+	return parse(body)
+}
+
+// begin serves a message that names no session.
+func (u *upstream) begin(req *http.Request, t tenancy, m object) (*http.Response, error) {
+	opens := m.isRequest() && m.method() == methodInitialize
+	if !m.isRequest() && req.Header["Mcp-Method"] != nil {
+		return empty(http.StatusAccepted), nil // without a session, there is nothing that it could be about
+	} else if !opens && (!m.isRequest() || m.version() == "") {
+		return refuse(m["id"], fault.RequestInvalid.Errorf("the message has neither a session nor a protocol version in _meta")), nil
+	}
+	s, err := u.acquire(req.Context(), t, opens)
+	if errors.Is(err, fault.RateLimited) {
+		return refuse(m["id"], err), nil
+	} else if err != nil {
+		return nil, unsent(err)
+	}
+	resp, err := s.serve(req, m)
+	if opens && err != nil {
+		s.end(errFinished)
+	} else if opens && s.life.Err() == nil {
+		resp.Header.Set(headerSession, s.session)
+	}
+	return resp, err
+}
+
+// serve answers a POST or GET, and releases s when the answer is over.
+func (s *server) serve(req *http.Request, m object) (*http.Response, error) {
+	if req.Method == http.MethodPost && !m.isRequest() {
+		defer s.release()
+		if err := s.tell(req.Context(), m); err != nil {
+			return nil, unsent(err)
+		}
+		return empty(http.StatusAccepted), nil
+	}
+	st := s.newStream(req.Context())
+	if req.Method == http.MethodGet {
+		s.listen(st)
+		return st.response(), nil
+	}
+	if err := s.ask(st, m); err != nil {
+		if st.Close(); errors.Is(err, fault.RateLimited) {
+			return refuse(st.id, err), nil
+		}
+		return nil, unsent(err)
+	}
+	if len(st.ready) > 0 {
+		return st.response(), nil
+	}
+	return s.answer(st)
+}
+
+// answer waits for a request's first message, to choose between JSON and events.
+func (s *server) answer(st *stream) (*http.Response, error) {
+	m, err := st.next()
+	switch {
+	case errors.Is(err, io.EOF):
+		return st.response(), nil
+	case err != nil:
+		st.Close()
+		return nil, err
+	case !m.isResponse():
+		st.ready = event(m)
+		return st.response(), nil
+	}
+	defer st.Close()
+	if st.method == methodInitialize && m["result"] == nil {
+		s.end(errFinished)
+	}
+	status := http.StatusOK
+	if s.session == "" {
+		status = sessionlessStatus(m.errorCode())
+	}
+	return whole(status, m), nil
+}
+
+// sessionlessStatus is the status that the transport prescribes for an error code.
+func sessionlessStatus(code int) int {
+	switch code {
+	case jsonbody.MethodNotFound:
+		return http.StatusNotFound
+	case headerMismatch, missingCapability, unsupportedVersion:
+		return http.StatusBadRequest
+	}
+	return http.StatusOK
+}
+
+func empty(status int) *http.Response {
+	return &http.Response{StatusCode: status, Header: http.Header{}, Body: http.NoBody}
+}
+
+func whole(status int, m object) *http.Response {
+	body := m.line()
+	return &http.Response{
+		StatusCode: status, ContentLength: int64(len(body)), Body: io.NopCloser(bytes.NewReader(body)),
+		Header: http.Header{"Content-Type": {"application/json"}, "Content-Length": {strconv.Itoa(len(body))}},
+	}
+}
+
+func refuse(id json.RawMessage, err error) *http.Response {
+	d := problem.Local(err)
+	return whole(d.Status, failure(id, jsonbody.RPCCode(d.Status), d))
+}

@@ -1,0 +1,193 @@
+package h1
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"net"
+	"net/http"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/parley-agents/parley/internal/net/proxy"
+)
+
+const (
+	// maxHead bounds a reply's header, with any interim replies before it.
+	maxHead = 64 << 10
+	// smallBody fits the kernel's buffers, so it can be written before the reply
+	// is read. A server may answer a larger one without reading it.
+	smallBody = 16 << 10
+	// lastWord is how long a server that stopped reading has to say why.
+	lastWord = time.Second
+)
+
+var writers = sync.Pool{New: func() any { return bufio.NewWriterSize(nil, 2*smallBody) }}
+
+// A conn carries one exchange at a time.
+type conn struct {
+	net.Conn
+	pool *Pool
+	// socket is the Conn, or what is under its TLS.
+	socket    net.Conn
+	reader    *bufio.Reader
+	idleSince time.Time
+
+	// These describe the exchange in progress.
+	headRoom int
+	answered bool
+	written  atomic.Bool
+}
+
+func newConn(p *Pool, dialled net.Conn) *conn {
+	c := &conn{Conn: dialled, pool: p, socket: dialled}
+	if secured, ok := dialled.(*tls.Conn); ok {
+		c.socket = secured.NetConn()
+	}
+	c.reader = bufio.NewReader(c)
+	return c
+}
+
+// close never blocks, as TLS's farewell to a server that has stopped reading would.
+func (c *conn) close() { c.socket.Close() }
+
+func (c *conn) Read(p []byte) (int, error) {
+	if c.headRoom <= 0 {
+		return 0, io.ErrUnexpectedEOF
+	}
+	n, err := c.Conn.Read(p[:min(len(p), c.headRoom)])
+	if c.headRoom != math.MaxInt {
+		c.headRoom -= n
+		c.answered = c.answered || n > 0
+	}
+	return n, err
+}
+
+// silent reports whether the server has neither closed an idle connection nor
+// written to it. What it wrote would pass for the reply to another caller's request.
+func (c *conn) silent() bool {
+	if c.Conn == c.socket {
+		return c.reader.Buffered() == 0 && socketSilent(c.socket)
+	}
+	// With its deadline past, a read asks our buffer and TLS's, and not the kernel.
+	errSet := c.SetReadDeadline(time.Unix(1, 0))
+	_, err := c.reader.Peek(1)
+	return errors.Is(err, os.ErrDeadlineExceeded) && cmp.Or(errSet, c.SetReadDeadline(time.Time{})) == nil && socketSilent(c.socket)
+}
+
+// exchange gives c to the reply, or closes it.
+func (c *conn) exchange(req *http.Request) (*http.Response, error) {
+	ctx := req.Context()
+	unwatch := context.AfterFunc(ctx, c.close)
+	resp, err := c.ask(req)
+	if err != nil {
+		unwatch()
+		c.close()
+		return nil, cmp.Or(context.Cause(ctx), err)
+	}
+	if resp.StatusCode == http.StatusSwitchingProtocols {
+		unwatch()
+		resp.Body = tunnel{c.reader, c.Conn}
+		return resp, nil
+	}
+	b := &body{content: resp.Body, ctx: ctx, conn: c, unwatch: unwatch, reusable: !resp.Close && !req.Close}
+	if resp.Body == http.NoBody {
+		b.end(true)
+	} else {
+		resp.Body = b
+	}
+	return resp, nil
+}
+
+func (c *conn) ask(req *http.Request) (*http.Response, error) {
+	c.headRoom, c.answered = maxHead, false
+	c.written.Store(false)
+	if req.ContentLength <= smallBody {
+		if err := c.write(req); err != nil {
+			return nil, err
+		}
+	} else {
+		go func() {
+			if c.write(req) != nil {
+				time.AfterFunc(lastWord, c.close)
+			}
+		}()
+	}
+	for {
+		resp, err := http.ReadResponse(c.reader, req)
+		if err != nil && c.headRoom <= 0 {
+			return nil, fmt.Errorf("the reply's header is larger than %d KiB", maxHead>>10)
+		} else if err != nil {
+			return nil, err
+		}
+		if resp.StatusCode == http.StatusSwitchingProtocols && req.Header["Upgrade"] == nil {
+			return nil, proxy.ErrUnaskedUpgrade // no context would end its body
+		}
+		if resp.StatusCode/100 != 1 || resp.StatusCode == http.StatusSwitchingProtocols {
+			c.headRoom = math.MaxInt
+			return resp, nil
+		}
+	}
+}
+
+func (c *conn) write(req *http.Request) error {
+	w := writers.Get().(*bufio.Writer)
+	defer writers.Put(w)
+	w.Reset(struct{ io.Writer }{c.Conn}) // its ReadFrom would allocate a buffer
+	defer w.Reset(nil)
+	err := writeRequest(w, req)
+	c.written.Store(err == nil)
+	return err
+}
+
+// A body gives its connection back when it has been read to the end. It may be
+// closed while it is being read.
+type body struct {
+	// content is never closed: that would read all the rest.
+	content  io.Reader
+	ctx      context.Context
+	conn     *conn
+	unwatch  func() bool
+	reusable bool
+	ended    atomic.Bool
+}
+
+func (b *body) Read(p []byte) (int, error) {
+	n, err := b.content.Read(p)
+	if errors.Is(err, io.EOF) {
+		b.end(true)
+	} else if err != nil {
+		b.end(false)
+		err = cmp.Or(context.Cause(b.ctx), err)
+	}
+	return n, err
+}
+
+func (b *body) Close() error {
+	b.end(false)
+	return nil
+}
+
+func (b *body) end(whole bool) {
+	if b.ended.Swap(true) {
+		return
+	}
+	if b.unwatch() && whole && b.reusable && b.conn.written.Load() {
+		b.conn.pool.keep(b.conn)
+	} else {
+		b.conn.close()
+	}
+}
+
+// A tunnel is the body of a 101: the connection, from where the reply's header ended.
+type tunnel struct {
+	io.Reader
+	io.WriteCloser
+}

@@ -1,0 +1,125 @@
+// Package h1 sends HTTP/1.1 to one server, on the caller's goroutine.
+//
+// net/http parses every reply. What is left out is its Transport, which hands
+// each message to two goroutines of the connection's own.
+package h1
+
+import (
+	"cmp"
+	"context"
+	"net"
+	"net/http"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/parley-agents/parley/internal/net/proxy"
+)
+
+// maxIdle bounds the connections that a Pool keeps.
+const maxIdle = 128
+
+// A Pool is an [http.RoundTripper] that is safe for concurrent use.
+type Pool struct {
+	// Repeat sends a GET or HEAD once more, on a new connection, if a kept one
+	// breaks before any reply. It is not for requests that are signed for one use.
+	Repeat bool
+
+	dial     func(context.Context) (net.Conn, error)
+	idleLife time.Duration
+
+	mu sync.Mutex
+	// idle has the oldest first.
+	idle   []*conn
+	expiry *time.Timer // nil unless it is running
+}
+
+// NewPool returns a pool whose every request goes where dial leads, whatever
+// its URL says. idleLife must be below the server's, so that no request is sent
+// into a connection that is closing.
+func NewPool(dial func(context.Context) (net.Conn, error), idleLife time.Duration) *Pool {
+	return &Pool{dial: dial, idleLife: idleLife}
+}
+
+// RoundTrip sends req, whose body must have a length and a GetBody. It returns
+// the error of the dial function only if nothing was sent.
+func (p *Pool) RoundTrip(req *http.Request) (*http.Response, error) {
+	ctx := req.Context()
+	if err := cmp.Or(check(req), ctx.Err()); err != nil {
+		return nil, err
+	}
+	var lost error // of an attempt that may have been delivered
+	if c := p.take(); c != nil {
+		resp, err := c.exchange(req)
+		if err == nil || c.answered || ctx.Err() != nil || !p.Repeat || !proxy.Repeatable(req) {
+			return resp, err
+		}
+		lost = err
+		if req = req.WithContext(ctx); req.GetBody != nil {
+			if req.Body, err = req.GetBody(); err != nil {
+				return nil, err
+			}
+		}
+	}
+	dialled, err := p.dial(ctx)
+	if err != nil {
+		return nil, cmp.Or(lost, err)
+	}
+	return newConn(p, dialled).exchange(req)
+}
+
+// take returns the connection that was used last, or nil.
+func (p *Pool) take() *conn {
+	for {
+		p.mu.Lock()
+		last := len(p.idle) - 1
+		if last < 0 {
+			p.mu.Unlock()
+			return nil
+		}
+		c := p.idle[last]
+		p.idle = slices.Delete(p.idle, last, last+1)
+		p.mu.Unlock()
+		if c.silent() {
+			return c
+		}
+		c.close()
+	}
+}
+
+func (p *Pool) keep(c *conn) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if len(p.idle) == maxIdle {
+		c.close()
+		return
+	}
+	c.idleSince = time.Now()
+	if p.idle = append(p.idle, c); p.expiry == nil {
+		p.expiry = time.AfterFunc(p.idleLife, p.expire)
+	}
+}
+
+func (p *Pool) expire() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for len(p.idle) > 0 {
+		if left := p.idleLife - time.Since(p.idle[0].idleSince); left > 0 {
+			p.expiry.Reset(left)
+			return
+		}
+		p.idle[0].close()
+		p.idle = slices.Delete(p.idle, 0, 1)
+	}
+	p.expiry = nil
+}
+
+// CloseIdleConnections closes those that carry no request.
+func (p *Pool) CloseIdleConnections() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, c := range p.idle {
+		c.close()
+	}
+	p.idle = nil
+}

@@ -1,0 +1,174 @@
+// Package mdns asks and answers one question on the local IPv4 networks: who
+// offers _parley._udp? It uses the one-shot queries of RFC 6762, which are
+// answered to the asker alone, so nothing is announced or kept.
+package mdns
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/netip"
+	"sync"
+	"time"
+
+	"golang.org/x/net/ipv4"
+	"golang.org/x/time/rate"
+
+	"github.com/parley-agents/parley/internal/base/fault"
+)
+
+const (
+	maxPacket = 1500
+	// maxAnswers bounds the work of one question, and answersPerSecond that of a responder.
+	maxAnswers       = 4096
+	answersPerSecond = 50
+	// firstRepeat doubles with each repeat of a question. Multicast is often lost.
+	firstRepeat = 100 * time.Millisecond
+	rejoinEvery = 2 * time.Second
+)
+
+var group = &net.UDPAddr{IP: net.IPv4(224, 0, 0, 251), Port: 5353}
+
+// A link is our address on one local network.
+type link struct {
+	net.Interface
+	prefix netip.Prefix
+}
+
+func links() (found []link) {
+	const wanted = net.FlagUp | net.FlagMulticast
+	interfaces, _ := net.Interfaces()
+	for _, i := range interfaces {
+		if i.Flags&(wanted|net.FlagPointToPoint) != wanted {
+			continue
+		}
+		addrs, _ := i.Addrs()
+		for _, addr := range addrs {
+			if prefix, err := netip.ParsePrefix(addr.String()); err == nil && prefix.Addr().Is4() {
+				found = append(found, link{i, prefix})
+			}
+		}
+	}
+	return found
+}
+
+// facing returns our address on the network of a neighbour.
+func facing(links []link, neighbour netip.Addr) (netip.Addr, bool) {
+	for _, l := range links {
+		if l.prefix.Contains(neighbour) {
+			return l.prefix.Addr(), true
+		}
+	}
+	return netip.Addr{}, false
+}
+
+// Ask hands each neighbour's text to heard, until that has had enough or ctx ends.
+func Ask(ctx context.Context, heard func(sender netip.Addr, text []string) (more bool)) error {
+	local := links()
+	if len(local) == 0 {
+		return fault.Unreachable.Errorf("no network here carries IPv4 multicast").WithRemedy("Join a local network, or use the line that `parley id` prints.")
+	}
+	conn, err := net.ListenUDP("udp4", nil)
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	go func() {
+		defer conn.Close()
+		repeatQuestion(ctx, ipv4.NewPacketConn(conn), local)
+	}()
+	packet := make([]byte, maxPacket)
+	for range maxAnswers {
+		n, from, err := conn.ReadFromUDPAddrPort(packet)
+		if err != nil {
+			break
+		}
+		if _, near := facing(local, from.Addr().Unmap()); near && !heard(from.Addr().Unmap(), readAnswer(packet[:n])) {
+			break
+		}
+	}
+	return nil
+}
+
+func repeatQuestion(ctx context.Context, conn *ipv4.PacketConn, local []link) {
+	for wait := firstRepeat; ; wait *= 2 {
+		for _, l := range local {
+			if conn.SetMulticastInterface(&l.Interface) == nil {
+				_, _ = conn.WriteTo(question(), nil, group)
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(wait):
+		}
+	}
+}
+
+// A Responder answers until it is closed.
+type Responder struct {
+	conn    net.PacketConn
+	closed  chan struct{}
+	running sync.WaitGroup
+}
+
+// Listen answers with the text that describe gives for our address on the
+// asker's network, unless that is nil.
+func Listen(describe func(local netip.Addr) []string) (*Responder, error) {
+	// For a multicast address the port is shared, as it must be with the system's own responder.
+	conn, err := net.ListenPacket("udp4", group.String())
+	if err != nil {
+		return nil, fault.ListenFailed.Errorf("mDNS: %w", err).WithRemedy("Leave out `p2p.mdns`.")
+	}
+	r := &Responder{conn: conn, closed: make(chan struct{})}
+	r.join()
+	r.running.Go(r.rejoin)
+	r.running.Go(func() { r.answer(describe) })
+	return r, nil
+}
+
+func (r *Responder) join() {
+	for _, l := range links() {
+		_ = ipv4.NewPacketConn(r.conn).JoinGroup(&l.Interface, group) // it fails where we are a member
+	}
+}
+
+// rejoin follows interfaces as they come up.
+func (r *Responder) rejoin() {
+	for {
+		select {
+		case <-r.closed:
+			return
+		case <-time.After(rejoinEvery):
+			r.join()
+		}
+	}
+}
+
+// answer speaks to neighbours only, so nobody far away can use it as a reflector.
+func (r *Responder) answer(describe func(netip.Addr) []string) {
+	pace, packet := rate.NewLimiter(answersPerSecond, answersPerSecond), make([]byte, maxPacket)
+	for {
+		n, from, err := r.conn.ReadFrom(packet)
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		id, asked := readQuestion(packet[:n])
+		if err != nil || !asked || !pace.Allow() {
+			continue
+		}
+		if local, near := facing(links(), from.(*net.UDPAddr).AddrPort().Addr().Unmap()); near {
+			if reply := answer(id, describe(local)); reply != nil {
+				_, _ = r.conn.WriteTo(reply, from)
+			}
+		}
+	}
+}
+
+// Close stops the answers.
+func (r *Responder) Close() error {
+	close(r.closed)
+	defer r.running.Wait()
+	return r.conn.Close()
+}

@@ -1,0 +1,160 @@
+package home
+
+import (
+	"bytes"
+	"crypto/x509"
+	"encoding/json"
+	"errors"
+	"io/fs"
+	"os"
+	"time"
+
+	"github.com/parley-agents/parley/internal/base/b64"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/strictjson"
+	"github.com/parley-agents/parley/internal/keystore/tpm"
+	"github.com/parley-agents/parley/internal/state/statefile"
+	"github.com/parley-agents/parley/internal/wire/attest"
+)
+
+const attestationVersion = 1
+
+type attestationFile struct {
+	Version int      `json:"version"`
+	AK      tpm.Blob `json:"ak"`
+	// Certificate is the AK's, once it has been installed.
+	Certificate []byte `json:"certificate,omitempty"`
+	// Envelopes are by AID. A rotation stores the new root's beside the old
+	// one's, so that whichever root a crash leaves has its own.
+	Envelopes map[string]string `json:"envelopes,omitempty"`
+}
+
+func (d Dir) attestationFile() string { return d.Path("attestation.json") }
+
+// readAttestation returns an empty file if there is none.
+func (d Dir) readAttestation() (*attestationFile, error) {
+	var file attestationFile
+	data, err := os.ReadFile(d.attestationFile())
+	if errors.Is(err, fs.ErrNotExist) {
+		return &file, nil
+	}
+	if (err != nil || strictjson.Unmarshal(data, &file) != nil) && file.Version <= attestationVersion {
+		return nil, d.attestationDamaged()
+	}
+	return &file, statefile.CheckVersion(d.attestationFile(), file.Version, attestationVersion)
+}
+
+func (d Dir) attestationDamaged() error {
+	return fault.StateDamaged.Errorf("%s is unreadable or damaged", d.attestationFile()).
+		WithRemedy("Restore it from a backup, or remove it and run `parley key attest request` again.")
+}
+
+func (d Dir) writeAttestation(file *attestationFile) error {
+	file.Version = attestationVersion
+	data, err := json.MarshalIndent(file, "", "  ")
+	if err != nil {
+		return err
+	}
+	return statefile.Write(d.attestationFile(), append(data, '\n'))
+}
+
+// sharesTPM reports whether f has an AK that can certify root.
+func (f *attestationFile) sharesTPM(root *tpm.Key) bool {
+	return bytes.Equal(f.AK.Parent, root.Blob().Parent)
+}
+
+// Attestation returns the `tpm2` envelope for the root key, or nil if there is
+// none. Its challenge is that of an iss of the AID, with no sub or iat. It is
+// read from the home at each call, and costs the TPM nothing.
+func (id *Identity) Attestation() json.RawMessage {
+	if id.Kind != KindTPM {
+		return nil
+	}
+	file, err := id.dir.readAttestation()
+	if err != nil || !json.Valid([]byte(file.Envelopes[id.AID.String()])) {
+		return nil
+	}
+	return json.RawMessage(file.Envelopes[id.AID.String()])
+}
+
+// CheckAttestation fails if an installed attestation can no longer be believed.
+func (id *Identity) CheckAttestation(now time.Time) error {
+	if id.Kind != KindTPM {
+		return nil
+	}
+	file, err := id.dir.readAttestation()
+	if err != nil || file.Envelopes[id.AID.String()] == "" {
+		return err
+	}
+	certificate, err := x509.ParseCertificate(file.Certificate)
+	if err != nil {
+		return id.dir.attestationDamaged()
+	}
+	if now.After(certificate.NotAfter) {
+		return fault.EnrolmentInvalid.Errorf("the attestation key's certificate expired at %s", certificate.NotAfter.Format(time.RFC3339))
+	}
+	return nil
+}
+
+// Certify returns an envelope for the root key under the challenge of other
+// claims, or nil if no attestation is installed. It ignores claims.Key, and
+// costs a signature by the TPM.
+func (id *Identity) Certify(claims attest.Binding) (json.RawMessage, error) {
+	if id.Kind != KindTPM {
+		return nil, nil
+	}
+	file, err := id.dir.readAttestation()
+	if err != nil {
+		return nil, err
+	}
+	return id.certify(file, claims)
+}
+
+func (id *Identity) certify(file *attestationFile, claims attest.Binding) (json.RawMessage, error) {
+	root, ok := id.Root.(*tpm.Key)
+	if !ok || file.Certificate == nil || !file.sharesTPM(root) {
+		return nil, nil
+	}
+	ak, err := root.Device().Key(file.AK)
+	if err != nil {
+		return nil, id.dir.attestationDamaged()
+	}
+	claims.Key = root.Public()
+	certified, err := root.Certify(ak, claims.Digest())
+	if err != nil {
+		return nil, err
+	}
+	const coseES256 = -7
+	return json.Marshal(map[string]any{"format": attest.TPM2, "challenge": claims.Challenge(), "statement": map[string]any{
+		"ver": "2.0", "alg": coseES256, "sig": b64.Encode(certified.Signature), "x5c": []string{b64.Encode(file.Certificate)},
+		"certInfo": b64.Encode(certified.Info), "pubArea": b64.Encode(root.Blob().Public),
+	}})
+}
+
+// attest stores the root's envelope, if file can give it one. Of the others it
+// keeps that of former alone.
+func (id *Identity) attest(file *attestationFile, former string) error {
+	envelope, err := id.certify(file, attest.Binding{Issuer: id.AID.String()})
+	if envelope == nil {
+		return err
+	}
+	envelopes := map[string]string{id.AID.String(): string(envelope)}
+	if kept, ok := file.Envelopes[former]; ok {
+		envelopes[former] = kept
+	}
+	file.Envelopes = envelopes
+	return id.dir.writeAttestation(file)
+}
+
+// inheritAttestation attests the successor of old, if the two share a TPM. The
+// caller holds [Dir.lockKeys].
+func (id *Identity) inheritAttestation(old *Identity) error {
+	if id.Kind != KindTPM {
+		return nil
+	}
+	file, err := id.dir.readAttestation()
+	if err != nil {
+		return err
+	}
+	return id.attest(file, old.AID.String())
+}

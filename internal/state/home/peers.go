@@ -1,0 +1,114 @@
+package home
+
+import (
+	"errors"
+	"fmt"
+	"path/filepath"
+	"reflect"
+	"strings"
+	"time"
+
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/textfile"
+	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/config/yamlfile"
+	"github.com/parley-agents/parley/internal/state/statefile"
+)
+
+const (
+	peersVersion = 1
+	peersHeading = "# Kept by `parley peer`, which rewrites this file without its comments.\n"
+)
+
+type peersFile struct {
+	Version int           `yaml:"version"`
+	Peers   []config.Peer `yaml:"peers"`
+}
+
+// PeersFile returns where `parley peer add` keeps its peers.
+func (d Dir) PeersFile() string { return d.Path("peers.yaml") }
+
+// Peers reads the peers that were added to the home.
+func (d Dir) Peers() ([]config.Peer, error) {
+	path := d.PeersFile()
+	if !Exists(path) {
+		return nil, nil
+	}
+	if err := statefile.CheckMode(path, 0o002); err != nil {
+		return nil, err
+	}
+	const remedy = "Correct the file, or restore it from a backup. parley has not changed it."
+	text, err := textfile.Read(path)
+	if err != nil {
+		return nil, fault.StateDamaged.Errorf("%w", err).WithRemedy(remedy)
+	}
+	if len(text) == 0 {
+		return nil, fault.StateDamaged.Errorf("%s is empty", path).WithRemedy("Restore it from a backup, or write `peers: []` in it to trust nobody.")
+	}
+	// The version comes first in the file, so it is known even if a later key is not.
+	var file peersFile
+	if err := yamlfile.Decode(text, &file); err != nil && file.Version <= peersVersion {
+		return nil, fault.StateDamaged.Errorf("%s: %w", path, err).WithRemedy(remedy)
+	}
+	if file.Version == 0 && file.Peers != nil {
+		return file.Peers, nil // written by hand
+	}
+	return file.Peers, statefile.CheckVersion(path, file.Version, peersVersion)
+}
+
+// EditPeers stores what edit makes of the peers. Processes take turns, so that
+// no edit is lost.
+func (d Dir) EditPeers(edit func([]config.Peer) ([]config.Peer, error)) error {
+	if err := d.Make(); err != nil {
+		return err
+	}
+	lock, err := statefile.Lock(d.Path("peers.lock"), 30*time.Second)
+	if errors.Is(err, statefile.ErrLocked) {
+		return fault.StoreUnavailable.Errorf("%s: %w", d.PeersFile(), err).WithRemedy("Try again when the other `parley peer` has ended.")
+	} else if err != nil {
+		return err
+	}
+	defer lock.Close()
+
+	peers, err := d.Peers()
+	if err != nil {
+		return err
+	}
+	if peers, err = edit(peers); err != nil {
+		return err
+	}
+	// A link stays one, or whatever manages its target could no longer remove a peer.
+	path := d.PeersFile()
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
+	}
+	return statefile.Write(path, encodePeers(peers))
+}
+
+// encodePeers is written out, since a YAML encoder parses every value that it is
+// asked to quote. Quotes keep a capability such as `*` or `a}` from being read as
+// YAML, and every string in a checked peer is visible ASCII without quotes or backslashes.
+func encodePeers(peers []config.Peer) []byte {
+	text := fmt.Appendf(nil, "%sversion: %d\npeers:", peersHeading, peersVersion)
+	if len(peers) == 0 {
+		text = append(text, " []"...)
+	}
+	for _, peer := range peers {
+		lead := "\n  - "
+		for field, value := range reflect.ValueOf(peer).Fields() {
+			var spelt any = value
+			if value.IsZero() || value.Kind() == reflect.Slice && value.Len() == 0 {
+				continue
+			}
+			switch v := value.Interface().(type) {
+			case string:
+				spelt = `"` + v + `"`
+			case []string:
+				spelt = `["` + strings.Join(v, `", "`) + `"]`
+			}
+			key, _, _ := strings.Cut(field.Tag.Get("yaml"), ",")
+			text, lead = fmt.Appendf(text, "%s%s: %v", lead, key, spelt), "\n    "
+		}
+	}
+	return append(text, '\n')
+}

@@ -1,0 +1,51 @@
+package home
+
+import (
+	"encoding/json"
+	"errors"
+	"io/fs"
+	"os"
+
+	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/strictjson"
+	"github.com/parley-agents/parley/internal/state/statefile"
+)
+
+const successorsVersion = 1
+
+// Successors has, under the thumbprint of a key that an operator pinned, the
+// keys that have followed it. It stands apart from the peers, some of which are
+// in a file that is not ours to write.
+type Successors map[string][]identity.AID
+
+type successorsFile struct {
+	Version    int        `json:"version"`
+	Successors Successors `json:"successors"`
+}
+
+// SuccessorsFile returns where the rotations of peers are kept.
+func (d Dir) SuccessorsFile() string { return d.Path("successors.json") }
+
+// Successors reads the rotations that were followed.
+func (d Dir) Successors() (Successors, error) {
+	path := d.SuccessorsFile()
+	data, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return Successors{}, nil
+	}
+	var file successorsFile
+	if (err != nil || strictjson.Unmarshal(data, &file) != nil || file.Successors == nil) && file.Version <= successorsVersion {
+		return nil, fault.StateDamaged.Errorf("%s is unreadable or damaged", path)
+	}
+	return file.Successors, errors.Join(statefile.CheckMode(path, 0o002), statefile.CheckVersion(path, file.Version, successorsVersion))
+}
+
+// SetSuccessors stores them. Only the daemon does so.
+func (d Dir) SetSuccessors(s Successors) error {
+	data, err := json.MarshalIndent(successorsFile{successorsVersion, s}, "", "  ")
+	if err != nil {
+		return err
+	}
+	return statefile.Write(d.SuccessorsFile(), append(data, '\n'))
+}

@@ -1,0 +1,155 @@
+// Package attest verifies that a key lives in hardware, from an envelope in one
+// of three formats: tpm2, webauthn-packed and apple-secure-enclave.
+//
+// Start with [Verifier.Verify]. It does no I/O: the clock and the fetching of
+// revocation data are handed in.
+//
+// An envelope has no nonce of the verifier's. It vouches for a key, never for a
+// name or a moment, so its presenter must prove that key by other means.
+package attest
+
+import (
+	"context"
+	"crypto/sha256"
+	"crypto/x509"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/parley-agents/parley/internal/base/b64"
+	"github.com/parley-agents/parley/internal/base/cache"
+	"github.com/parley-agents/parley/internal/base/fresh"
+	"github.com/parley-agents/parley/keys"
+)
+
+const (
+	// MaxSize bounds an envelope, in bytes.
+	MaxSize = 16 << 10
+	// DefaultCacheTime is that of a Policy that sets none.
+	DefaultCacheTime = 10 * time.Minute
+
+	maxCertificates = 5    // in an envelope
+	maxPaths        = 3    // from a leaf to a root, whose revocation is checked
+	maxURLs         = 2    // of each kind, in a certificate
+	maxSources      = 1024 // CRLs and OCSP answers in the cache
+	// retryAfter is how long a failure to fetch stands, and refusalLife any other.
+	retryAfter  = 10 * time.Second
+	refusalLife = time.Minute
+	// maxSkew excuses revocation data from the future, never data that is out of date.
+	maxSkew = 5 * time.Minute
+)
+
+// A Policy is whom the operator believes. The zero value believes nobody.
+type Policy struct {
+	// Roots are kept apart, so that the maker of one kind of device cannot vouch for another.
+	Roots map[Format]*x509.CertPool
+	// AAGUIDs are the WebAuthn models to admit, as lower-case UUIDs. Without any, all are.
+	AAGUIDs []string
+	// CacheTime bounds how long a CRL or an OCSP answer is used.
+	CacheTime time.Duration
+	// UnsafeFailOpen admits a chain whose revocation data cannot be had. Whoever
+	// can block a fetch can then use a revoked certificate.
+	UnsafeFailOpen bool
+}
+
+// A Fetch gets a URL, or posts an OCSP request to it if there is one. It must
+// bound its own time and the answer's size.
+type Fetch func(url string, ocspRequest []byte) ([]byte, error)
+
+// A Verifier is safe for concurrent use.
+type Verifier struct {
+	policy Policy
+	now    func() time.Time
+	fetch  Fetch
+
+	adding  sync.Mutex
+	sources *cache.Cache[source, *fresh.Value[*status]]
+}
+
+// NewVerifier returns a verifier with an empty cache.
+func NewVerifier(policy Policy, now func() time.Time, fetch Fetch) *Verifier {
+	if policy.CacheTime == 0 {
+		policy.CacheTime = DefaultCacheTime
+	}
+	return &Verifier{policy: policy, now: now, fetch: fetch, sources: cache.New[source, *fresh.Value[*status]](maxSources)}
+}
+
+// A Binding is the key that an envelope must be about, and the claims of the
+// token that it came in. A claim that is absent is left zero.
+type Binding struct {
+	Key             keys.PublicKey
+	Issuer, Subject string
+	IssuedAt        int64
+}
+
+// Challenge returns the envelope's challenge.
+func (b Binding) Challenge() string {
+	claims := b.Issuer + b.Subject
+	if b.IssuedAt != 0 {
+		claims += strconv.FormatInt(b.IssuedAt, 10)
+	}
+	sum := sha256.Sum256([]byte(claims))
+	return b64.Encode(sum[:])
+}
+
+// Digest returns what a statement signs, which ties the challenge to the key.
+func (b Binding) Digest() []byte {
+	sum := sha256.Sum256([]byte(b.Challenge() + b.Key.Thumbprint()))
+	return sum[:]
+}
+
+// Verify judges an envelope. It fetches only for one that has passed every
+// other check, so each URL is the choice of a CA that the operator believes.
+func (v *Verifier) Verify(ctx context.Context, envelope []byte, b Binding) Result {
+	format, paths, fail := v.check(envelope, b)
+	if fail != nil {
+		return v.refuse(format, fail)
+	}
+	return v.firstLive(ctx, format, paths)
+}
+
+func (v *Verifier) refuse(format Format, fail *failure) Result {
+	return Result{Format: format, Outcome: fail.outcome, Revocation: NotChecked, Detail: fail.detail, Until: v.now().Add(refusalLife)}
+}
+
+// firstLive returns the verdict on the first path that is not revoked, or else on the last.
+func (v *Verifier) firstLive(ctx context.Context, format Format, paths [][]*x509.Certificate) Result {
+	var r Result
+	for _, path := range paths[:min(len(paths), maxPaths)] {
+		if r = v.checkRevocation(ctx, path); r.Outcome == Verified {
+			break
+		}
+	}
+	r.Format = format
+	return r
+}
+
+// check does all that needs no fetch, and returns the paths from the leaf to a root.
+func (v *Verifier) check(data []byte, b Binding) (Format, [][]*x509.Certificate, *failure) {
+	e, fail := parseEnvelope(data)
+	if fail != nil {
+		return Unknown, nil, fail
+	}
+	format, parse := e.format()
+	if e.Challenge != b.Challenge() {
+		return format, nil, ChallengeMismatch.because("the challenge is for another iss, sub or iat")
+	}
+	if parse == nil {
+		return format, nil, FormatUnsupported.because("the format %.32q is not known", e.Format)
+	}
+	s, fail := parse(e.Statement, b, &v.policy)
+	if fail != nil {
+		return format, nil, fail
+	}
+	if s.key.Thumbprint() != b.Key.Thumbprint() {
+		return format, nil, KeyBindingFailed.because("the statement is about another key, %s", s.key.Thumbprint())
+	}
+	paths, err := validate(format, s.chain, v.policy.Roots[format], v.now())
+	if err != nil {
+		return format, nil, ChainInvalid.because("%v", err)
+	}
+	if fail = s.checkSignature(); fail == nil && s.checkSigned != nil {
+		fail = s.checkSigned()
+	}
+	return format, paths, fail
+}

@@ -1,0 +1,156 @@
+package attest
+
+import (
+	"context"
+	"crypto/sha256"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/parley-agents/parley/internal/base/fresh"
+)
+
+const (
+	viaOCSP = "ocsp"
+	viaCRL  = "crl"
+)
+
+// A source is a place that speaks for an issuer: of all its certificates if it
+// is a CRL, and of one if it is an OCSP responder.
+type source struct {
+	via, url string
+	issuer   [sha256.Size]byte
+	serial   string
+}
+
+// A status is what a source said, once that is known to be signed and current.
+type status struct {
+	revoked map[string]bool // by serial number
+	// A CRL may speak of one kind of certificate alone.
+	onlyCAs, onlyLeaves bool
+	until               time.Time
+	// err is why the source said nothing usable.
+	err error
+}
+
+// checkRevocation asks about each certificate below the root, from the top, so
+// that a revoked CA has no say in what is fetched.
+func (v *Verifier) checkRevocation(ctx context.Context, path []*x509.Certificate) Result {
+	r := Result{Outcome: Verified, Revocation: Live, Until: path[len(path)-1].NotAfter}
+	for i, cert := range slices.Backward(path[:len(path)-1]) {
+		name := fmt.Sprintf("the certificate %x from %.64q", cert.SerialNumber, cert.Issuer.CommonName)
+		s, via, err := v.ask(ctx, cert, path[i+1])
+		r.Source, r.Until = via, earlier(r.Until, cert.NotAfter)
+		switch {
+		case err != nil:
+			r.Revocation, r.Until = ErrorSkipped, earlier(r.Until, v.now().Add(retryAfter))
+			if r.Detail = fmt.Sprintf("cannot tell whether %s is revoked: %v", name, err); !v.policy.UnsafeFailOpen {
+				r.Outcome = RevocationUnavailable
+				return r
+			}
+		case s == nil && r.Revocation == Live:
+			r.Revocation, r.Detail = NotChecked, name+" names no CRL or OCSP responder"
+		case s == nil:
+		case s.revoked[cert.SerialNumber.String()]:
+			return Result{Outcome: ChainRevoked, Revocation: Revoked, Source: via, Detail: name + " is revoked", Until: s.until}
+		default:
+			r.Until = earlier(r.Until, s.until)
+		}
+	}
+	return r
+}
+
+// ask returns the first usable answer about cert, or nil if it names no source.
+func (v *Verifier) ask(ctx context.Context, cert, issuer *x509.Certificate) (_ *status, via string, _ error) {
+	var reasons []string
+	for _, from := range sourcesOf(cert, issuer) {
+		s, err := v.cached(from, cert, issuer).Get(ctx)
+		if err == nil {
+			err = s.speaksOf(cert)
+		}
+		if err == nil {
+			return s, from.via, nil
+		}
+		reasons = append(reasons, fmt.Sprintf("%.128q: %v", from.url, err))
+	}
+	if reasons != nil {
+		return nil, "", errors.New(strings.Join(reasons, "; "))
+	}
+	return nil, "", nil
+}
+
+func (s *status) speaksOf(cert *x509.Certificate) error {
+	if s.onlyCAs && !cert.IsCA || s.onlyLeaves && cert.IsCA {
+		return errors.New("the CRL is for another kind of certificate")
+	}
+	return s.err
+}
+
+func sourcesOf(cert, issuer *x509.Certificate) (list []source) {
+	id := sha256.Sum256(issuer.Raw)
+	for _, url := range cert.OCSPServer[:min(len(cert.OCSPServer), maxURLs)] {
+		list = append(list, source{viaOCSP, url, id, cert.SerialNumber.String()})
+	}
+	for _, url := range cert.CRLDistributionPoints[:min(len(cert.CRLDistributionPoints), maxURLs)] {
+		list = append(list, source{viaCRL, url, id, ""})
+	}
+	return list
+}
+
+// cached returns the one value for a source, which all who ask share.
+func (v *Verifier) cached(from source, cert, issuer *x509.Certificate) *fresh.Value[*status] {
+	v.adding.Lock()
+	defer v.adding.Unlock()
+	value, ok := v.sources.Get(from)
+	if ok {
+		return value
+	}
+	value = fresh.New(v.now, func(now time.Time) (*status, time.Time, error) {
+		s, err := v.load(from, cert, issuer)
+		if err == nil {
+			s.until = earlier(s.until, now.Add(v.policy.CacheTime))
+			return s, s.until, nil
+		}
+		if old, ok := value.Peek(); ok && old.err == nil {
+			return nil, time.Time{}, err // the old answer serves out its time
+		}
+		// A failure is kept too, so that a source that is down is not asked on every call.
+		return &status{err: err}, v.now().Add(retryAfter), nil
+	})
+	v.sources.Put(from, value)
+	return value
+}
+
+func (v *Verifier) load(from source, cert, issuer *x509.Certificate) (*status, error) {
+	if from.via == viaOCSP {
+		return v.askResponder(from.url, cert, issuer)
+	}
+	data, err := v.fetch(from.url, nil)
+	if err != nil {
+		return nil, err
+	}
+	return readCRL(data, from.url, issuer, v.now())
+}
+
+// checkCurrent also refuses the hashes that x509 refuses in certificates alone.
+func checkCurrent(alg x509.SignatureAlgorithm, thisUpdate, nextUpdate, now time.Time) error {
+	switch {
+	case alg == x509.SHA1WithRSA || alg == x509.ECDSAWithSHA1:
+		return errors.New("it is signed with SHA-1")
+	case thisUpdate.After(now.Add(maxSkew)):
+		return fmt.Errorf("it is dated %s, which is in the future", thisUpdate.Format(time.RFC3339))
+	case !now.Before(nextUpdate):
+		return fmt.Errorf("it has been out of date since %s", nextUpdate.Format(time.RFC3339))
+	}
+	return nil
+}
+
+func earlier(a, b time.Time) time.Time {
+	if b.Before(a) {
+		return b
+	}
+	return a
+}

@@ -1,0 +1,74 @@
+package jws
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/parley-agents/parley/internal/base/strictjson"
+	"github.com/parley-agents/parley/keys"
+)
+
+// maxKeys bounds a key set, and maxTried the signature checks for one token.
+const maxKeys, maxTried = 128, 8
+
+// ErrNoKeys is for a key set that is well formed, and has nothing to verify with.
+var ErrNoKeys = errors.New("the key set has no key that can verify a signature")
+
+// A Key is a member of a key set. Its ID may be empty.
+type Key struct {
+	ID  string
+	Key keys.PublicKey
+}
+
+// A KeySet is the signing keys of a JWKS.
+type KeySet []Key
+
+// ParseKeySet skips each key that it cannot use, and fails only if none is left.
+func ParseKeySet(data []byte) (set KeySet, err error) {
+	var document struct {
+		Keys []strictjson.Raw `json:"keys"`
+	}
+	if err := strictjson.Unmarshal(data, &document); err != nil {
+		return nil, err
+	}
+	if document.Keys == nil {
+		return nil, errors.New("it is not a key set")
+	}
+	for _, jwk := range document.Keys[:min(len(document.Keys), maxKeys)] {
+		var about struct {
+			ID  string `json:"kid"`
+			Use string `json:"use"`
+		}
+		if strictjson.Unmarshal(jwk, &about) != nil || about.Use != "" && about.Use != "sig" {
+			continue
+		}
+		if key, err := keys.ParseJWK(jwk); err == nil {
+			set = append(set, Key{about.ID, key})
+		}
+	}
+	if set == nil {
+		return nil, ErrNoKeys
+	}
+	return set, nil
+}
+
+// Verifies reports whether a key of the set signed t. Where the token or a key
+// has no id, any key that fits the algorithm is tried.
+func (s KeySet) Verifies(t *Token) bool {
+	_, ok := s.Signer(t)
+	return ok
+}
+
+// Signer is [KeySet.Verifies], and also returns that key.
+func (s KeySet) Signer(t *Token) (key keys.PublicKey, ok bool) {
+	fitting := slices.DeleteFunc(slices.Clone(s), func(k Key) bool {
+		_, err := k.Key.As(t.Header.Alg)
+		return err != nil || k.ID != "" && t.Header.Kid != "" && k.ID != t.Header.Kid
+	})
+	for _, k := range fitting[:min(len(fitting), maxTried)] {
+		if t.Verify(k.Key) == nil {
+			return k.Key, true
+		}
+	}
+	return key, false
+}

@@ -1,0 +1,81 @@
+package mcp
+
+import (
+	"fmt"
+	"strings"
+	"unicode"
+
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/config/route"
+	"github.com/parley-agents/parley/internal/wire/capability"
+)
+
+// A Kind is what the capabilities for one sort of item begin with.
+type Kind string
+
+// The kinds.
+const (
+	Tool     Kind = capability.Tool
+	Resource Kind = capability.Resource
+	Prompt   Kind = capability.Prompt
+)
+
+// maxCapability is the longest string that a token's policy can judge.
+const maxCapability = 1024
+
+// An Item is a tool or a prompt by its name, or a resource by its URI or template.
+type Item struct {
+	Kind Kind
+	Name string
+}
+
+// Capability returns what a caller must hold to use the item. It is never a
+// wildcard. An item for which it fails is under no grant.
+func (i Item) Capability() (string, error) {
+	c := string(i.Kind) + i.Name
+	switch {
+	case i.Name == "" || len(c) > maxCapability || strings.ContainsFunc(c, unicode.IsControl):
+	case i.Kind == Tool && capability.Check(c) == nil && !strings.HasSuffix(c, "*"):
+		return c, nil
+	case i.Kind == Prompt:
+		c = escape(c, reserved+"%")
+		fallthrough
+	case i.Kind == Resource && !hasDotSegment(i.Name):
+		if c = escape(c, reserved); len(c) <= maxCapability {
+			return c, nil
+		}
+	}
+	return "", fault.AIPScopeInsufficient.Errorf("no grant can cover %.64q", c)
+}
+
+// reserved is the ASCII that has no place in a capability, or a meaning there.
+const reserved = ` "\],*`
+
+// escape percent-encodes the special bytes, and all that are not printable ASCII.
+func escape(text, special string) string {
+	var out strings.Builder
+	for _, b := range []byte(text) {
+		if b < ' ' || b > '~' || strings.IndexByte(special, b) >= 0 {
+			fmt.Fprintf(&out, "%%%02X", b)
+		} else {
+			out.WriteByte(b)
+		}
+	}
+	return out.String()
+}
+
+// hasDotSegment reports whether a server might resolve a URI to something
+// outside the prefix that it begins with. Servers decode, some twice over, and
+// their templates take file names from the query too.
+func hasDotSegment(uri string) bool {
+	decoded := route.Unescape(route.Unescape(uri))
+	if decoded != route.Unescape(decoded) || strings.ContainsFunc(decoded, unicode.IsControl) {
+		return true // URL parsers drop tabs and line ends, even between two dots
+	}
+	for segment := range strings.FieldsFuncSeq(decoded, func(r rune) bool { return strings.ContainsRune(`/\?#;:=&`, r) }) {
+		if segment = strings.TrimSpace(segment); segment == "." || segment == ".." {
+			return true
+		}
+	}
+	return false
+}

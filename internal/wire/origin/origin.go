@@ -1,0 +1,132 @@
+// Package origin is the scheme, host and port of a URL, in one spelling.
+package origin
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"net/url"
+	"strconv"
+	"strings"
+
+	"github.com/parley-agents/parley/internal/base/pattern"
+)
+
+// An Origin is compared with ==.
+type Origin struct {
+	Scheme string // http or https
+	// Authority is the lower-case host, with the port unless it is the scheme's
+	// default: the value of RFC 9421's @authority.
+	Authority string
+}
+
+var (
+	hostname     = pattern.UpTo(253, `^\w[\w.-]*$`)
+	defaultPorts = map[string]string{"http": "80", "https": "443"}
+)
+
+// New normalises a scheme and a host with an optional port.
+func New(scheme, authority string) (Origin, error) {
+	if defaultPorts[scheme] == "" {
+		return Origin{}, errors.New("a URL begins with https:// or http://")
+	}
+	u := url.URL{Host: authority}
+	host, port, bracketed := u.Hostname(), u.Port(), strings.HasPrefix(authority, "[")
+	if addr, err := netip.ParseAddr(host); err == nil && addr.Is6() && addr.Zone() == "" && bracketed {
+		host = "[" + addr.String() + "]"
+	} else if bracketed || !hostname.MatchString(host) {
+		return Origin{}, fmt.Errorf("%.64q is not a host name in ASCII or an IP address, with an optional port", authority)
+	}
+	host = strings.ToLower(host) // only now, or the Kelvin sign would pass for a k
+	if port == "" {
+		return Origin{scheme, host}, nil
+	}
+	number, err := strconv.ParseUint(port, 10, 16)
+	if err != nil || number == 0 {
+		return Origin{}, fmt.Errorf("%.16q is not a port", port)
+	}
+	if port = strconv.FormatUint(number, 10); port != defaultPorts[scheme] {
+		host += ":" + port
+	}
+	return Origin{scheme, host}, nil
+}
+
+// Split separates a URL into its origin and its path and query, as written.
+func Split(rawURL string) (o Origin, target string, err error) {
+	scheme, rest, ok := strings.Cut(rawURL, "://")
+	if !ok {
+		return Origin{}, "", errors.New("a URL begins with https:// or http://")
+	}
+	rest, _, _ = strings.Cut(rest, "#")
+	end := strings.IndexAny(rest+"/", "/?")
+	if strings.Contains(rest[:end], "@") {
+		return Origin{}, "", errors.New("a URL cannot hold a user name or password")
+	}
+	o, err = New(strings.ToLower(scheme), rest[:end])
+	return o, "/" + strings.TrimPrefix(rest[end:], "/"), err
+}
+
+// Parse reads a URL that has no path or query.
+func Parse(rawURL string) (Origin, error) {
+	o, target, err := Split(rawURL)
+	if err != nil {
+		return Origin{}, err
+	}
+	if target != "/" {
+		return Origin{}, fmt.Errorf("give the origin alone, without a path: %s", o)
+	}
+	return o, nil
+}
+
+func (o Origin) String() string { return o.Scheme + "://" + o.Authority }
+
+// IsZero reports whether o is unset.
+func (o Origin) IsZero() bool { return o == Origin{} }
+
+// Hostname returns the host without port or brackets.
+func (o Origin) Hostname() string { return (&url.URL{Host: o.Authority}).Hostname() }
+
+// Address returns the host and port to dial.
+func (o Origin) Address() string {
+	port := (&url.URL{Host: o.Authority}).Port()
+	if port == "" {
+		port = defaultPorts[o.Scheme]
+	}
+	return net.JoinHostPort(o.Hostname(), port)
+}
+
+// IsLoopback reports whether o names this machine without the help of DNS.
+func (o Origin) IsLoopback() bool {
+	addr, err := netip.ParseAddr(o.Hostname())
+	return o.Hostname() == "localhost" || err == nil && addr.IsLoopback()
+}
+
+// URL returns the URL of a request that goes on the wire with exactly this
+// path and query. net/url would otherwise escape them anew, after signing.
+func (o Origin) URL(target string) *url.URL {
+	path, query, hasQuery := strings.Cut(target, "?")
+	return &url.URL{Scheme: o.Scheme, Host: o.Authority, Opaque: path, RawQuery: query, ForceQuery: hasQuery}
+}
+
+// MarshalText implements [encoding.TextMarshaler].
+func (o Origin) MarshalText() ([]byte, error) { return []byte(o.String()), nil }
+
+// UnmarshalText is [Parse].
+func (o *Origin) UnmarshalText(text []byte) (err error) {
+	*o, err = Parse(strings.TrimSpace(string(text)))
+	return err
+}
+
+// Source returns what a remote address is counted by. One IPv6 customer has a whole /64.
+func Source(remote string) string {
+	addrPort, err := netip.ParseAddrPort(remote)
+	if err != nil {
+		return remote
+	}
+	addr := addrPort.Addr().Unmap()
+	if addr.Is6() {
+		return netip.PrefixFrom(addr.WithZone(""), 64).Masked().String()
+	}
+	return addr.String()
+}

@@ -1,0 +1,169 @@
+// Package voucher is the certificate by which a root key vouches for a key in memory.
+package voucher
+
+import (
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"errors"
+	"io"
+	"net/url"
+	"sync"
+	"time"
+
+	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/p256"
+	"github.com/parley-agents/parley/internal/wire/succession"
+	"github.com/parley-agents/parley/keys"
+)
+
+// A Purpose is a certificate's subject. One for any other purpose vouches for nothing.
+type Purpose string
+
+// The purposes.
+const (
+	Listener Purpose = "parley listener"
+	Host     Purpose = "parley libp2p host"
+)
+
+const (
+	life = 24 * time.Hour
+	// backdate is generous, since the handshake that follows has a far better
+	// message for a wrong clock than TLS has.
+	backdate = 24 * time.Hour
+	// successionScheme marks the alternative names that are statements of succession.
+	successionScheme = "parley-succession"
+)
+
+// New makes a key and a certificate for it, which lasts a day. The statements,
+// oldest first, are those by which earlier root keys led to this one.
+func New(root keys.Signer, purpose Purpose, now time.Time, statements ...string) (*tls.Certificate, error) {
+	aid, err := identity.NewAID(root.Public())
+	if err != nil {
+		return nil, err
+	}
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	if err != nil {
+		return nil, err
+	}
+	template := &x509.Certificate{
+		Subject:     pkix.Name{CommonName: string(purpose)},
+		NotBefore:   now.Add(-backdate),
+		NotAfter:    now.Add(life),
+		KeyUsage:    x509.KeyUsageDigitalSignature,
+		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth},
+	}
+	for _, statement := range statements {
+		template.URIs = append(template.URIs, &url.URL{Scheme: successionScheme, Opaque: statement})
+	}
+	issuer := &x509.Certificate{Subject: pkix.Name{CommonName: aid.String()}}
+	der, err := x509.CreateCertificate(rand.Reader, template, issuer, key.Public(), certificateSigner{root})
+	if err != nil {
+		return nil, err
+	}
+	leaf, err := x509.ParseCertificate(der)
+	if err != nil {
+		return nil, err
+	}
+	return &tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key, Leaf: leaf}, nil
+}
+
+// A Voucher is a certificate that Root has signed. It is safe for concurrent use.
+type Voucher struct {
+	Root  identity.AID
+	cert  *x509.Certificate
+	chain succession.Chain
+	// succeeds has the verdict on each earlier key that was asked about.
+	succeeds sync.Map
+}
+
+// Read returns nil unless a root key has signed cert for that purpose.
+func Read(cert *x509.Certificate, purpose Purpose) *Voucher {
+	aid, err := identity.ParseAID(cert.Issuer.CommonName)
+	if err != nil || cert.Subject.CommonName != string(purpose) {
+		return nil
+	}
+	signature := cert.Signature
+	if aid.Key().Algorithm() == keys.ES256 {
+		if signature, err = p256.FromDER(signature); err != nil {
+			return nil
+		}
+	}
+	if !aid.Key().Verify(cert.RawTBSCertificate, signature) {
+		return nil
+	}
+	v := &Voucher{Root: aid, cert: cert}
+	for _, name := range cert.URIs {
+		if name.Scheme == successionScheme {
+			v.chain = append(v.chain, name.Opaque)
+		}
+	}
+	return v
+}
+
+// Former returns the keys that Root claims to have succeeded.
+func (v *Voucher) Former() []keys.PublicKey { return v.chain.Former() }
+
+// Succeeds reports whether Root has taken the place of pinned.
+func (v *Voucher) Succeeds(pinned keys.PublicKey) bool {
+	verdict, ok := v.succeeds.Load(pinned)
+	if !ok {
+		verdict = v.chain.Path(pinned, v.Root.Key()) != nil
+		v.succeeds.Store(pinned, verdict)
+	}
+	return verdict.(bool)
+}
+
+// An OtherKeyError is in the error for a server that another key than the pinned one vouches for.
+type OtherKeyError struct{ AID identity.AID }
+
+func (e *OtherKeyError) Error() string {
+	return e.AID.String() + ", which is not the key pinned for it"
+}
+
+// Check fails unless v is valid now, and is pinned's or, with follow, its successor's.
+func (v *Voucher) Check(host string, pinned keys.PublicKey, follow bool, now time.Time) error {
+	switch {
+	case v.Root.Key() == pinned:
+	case pinned == (keys.PublicKey{}):
+		return fault.ServerUnverified.Errorf("the server at %s is %w", host, &OtherKeyError{v.Root}).
+			WithRemedy("It is a parley with no certificate from a CA. Pin it with the line from its `parley id`, and call it by its name.")
+	case !v.Succeeds(pinned):
+		return fault.ServerUnverified.Errorf("the server at %s is %w", host, &OtherKeyError{v.Root})
+	case !follow:
+		return fault.ServerUnverified.Errorf("the server at %s has rotated its key to %s, and is pinned with no_follow", host, v.Root).
+			WithRemedy("Confirm the new key with its operator, and run `parley peer add` again.")
+	}
+	return v.CheckDates(now)
+}
+
+// CheckDates fails unless v is valid now.
+func (v *Voucher) CheckDates(now time.Time) error {
+	if now.Before(v.cert.NotBefore) || now.After(v.cert.NotAfter) {
+		return fault.ClockDisagreement.Errorf("the server's certificate was made at %s by its clock, and ours reads %s",
+			v.cert.NotBefore.Add(backdate).UTC().Format(time.RFC3339), now.UTC().Format(time.RFC3339))
+	}
+	return nil
+}
+
+// certificateSigner lets crypto/x509 use a [keys.Signer], which takes whole messages.
+type certificateSigner struct{ root keys.Signer }
+
+func (s certificateSigner) Public() crypto.PublicKey { return s.root.Public().Crypto() }
+
+func (certificateSigner) Sign(io.Reader, []byte, crypto.SignerOpts) ([]byte, error) {
+	return nil, errors.New("a root key signs no bare digest")
+}
+
+func (s certificateSigner) SignMessage(_ io.Reader, message []byte, _ crypto.SignerOpts) ([]byte, error) {
+	signature, err := s.root.Sign(message)
+	if err != nil || s.root.Public().Algorithm() != keys.ES256 {
+		return signature, err
+	}
+	return p256.ToDER(signature)
+}
