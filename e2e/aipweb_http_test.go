@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/credential/tokens"
+	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/localapi"
 )
@@ -20,7 +20,7 @@ func TestWebTokenByReference(t *testing.T) {
 	s := newWebStory(t, "")
 	token := s.chain()
 	url := must(s.dave.api.PublishToken(t.Context(), token)).URL
-	require.Contains(t, url, s.dave.Endpoints[0]+tokens.ReferencePath)
+	require.Contains(t, url, s.dave.Endpoints[0]+aip.ReferencePath)
 	s.call(url).refused(fault.AIPTokenMalformed, "carol does not know the host")
 
 	s.carol.pin(s.dave)
@@ -46,7 +46,7 @@ func TestWebTokenByReference(t *testing.T) {
 
 func TestWebReferenceGuards(t *testing.T) {
 	s := newWebStory(t, "token_hosts: [store.agents.test, inside.agents.test, store.elsewhere.test]")
-	const path, store = tokens.ReferencePath, "https://store.agents.test"
+	const path, store = aip.ReferencePath, "https://store.agents.test"
 	token := s.chain()
 	files := webFiles{path + "good": token + "\n", path + "large": token + strings.Repeat(" ", fetch.MaxSize), path + "page": "<html>", "/other": token}
 	mux := http.NewServeMux()

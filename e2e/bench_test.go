@@ -10,8 +10,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/httpsig"
+	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/credential/self"
-	"github.com/parley-agents/parley/internal/credential/tokens"
 	"github.com/parley-agents/parley/internal/daemon"
 	"github.com/parley-agents/parley/internal/inbound"
 	"github.com/parley-agents/parley/internal/policy/owners"
@@ -59,7 +59,7 @@ func benchmarkAdmit(b *testing.B, bob *node, carol *caller, key keys.Signer, sig
 	defer db.Close()
 	defer seen.Close()
 	me := must(self.New(must(dir.Identity()), carol.public, trust.NewCurrent(snapshot), db, time.Now))
-	gate := must(inbound.NewGate(me, must(tokens.New(me, dir, db, bob.opts.Network)), seen, must(owners.Open(db, time.Now)), noLog{}, func(error) {}, string(dir)))
+	gate := must(inbound.NewGate(me, must(aip.New(me, dir, db, bob.opts.Network)), seen, must(owners.Open(db, time.Now)), noLog{}, func(error) {}, string(dir)))
 
 	sample := sign(http.MethodGet, "/search?q=owls", "")
 	base := must(must(httpsig.Parse(sample.header))[0].Base(carol.asSigned(sample)))

@@ -25,7 +25,7 @@ import (
 	"github.com/parley-agents/parley/internal/testenv/swtpm"
 	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/internal/wire/p2paddr"
-	"github.com/parley-agents/parley/internal/wire/voucher"
+	"github.com/parley-agents/parley/internal/wire/rootcert"
 	"github.com/parley-agents/parley/localapi"
 	"github.com/parley-agents/parley/transport"
 )
@@ -152,10 +152,10 @@ func BenchmarkLibp2p(b *testing.B) {
 
 func bareHost(t testing.TB, socket string) *p2p.Host {
 	id := must(home.Dir(sidecar.TempDir(t)).GenerateIdentity("bare", home.KeySpec{}))
-	cert := must(voucher.New(id.Root, voucher.Host, time.Now()))
+	cert := must(rootcert.New(id.Root, rootcert.Host, time.Now()))
 	host := must(p2p.NewHost(p2p.Options{
 		Config: &config.P2P{Listen: []string{socket}}, Identity: id, Logger: hclog.NewNullLogger(), Now: time.Now,
-		Peer:    func(*voucher.Voucher) string { return "" },
+		Peer:    func(*rootcert.Voucher) string { return "" },
 		Voucher: func(context.Context) (*tls.Certificate, error) { return cert, nil },
 	}))
 	t.Cleanup(func() { host.Close() })

@@ -9,15 +9,15 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/httpsig"
+	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/credential/self"
-	"github.com/parley-agents/parley/internal/credential/tokens"
 	"github.com/parley-agents/parley/internal/daemon"
 	"github.com/parley-agents/parley/internal/inbound"
 	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/internal/policy/owners"
 	"github.com/parley-agents/parley/internal/state/redisreplay"
+	"github.com/parley-agents/parley/internal/state/redisstore"
 	"github.com/parley-agents/parley/internal/state/replay"
-	"github.com/parley-agents/parley/internal/state/shared"
 	"github.com/parley-agents/parley/internal/state/store"
 	"github.com/parley-agents/parley/internal/testenv/redis"
 	"github.com/parley-agents/parley/internal/trust"
@@ -46,11 +46,11 @@ func benchmarkTenant(b *testing.B, where string, roundTrip func(key string)) {
 	me := must(self.New(must(dir.Identity()), must(origin.Parse(m.Endpoints[0])), trust.NewCurrent(snapshot), db, time.Now))
 	var nonces replay.Claimer = seen
 	if server := snapshot.Config.Store; server.Address != "" {
-		remote := must(shared.Open(shared.Options{Server: server, Secret: []byte("secret"), Now: time.Now}))
+		remote := must(redisstore.Open(redisstore.Options{Server: server, Secret: []byte("secret"), Now: time.Now}))
 		defer remote.Close()
 		nonces = must(redisreplay.Open(redisreplay.Options{Redis: remote, DB: db, Strangers: seen, Now: time.Now, Skew: func() time.Duration { return 0 }}))
 	}
-	gate := must(inbound.NewGate(me, must(tokens.New(me, dir, db, fetch.Network{})), nonces, must(owners.Open(db, time.Now)), noLog{}, func(error) {}, string(dir)))
+	gate := must(inbound.NewGate(me, must(aip.New(me, dir, db, fetch.Network{})), nonces, must(owners.Open(db, time.Now)), noLog{}, func(error) {}, string(dir)))
 	sample := m.order()
 	base := must(must(httpsig.Parse(sample.Header))[0].Base(&sample.Request))
 	signature, verifier := must(m.acme.Sign(base)), m.acme.Public().Verifier()

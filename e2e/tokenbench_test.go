@@ -8,8 +8,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/credential/self"
-	"github.com/parley-agents/parley/internal/credential/tokens"
 	"github.com/parley-agents/parley/internal/daemon"
 	"github.com/parley-agents/parley/internal/inbound"
 	"github.com/parley-agents/parley/internal/net/fetch"
@@ -44,7 +44,7 @@ func BenchmarkTokenSeenBefore(b *testing.B) {
 			db := must(store.Open(dir.StoreFile(), time.Now))
 			defer db.Close()
 			me := must(self.New(must(dir.Identity()), holder.public, trust.NewCurrent(snapshot), db, time.Now))
-			service := must(tokens.New(me, dir, db, fetch.Network{}))
+			service := must(aip.New(me, dir, db, fetch.Network{}))
 			client := outbound.NewClient(me, service, nil, string(dir))
 			defer client.Close()
 			service.Peers = client

@@ -9,12 +9,12 @@ import (
 	"crypto/tls"
 	"time"
 
-	"github.com/parley-agents/parley/internal/wire/voucher"
+	"github.com/parley-agents/parley/internal/wire/rootcert"
 	"github.com/parley-agents/parley/keys"
 )
 
 // NewCertificate makes a TLS key and a certificate for it, signed by root. The
 // issuer's name is root's AID. It lasts a day; see Leaf.NotAfter.
 func NewCertificate(root keys.Signer, now time.Time) (*tls.Certificate, error) {
-	return voucher.New(root, voucher.Listener, now)
+	return rootcert.New(root, rootcert.Listener, now)
 }

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/wire/voucher"
+	"github.com/parley-agents/parley/internal/wire/rootcert"
 	"github.com/parley-agents/parley/keys"
 )
 
@@ -102,7 +102,7 @@ func (t Trust) TLSConfig(host string) *tls.Config {
 
 func (t Trust) verify(host string, chain []*x509.Certificate) error {
 	leaf := chain[0] // crypto/tls has refused an empty chain
-	if v := voucher.Read(leaf, voucher.Listener); v != nil {
+	if v := rootcert.Read(leaf, rootcert.Listener); v != nil {
 		return v.Check(host, t.Key, t.FollowRotation, t.Now())
 	}
 	options := x509.VerifyOptions{DNSName: host, Roots: t.Roots, Intermediates: x509.NewCertPool(), CurrentTime: t.Now()}

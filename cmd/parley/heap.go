@@ -7,7 +7,7 @@ import (
 	"runtime/metrics"
 	"time"
 
-	"github.com/parley-agents/parley/internal/net/crowd"
+	"github.com/parley-agents/parley/internal/net/connlimit"
 )
 
 // heapRoom is the garbage that may gather between collections, however little is live.
@@ -31,7 +31,7 @@ func paceCollector() {
 		metrics.Read(live)
 		// Go counts no heap as smaller than this.
 		percent := max(50, int(100*heapRoom/max(live[0].Value.Uint64(), 4<<20))) //nolint:gosec // at most 250
-		if n := crowd.Evictions(); n != evictions {
+		if n := connlimit.Evictions(); n != evictions {
 			evictions, flooded = n, time.Now()
 		}
 		if time.Since(flooded) < floodEcho {

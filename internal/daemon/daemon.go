@@ -16,9 +16,9 @@ import (
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/control/apiserver"
 	"github.com/parley-agents/parley/internal/control/metrics"
+	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/credential/oidc"
 	"github.com/parley-agents/parley/internal/credential/self"
-	"github.com/parley-agents/parley/internal/credential/tokens"
 	"github.com/parley-agents/parley/internal/inbound"
 	"github.com/parley-agents/parley/internal/inbound/mcpstdio"
 	"github.com/parley-agents/parley/internal/net/fetch"
@@ -73,7 +73,7 @@ type Daemon struct {
 	forwardAuth, monitor string
 
 	self     *self.Self
-	tokens   *tokens.Service
+	tokens   *aip.Service
 	owners   *owners.Table
 	commands *mcpstdio.Pool
 	gate     *inbound.Gate
@@ -226,7 +226,7 @@ func (d *Daemon) wire(id *home.Identity, snapshot *trust.Snapshot) (*apiserver.S
 	if err := errors.Join(err, d.self.Current().Renew(d.stopping)); err != nil {
 		return nil, err
 	}
-	if d.tokens, err = tokens.New(d.self, dir, db, d.opts.Network); err != nil {
+	if d.tokens, err = aip.New(d.self, dir, db, d.opts.Network); err != nil {
 		return nil, err
 	}
 	if d.owners, err = owners.Open(db, now); err != nil {

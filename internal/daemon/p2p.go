@@ -10,7 +10,7 @@ import (
 	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/internal/wire/p2paddr"
-	"github.com/parley-agents/parley/internal/wire/voucher"
+	"github.com/parley-agents/parley/internal/wire/rootcert"
 	"github.com/parley-agents/parley/keys"
 )
 
@@ -23,7 +23,7 @@ func (d *Daemon) startP2P(id *home.Identity) (err error) {
 	})
 	d.p2p, err = p2p.NewHost(p2p.Options{
 		Config: d.first.P2P, Identity: id, Voucher: d.self.HostVoucher, Logger: d.opts.Logger, Now: d.opts.Now, Report: d.report,
-		Peer: func(v *voucher.Voucher) string {
+		Peer: func(v *rootcert.Voucher) string {
 			if peer := d.self.Trust.Load().Vouching(v); peer != nil {
 				return peer.Entry.Name
 			}

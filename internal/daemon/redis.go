@@ -9,8 +9,8 @@ import (
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/state/redisreplay"
+	"github.com/parley-agents/parley/internal/state/redisstore"
 	"github.com/parley-agents/parley/internal/state/replay"
-	"github.com/parley-agents/parley/internal/state/shared"
 	"github.com/parley-agents/parley/internal/state/store"
 	"github.com/parley-agents/parley/internal/trust"
 )
@@ -19,7 +19,7 @@ const syncsPerTick = 5
 
 // A replica is what a daemon has when its store is Redis.
 type replica struct {
-	redis  *shared.Redis
+	redis  *redisstore.Redis
 	roster *trust.Roster
 	// behind is set while the peers in force may not be the shared ones. No call is admitted then.
 	behind atomic.Bool
@@ -36,7 +36,7 @@ func (d *Daemon) joinReplicas(id *home.Identity, db *store.DB, local *replay.Sto
 		return nil, err
 	}
 	r := &replica{}
-	if r.redis, err = shared.Open(shared.Options{
+	if r.redis, err = redisstore.Open(redisstore.Options{
 		Server: d.first.Store, Roots: d.first.Roots, Secret: secret.Seed(), Now: d.opts.Now,
 		Forged: func(n int) {
 			d.opts.Logger.Error("deleted rows that no replica wrote; find out who can write to Redis", "rows", n)

@@ -12,7 +12,7 @@ import (
 	"github.com/parley-agents/parley/internal/net/p2p"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/p2paddr"
-	"github.com/parley-agents/parley/internal/wire/voucher"
+	"github.com/parley-agents/parley/internal/wire/rootcert"
 )
 
 // RunRelay relays for a home's peers until ctx ends. Of the p2p settings it uses
@@ -37,7 +37,7 @@ func RunRelay(ctx context.Context, opts Options, flags config.P2P, ready func(ad
 		return err
 	}
 	listed := trust.NewCurrent(snapshot)
-	relay, err := p2p.NewRelay(p2p.Options{Config: settings, Identity: id, Logger: opts.Logger, Now: time.Now, Peer: func(v *voucher.Voucher) string {
+	relay, err := p2p.NewRelay(p2p.Options{Config: settings, Identity: id, Logger: opts.Logger, Now: time.Now, Peer: func(v *rootcert.Voucher) string {
 		if peer := listed.Load().Vouching(v); peer != nil {
 			return peer.Entry.Name
 		}

@@ -15,7 +15,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/control/apiserver"
-	"github.com/parley-agents/parley/internal/net/crowd"
+	"github.com/parley-agents/parley/internal/net/connlimit"
 	"github.com/parley-agents/parley/internal/wire/problem"
 )
 
@@ -53,8 +53,8 @@ func (d *Daemon) serve(network, local net.Listener, api *apiserver.Server) {
 	})
 }
 
-func (d *Daemon) newDoor(listener string, strangers int) *crowd.Door {
-	return crowd.NewDoor(strangers, func(limit, source string) {
+func (d *Daemon) newDoor(listener string, strangers int) *connlimit.Door {
+	return connlimit.NewDoor(strangers, func(limit, source string) {
 		d.opts.Logger.Warn("closing connections to stay within a limit", "listener", listener, "limit", limit, "from", source)
 	})
 }
@@ -77,9 +77,9 @@ func (d *Daemon) newServer(handler http.Handler) *server {
 			}
 			s.open.Add(1)
 			defer s.open.Add(-1)
-			r, end := crowd.Begin(r)
+			r, end := connlimit.Begin(r)
 			defer end()
-			if size, _ := crowd.HeaderSize(r); size > maxHeaderBytes {
+			if size, _ := connlimit.HeaderSize(r); size > maxHeaderBytes {
 				problem.Public(fault.HeadersTooLarge.Errorf("the headers have %d bytes", size)).Write(w)
 				return
 			}
@@ -91,7 +91,7 @@ func (d *Daemon) newServer(handler http.Handler) *server {
 		IdleTimeout:       idleTimeout,
 		HTTP2:             &http.HTTP2Config{MaxReadFrameSize: maxFrame},
 		BaseContext:       func(net.Listener) context.Context { return d.calls },
-		ConnContext:       crowd.ConnContext,
+		ConnContext:       connlimit.ConnContext,
 		ErrorLog:          serverLog(d.opts.Logger),
 	}
 	return s

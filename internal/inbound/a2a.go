@@ -10,7 +10,7 @@ import (
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/config/route"
-	"github.com/parley-agents/parley/internal/credential/tokens"
+	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/net/proxy"
 	"github.com/parley-agents/parley/internal/policy"
 	"github.com/parley-agents/parley/internal/policy/cursor"
@@ -105,7 +105,7 @@ func proveBodyToken(c *call, request *a2a.Request) error {
 		return caller.Failure // a call with a token does not go on as if it were unsigned
 	}
 	if request.Token != "" && caller.Token == nil {
-		carried := tokens.Carried{Value: request.Token, Component: "content-digest"}
+		carried := aip.Carried{Value: request.Token, Component: "content-digest"}
 		if err := c.gate.proveToken(c.ctx, c.snapshot, c.req, carried, &c.facts.proof); err != nil {
 			return err
 		}

@@ -14,7 +14,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/credential/tokens"
+	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/inbound/mcpstdio"
 	"github.com/parley-agents/parley/internal/net/h1"
 	"github.com/parley-agents/parley/internal/net/paths"
@@ -130,7 +130,7 @@ func agentRequest(c *call, upstream config.Upstream, public origin.Origin) (_ *h
 	header := proxy.RequestHeader(c.req.Header, func(name string) bool {
 		return proxy.IsOurs(name) || slices.ContainsFunc(overrides, func(o string) bool { return proxy.HasPrefix(name, o) })
 	})
-	tokens.Strip(header)
+	aip.Strip(header)
 	addCallerFields(header, c.who())
 	if c.req.protocol() == config.ProtocolMCP {
 		delete(header, field.Token) // an MCP server is the end of a chain, and may be anyone's code

@@ -9,9 +9,9 @@ import (
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/base/fresh"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/credential/self"
 	"github.com/parley-agents/parley/internal/credential/sigkey"
-	"github.com/parley-agents/parley/internal/credential/tokens"
 	"github.com/parley-agents/parley/internal/policy"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/tier"
@@ -46,7 +46,7 @@ type verdict struct {
 // A decider looks up the arguments of [policy.Decide]. It has no rule of its own.
 type decider struct {
 	self    *self.Self
-	tokens  *tokens.Service
+	tokens  *aip.Service
 	signers *sigkey.Resolver
 	host    string // of our origin
 }

@@ -10,8 +10,8 @@ import (
 
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/credential/self"
-	"github.com/parley-agents/parley/internal/credential/tokens"
 	"github.com/parley-agents/parley/internal/policy"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/trust/revocation"
@@ -43,18 +43,18 @@ func (h *Handler) document(path string) document {
 	if card := h.cardDocument(path); card != nil || !strings.HasPrefix(path, "/.well-known/") {
 		return card
 	}
-	aip := h.gate.tokens
+	tokens := h.gate.tokens
 	switch path {
 	case manifest.WellKnownPath:
 		return inVersionAsked(h.manifest)
 	case handshake.RevocationListPath:
 		return inVersionAsked(h.self.RevocationList)
-	case aip.DocumentPath():
-		return asJSON(func(context.Context) ([]byte, error) { return aip.Document() })
+	case tokens.DocumentPath():
+		return asJSON(func(context.Context) ([]byte, error) { return tokens.Document() })
 	case revocation.Path:
 		return h.revokedHops
 	}
-	if strings.HasPrefix(path, tokens.ReferencePath) {
+	if strings.HasPrefix(path, aip.ReferencePath) {
 		return h.publishedToken
 	}
 	return nil
@@ -76,7 +76,7 @@ func (h *Handler) revokedHops(r *http.Request) ([]byte, string, error) {
 }
 
 func (h *Handler) publishedToken(r *http.Request) ([]byte, string, error) {
-	token, ok := h.gate.tokens.Published(strings.TrimPrefix(r.URL.Path, tokens.ReferencePath))
+	token, ok := h.gate.tokens.Published(strings.TrimPrefix(r.URL.Path, aip.ReferencePath))
 	if !ok {
 		return nil, "", fault.NotFound.Errorf("no such token is published")
 	}

@@ -10,9 +10,9 @@ import (
 
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/internal/base/cache"
+	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/credential/self"
 	"github.com/parley-agents/parley/internal/credential/sigkey"
-	"github.com/parley-agents/parley/internal/credential/tokens"
 	"github.com/parley-agents/parley/internal/policy/cursor"
 	"github.com/parley-agents/parley/internal/policy/owners"
 	"github.com/parley-agents/parley/internal/state/audit"
@@ -36,7 +36,7 @@ type Gate struct {
 	Parking Parking
 
 	self     *self.Self
-	tokens   *tokens.Service
+	tokens   *aip.Service
 	seen     replay.Claimer
 	owners   *owners.Table
 	log      Log
@@ -59,7 +59,7 @@ type Gate struct {
 
 // NewGate returns a gate that keeps large bodies in spoolDir. It calls warn when
 // traffic shows a mistake in the configuration.
-func NewGate(me *self.Self, aip *tokens.Service, seen replay.Claimer, owned *owners.Table, log Log, warn func(error), spoolDir string) (*Gate, error) {
+func NewGate(me *self.Self, tokens *aip.Service, seen replay.Claimer, owned *owners.Table, log Log, warn func(error), spoolDir string) (*Gate, error) {
 	secret, err := me.Current().Derive([]byte("parley cursors"))
 	if err != nil {
 		return nil, err
@@ -68,10 +68,10 @@ func NewGate(me *self.Self, aip *tokens.Service, seen replay.Claimer, owned *own
 	if err != nil {
 		return nil, err
 	}
-	signers, discoveryRate := sigkey.NewResolver(aip.Network(), me.Now), newLimiter(discoveriesPerSecond, discoveriesBurst, me.Now)
-	decider := &decider{self: me, tokens: aip, signers: signers, host: me.Origin.Hostname()}
+	signers, discoveryRate := sigkey.NewResolver(tokens.Network(), me.Now), newLimiter(discoveriesPerSecond, discoveriesBurst, me.Now)
+	decider := &decider{self: me, tokens: tokens, signers: signers, host: me.Origin.Hostname()}
 	return &Gate{
-		self: me, tokens: aip, seen: seen, owners: owned, log: log, spoolDir: spoolDir, room: newRoom(),
+		self: me, tokens: tokens, seen: seen, owners: owned, log: log, spoolDir: spoolDir, room: newRoom(),
 		decider:        decider,
 		mcp:            newMCPGuard(me.Trust, decider, owned, cursors),
 		a2a:            &a2aGuard{owned, cursors},

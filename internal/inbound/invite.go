@@ -8,7 +8,7 @@ import (
 
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/credential/tokens"
+	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/wire/field"
 )
 
@@ -55,7 +55,7 @@ func toCover(req *Request, p profile, keyField string) string {
 	if fromParley {
 		p, further = parleyProfile, append(further, "parley-receiver")
 	}
-	if carried, _ := tokens.FromHeader(req.Header); carried.Component != "" {
+	if carried, _ := aip.FromHeader(req.Header); carried.Component != "" {
 		further = slices.Concat(further, wholeCall(req), []string{carried.Component})
 	}
 	if req.Header[field.Identity] != nil {

@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"net/http"
 
-	"github.com/parley-agents/parley/internal/net/crowd"
+	"github.com/parley-agents/parley/internal/net/connlimit"
 	"github.com/parley-agents/parley/internal/net/proxy"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/field"
@@ -22,7 +22,7 @@ type proxied struct {
 func (p *proxied) deliver(c *call) (err error) {
 	g := c.gate
 	if c.who().Known {
-		crowd.Authenticated(c.ctx)
+		connlimit.Authenticated(c.ctx)
 	} else if c.lodger != nil {
 		c.ctx = c.lodger.ctx
 	}

@@ -9,7 +9,7 @@ import (
 	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/base/fresh"
-	"github.com/parley-agents/parley/internal/credential/tokens"
+	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/policy"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/capability"
@@ -48,7 +48,7 @@ func (c *call) prove() (err error) {
 // alone a call that claims the authority of a peer or a token, which is always refused.
 func (c *call) forgetSignature(failure error) bool {
 	h := c.req.Header
-	carried, err := tokens.FromHeader(h)
+	carried, err := aip.FromHeader(h)
 	if httpsig.ErrorField(failure) == "" || err != nil || carried.Value != "" || h[field.TCT] != nil || h[field.Receiver] != nil {
 		return false
 	}
@@ -72,7 +72,7 @@ func (g *Gate) prove(ctx context.Context, s *trust.Snapshot, req *Request) (proo
 	if forTenants(req.route) {
 		return g.proveTenant(s, req)
 	}
-	carried, err := tokens.FromHeader(req.Header)
+	carried, err := aip.FromHeader(req.Header)
 	if err != nil {
 		return proof{}, err
 	}

@@ -7,7 +7,7 @@ import (
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/net/crowd"
+	"github.com/parley-agents/parley/internal/net/connlimit"
 	"github.com/parley-agents/parley/internal/net/spool"
 	"github.com/parley-agents/parley/internal/policy"
 	"github.com/parley-agents/parley/internal/trust"
@@ -87,7 +87,7 @@ func (g *Gate) readBody(s *trust.Snapshot, req *Request, who *policy.Identity, s
 // for others while a long body arrives.
 func (r *Request) proved(who *policy.Identity) {
 	if body, fromNetwork := r.Body.(*moving); fromNetwork && who.Known {
-		crowd.Authenticated(body.ctx)
+		connlimit.Authenticated(body.ctx)
 	}
 }
 

@@ -15,7 +15,7 @@ import (
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/credential/self"
-	"github.com/parley-agents/parley/internal/net/crowd"
+	"github.com/parley-agents/parley/internal/net/connlimit"
 	"github.com/parley-agents/parley/internal/state/audit"
 	"github.com/parley-agents/parley/internal/state/replay"
 	"github.com/parley-agents/parley/internal/wire/field"
@@ -156,7 +156,7 @@ func (h *responder) hello(ctx context.Context, reply http.Header, hello *handsha
 		return nil, err
 	}
 	h.successes.allow(sender)
-	crowd.Authenticated(ctx)
+	connlimit.Authenticated(ctx)
 	open := &openHandshake{sessionID: newSessionID(), nonce: machine.Nonce(), machine: machine}
 	if err := h.keep(hello.Sender.Key(), open); err != nil {
 		return nil, err

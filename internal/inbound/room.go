@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/net/crowd"
+	"github.com/parley-agents/parley/internal/net/connlimit"
 	"github.com/parley-agents/parley/internal/net/spool"
 )
 
@@ -21,10 +21,10 @@ const (
 )
 
 // A room holds strangers' bodies from their first byte to the end of their calls.
-type room struct{ memory, disk *crowd.Crowd }
+type room struct{ memory, disk *connlimit.Crowd }
 
 func newRoom() room {
-	return room{crowd.New(maxStrangersBodies, "strangers' bodies in memory"), crowd.New(maxStrangersBodies, "strangers' bodies on disk")}
+	return room{connlimit.New(maxStrangersBodies, "strangers' bodies in memory"), connlimit.New(maxStrangersBodies, "strangers' bodies on disk")}
 }
 
 // A lodger is a body that counts itself as it is read.
@@ -34,7 +34,7 @@ type lodger struct {
 	ctx context.Context
 	end context.CancelCauseFunc
 
-	memory, disk    *crowd.Member
+	memory, disk    *connlimit.Member
 	size, diskLimit int64
 	parsed          bool
 }

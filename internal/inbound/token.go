@@ -7,7 +7,7 @@ import (
 	"github.com/parley-agents/parley/delegation"
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/credential/tokens"
+	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/policy"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/field"
@@ -19,7 +19,7 @@ import (
 const referencesPerSecond, referencesBurst = 20, 100
 
 // proveToken verifies the token that a call carries, and adds it to the call's proof.
-func (g *Gate) proveToken(ctx context.Context, s *trust.Snapshot, req *Request, carried tokens.Carried, p *proof) (err error) {
+func (g *Gate) proveToken(ctx context.Context, s *trust.Snapshot, req *Request, carried aip.Carried, p *proof) (err error) {
 	text := carried.Value
 	if carried.IsReference() {
 		if !g.referenceRate.allow(req.Source) {
@@ -60,7 +60,7 @@ func (g *Gate) verifyToken(ctx context.Context, s *trust.Snapshot, text string, 
 }
 
 // provePresenter returns the key of id that vouches for the call. sig is nil for a call that is not signed.
-func (g *Gate) provePresenter(ctx context.Context, req *Request, id identity.AIP, carried tokens.Carried, sig *signed) (keys.PublicKey, error) {
+func (g *Gate) provePresenter(ctx context.Context, req *Request, id identity.AIP, carried aip.Carried, sig *signed) (keys.PublicKey, error) {
 	if sig == nil {
 		return keys.PublicKey{}, fault.AIPSignatureInvalid.Errorf("the call is not signed by %s, and the token's issuer is not marked bearer", id)
 	}

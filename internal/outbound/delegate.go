@@ -11,7 +11,7 @@ import (
 	"github.com/parley-agents/parley/delegation"
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/credential/tokens"
+	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/internal/net/spool"
 	"github.com/parley-agents/parley/internal/state/audit"
@@ -47,7 +47,7 @@ func (c *Client) handOver(ctx context.Context, s *trust.Snapshot, to destination
 	}
 	parent := call.token
 	if asked != nil || standing != nil {
-		grant, err := tokens.ParseDelegate(asked, c.self.Now())
+		grant, err := aip.ParseDelegate(asked, c.self.Now())
 		if err != nil {
 			return err
 		}

@@ -13,7 +13,7 @@ import (
 	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/problem"
-	"github.com/parley-agents/parley/internal/wire/voucher"
+	"github.com/parley-agents/parley/internal/wire/rootcert"
 	"github.com/parley-agents/parley/manifest"
 )
 
@@ -28,7 +28,7 @@ func (l *link) bind(now time.Time) (*link, time.Time, error) {
 	defer cancel()
 	peer := *l.peer
 	aid, err := l.publishedAID(ctx)
-	other, selfVouched := errors.AsType[*voucher.OtherKeyError](err)
+	other, selfVouched := errors.AsType[*rootcert.OtherKeyError](err)
 	if selfVouched && !peer.Entry.MutualAuth {
 		aid = other.AID
 	} else if err != nil {

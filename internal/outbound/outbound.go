@@ -18,8 +18,8 @@ import (
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/credential/self"
-	"github.com/parley-agents/parley/internal/credential/tokens"
 	"github.com/parley-agents/parley/internal/net/p2p"
 	"github.com/parley-agents/parley/internal/net/proxy"
 	"github.com/parley-agents/parley/internal/net/spool"
@@ -38,7 +38,7 @@ type Client struct {
 	P2P *p2p.Host
 
 	self     *self.Self
-	tokens   *tokens.Service
+	tokens   *aip.Service
 	log      *audit.Log
 	spoolDir string
 	// life ends the handshakes that no caller owns.
@@ -61,10 +61,10 @@ type call struct {
 }
 
 // NewClient returns a client that keeps large bodies in spoolDir.
-func NewClient(me *self.Self, aip *tokens.Service, log *audit.Log, spoolDir string) *Client {
+func NewClient(me *self.Self, tokens *aip.Service, log *audit.Log, spoolDir string) *Client {
 	life, stop := context.WithCancel(context.Background())
 	return &Client{
-		self: me, tokens: aip, log: log, spoolDir: spoolDir, life: life, stop: stop,
+		self: me, tokens: tokens, log: log, spoolDir: spoolDir, life: life, stop: stop,
 		links: map[string]*link{}, providers: map[config.Endpoint]*provider{},
 	}
 }
@@ -188,7 +188,7 @@ func (c *Client) readCall(s *trust.Snapshot, r *http.Request, target string) (*c
 		return nil, err
 	}
 	header := proxy.RequestHeader(r.Header, proxy.IsOurs)
-	tokens.Strip(header)
+	aip.Strip(header)
 	if r.Method == http.MethodGet && sse.IsAsked(header) {
 		delete(header, "Accept-Encoding") // for confineEndpoint
 	}

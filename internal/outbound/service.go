@@ -12,7 +12,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/credential/tokens"
+	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/net/proxy"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/origin"
@@ -106,7 +106,7 @@ func (c *Client) Sign(ctx context.Context, method, rawURL string, header http.He
 		return nil, err
 	}
 	given := proxy.RequestHeader(header, proxy.IsOurs)
-	tokens.Strip(given)
+	aip.Strip(given)
 	delete(given, "Content-Digest")
 	signed := given.Clone()
 	setDigest(signed, int64(len(body)), sha256.Sum256(body))

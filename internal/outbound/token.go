@@ -9,8 +9,8 @@ import (
 	"github.com/parley-agents/parley/delegation"
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/credential/self"
-	"github.com/parley-agents/parley/internal/credential/tokens"
 	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/internal/net/spool"
 	"github.com/parley-agents/parley/internal/wire/field"
@@ -18,7 +18,7 @@ import (
 
 // tokenOf returns the token that the agent gave a call, in our field or in AIP's own.
 func tokenOf(h http.Header) (string, error) {
-	carried, err := tokens.FromHeader(h)
+	carried, err := aip.FromHeader(h)
 	if err != nil {
 		return "", err
 	}
@@ -82,7 +82,7 @@ func (c *Client) authenticate(ctx context.Context, id identity.AIP) error {
 	return nil
 }
 
-// Get implements [tokens.Peers].
+// Get implements [aip.Peers].
 func (c *Client) Get(ctx context.Context, peer, target string) ([]byte, error) {
 	l, err := c.link(c.self.Trust.Load(), peer)
 	if err != nil {
@@ -91,7 +91,7 @@ func (c *Client) Get(ctx context.Context, peer, target string) ([]byte, error) {
 	return l.get(ctx, target)
 }
 
-// Tell implements [tokens.Peers]. It first fetches the same path, so that it
+// Tell implements [aip.Peers]. It first fetches the same path, so that it
 // posts nothing to a server that is not a parley.
 func (c *Client) Tell(ctx context.Context, peer, target string, body []byte) error {
 	if _, err := c.Get(ctx, peer, target+"?after=9223372036854775807"); err != nil {

@@ -6,8 +6,8 @@ import (
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/strictjson"
 	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/wire/rootcert"
 	"github.com/parley-agents/parley/internal/wire/succession"
-	"github.com/parley-agents/parley/internal/wire/voucher"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/manifest"
 )
@@ -42,7 +42,7 @@ func (s *Snapshot) Rotation(m *manifest.Manifest) *Rotation {
 
 // Vouching returns the peer whose key has signed a voucher, or has named the
 // key that did as its successor.
-func (s *Snapshot) Vouching(v *voucher.Voucher) *Peer {
+func (s *Snapshot) Vouching(v *rootcert.Voucher) *Peer {
 	if peer := s.Pinned(v.Root.Key()); peer != nil {
 		return peer
 	}

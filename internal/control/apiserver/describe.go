@@ -6,8 +6,8 @@ import (
 	"github.com/parley-agents/parley/delegation"
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/credential/resolve"
-	"github.com/parley-agents/parley/internal/credential/tokens"
 	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/localapi"
@@ -19,7 +19,7 @@ func ShowToken(asked localapi.TokenAudit, archive resolve.Archive, now time.Time
 	for _, document := range asked.Documents {
 		documents = append(documents, document)
 	}
-	audit, err := tokens.AuditOffline(asked.Token, archive, documents, asked.At, now)
+	audit, err := aip.AuditOffline(asked.Token, archive, documents, asked.At, now)
 	if err != nil {
 		return nil, err
 	}

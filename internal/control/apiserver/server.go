@@ -17,8 +17,8 @@ import (
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/base/strictjson"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/credential/self"
-	"github.com/parley-agents/parley/internal/credential/tokens"
 	"github.com/parley-agents/parley/internal/inbound"
 	"github.com/parley-agents/parley/internal/net/peercred"
 	"github.com/parley-agents/parley/internal/outbound"
@@ -35,7 +35,7 @@ const maxRequest = 8 << 20
 // A Server needs all of its fields.
 type Server struct {
 	Self     *self.Self
-	Tokens   *tokens.Service
+	Tokens   *aip.Service
 	Outbound *outbound.Client
 	Gate     *inbound.Gate
 	Log      *audit.Log

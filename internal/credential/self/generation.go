@@ -13,7 +13,7 @@ import (
 	"github.com/parley-agents/parley/internal/base/fresh"
 	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/wire/aitp"
-	"github.com/parley-agents/parley/internal/wire/voucher"
+	"github.com/parley-agents/parley/internal/wire/rootcert"
 	"github.com/parley-agents/parley/keys"
 )
 
@@ -53,7 +53,7 @@ func (s *Self) NewGeneration(id *home.Identity) *Generation {
 	for _, version := range []string{aitp.Version, aitp.Version01} {
 		g.revocations[version] = fresh.New(s.Now, func(now time.Time) ([]byte, time.Time, error) { return g.signRevocations(version, now) })
 	}
-	g.certificate, g.hostVoucher = g.newVoucher(voucher.Listener), g.newVoucher(voucher.Host)
+	g.certificate, g.hostVoucher = g.newVoucher(rootcert.Listener), g.newVoucher(rootcert.Host)
 	g.requestKey = fresh.New(s.Now, g.signRequestKey)
 	g.Present()
 	return g
@@ -76,9 +76,9 @@ func (g *Generation) IsOrWas(key keys.PublicKey) bool {
 	return key == g.AID.Key() || slices.Contains(g.former, key)
 }
 
-func (g *Generation) newVoucher(purpose voucher.Purpose) *fresh.Value[*tls.Certificate] {
+func (g *Generation) newVoucher(purpose rootcert.Purpose) *fresh.Value[*tls.Certificate] {
 	return fresh.New(g.self.Now, func(now time.Time) (*tls.Certificate, time.Time, error) {
-		cert, err := voucher.New(g.Root, purpose, now, g.Succession...)
+		cert, err := rootcert.New(g.Root, purpose, now, g.Succession...)
 		if err != nil {
 			return nil, time.Time{}, err
 		}

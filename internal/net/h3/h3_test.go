@@ -18,7 +18,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/net/crowd"
+	"github.com/parley-agents/parley/internal/net/connlimit"
 	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/transport"
@@ -52,7 +52,7 @@ func newSite(t *testing.T, headerTimeout time.Duration) *site {
 		TLSConfig:      &tls.Config{Certificates: []tls.Certificate{*must(transport.NewCertificate(root, time.Now()))}},
 		MaxHeaderBytes: 4 << 10, ReadHeaderTimeout: headerTimeout, IdleTimeout: time.Minute, ErrorLog: log.Default(),
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			if crowd.Authenticated(r.Context()); r.URL.Path == "/hold" {
+			if connlimit.Authenticated(r.Context()); r.URL.Path == "/hold" {
 				_ = http.NewResponseController(w).Flush()
 				<-r.Context().Done()
 			}
@@ -65,7 +65,7 @@ func newSite(t *testing.T, headerTimeout time.Duration) *site {
 
 func (s *site) listen(address string) {
 	socket := must(net.ListenPacket("udp", address))
-	server := must(NewServer(socket, s.settings, crowd.NewDoor(maxStrangers, func(_, _ string) {}), [32]byte{1}))
+	server := must(NewServer(socket, s.settings, connlimit.NewDoor(maxStrangers, func(_, _ string) {}), [32]byte{1}))
 	s.Server, s.endpoint = server, must(origin.New("https", socket.LocalAddr().String()))
 	go server.Serve() //nolint:errcheck // it ends with the test
 	s.t.Cleanup(func() { server.Shutdown(s.t.Context()) })

@@ -14,7 +14,7 @@ import (
 	"github.com/quic-go/quic-go/http3"
 	"golang.org/x/time/rate"
 
-	"github.com/parley-agents/parley/internal/net/crowd"
+	"github.com/parley-agents/parley/internal/net/connlimit"
 )
 
 const (
@@ -41,7 +41,7 @@ type Server struct {
 // NewServer takes over socket, and from like its handler, certificate, header
 // limit, timeouts and error log. With the same resetKey after a crash, it can
 // tell old clients at once that their connections are gone.
-func NewServer(socket net.PacketConn, like *http.Server, door *crowd.Door, resetKey [32]byte) (*Server, error) {
+func NewServer(socket net.PacketConn, like *http.Server, door *connlimit.Door, resetKey [32]byte) (*Server, error) {
 	silenceBufferWarning()
 	s := &Server{like: like, socket: socket, conns: table{door: door, visitors: map[*visitor]bool{}}}
 	unvalidated := rate.NewLimiter(unvalidatedRate, unvalidatedRate)

@@ -7,12 +7,12 @@ import (
 
 	"github.com/quic-go/quic-go"
 
-	"github.com/parley-agents/parley/internal/net/crowd"
+	"github.com/parley-agents/parley/internal/net/connlimit"
 )
 
 // A visitor is a connection to the server.
 type visitor struct {
-	*crowd.Visitor
+	*connlimit.Visitor
 	conn *quic.Conn
 
 	mu       sync.Mutex
@@ -40,7 +40,7 @@ func (v *visitor) end(idle time.Duration) {
 
 // A table has the open connections.
 type table struct {
-	door *crowd.Door
+	door *connlimit.Door
 
 	mu       sync.Mutex
 	visitors map[*visitor]bool

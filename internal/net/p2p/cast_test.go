@@ -20,7 +20,7 @@ import (
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/wire/p2paddr"
-	"github.com/parley-agents/parley/internal/wire/voucher"
+	"github.com/parley-agents/parley/internal/wire/rootcert"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/transport"
 )
@@ -76,7 +76,7 @@ func newMember(t *testing.T, socket string, relays ...p2paddr.Addr) *member {
 		Config: &config.P2P{Listen: []string{socket}, Relays: relays}, Identity: newIdentity(t), Now: time.Now,
 		Logger:  hclog.New(&hclog.LoggerOptions{Output: &m.log, Mutex: &m.logMu}),
 		Voucher: func(context.Context) (*tls.Certificate, error) { return m.cert.Load(), nil },
-		Peer: func(v *voucher.Voucher) string {
+		Peer: func(v *rootcert.Voucher) string {
 			if _, pinned := m.pins.Load(v.Root); pinned {
 				return v.Root.String()
 			}
@@ -88,11 +88,11 @@ func newMember(t *testing.T, socket string, relays ...p2paddr.Addr) *member {
 			}
 		},
 	}
-	return m.vouch(voucher.Host, time.Now())
+	return m.vouch(rootcert.Host, time.Now())
 }
 
-func (m *member) vouch(purpose voucher.Purpose, at time.Time) *member {
-	cert, err := voucher.New(m.opts.Identity.Root, purpose, at)
+func (m *member) vouch(purpose rootcert.Purpose, at time.Time) *member {
+	cert, err := rootcert.New(m.opts.Identity.Root, purpose, at)
 	require.NoError(m.t, err)
 	m.cert.Store(cert)
 	return m

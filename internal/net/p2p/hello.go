@@ -19,7 +19,7 @@ import (
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/base/strictjson"
 	"github.com/parley-agents/parley/internal/wire/p2paddr"
-	"github.com/parley-agents/parley/internal/wire/voucher"
+	"github.com/parley-agents/parley/internal/wire/rootcert"
 )
 
 const (
@@ -44,7 +44,7 @@ type hello struct {
 // A credential is a hello's voucher and binding, once made or checked.
 type credential struct {
 	hello   hello
-	voucher *voucher.Voucher
+	voucher *rootcert.Voucher
 }
 
 func bound(speaker, hearer peer.ID) []byte {
@@ -73,10 +73,10 @@ func (n *node) introduce(ctx context.Context, s *session) (hello, error) {
 }
 
 // verify returns the voucher in a hello, if some root key vouches for the speaker.
-func (h hello) verify(speaker, hearer peer.ID) (*voucher.Voucher, error) {
+func (h hello) verify(speaker, hearer peer.ID) (*rootcert.Voucher, error) {
 	if cert, err := x509.ParseCertificate(h.Voucher); err == nil {
 		key, _ := cert.PublicKey.(*ecdsa.PublicKey)
-		if v := voucher.Read(cert, voucher.Host); v != nil && key != nil && ecdsa.VerifyASN1(key, bound(speaker, hearer), h.Binding) {
+		if v := rootcert.Read(cert, rootcert.Host); v != nil && key != nil && ecdsa.VerifyASN1(key, bound(speaker, hearer), h.Binding) {
 			return v, nil
 		}
 	}

@@ -27,7 +27,7 @@ import (
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/net/mdns"
 	"github.com/parley-agents/parley/internal/state/home"
-	"github.com/parley-agents/parley/internal/wire/voucher"
+	"github.com/parley-agents/parley/internal/wire/rootcert"
 )
 
 // The labels of derived keys. They differ, so one home can be both.
@@ -44,13 +44,13 @@ type Options struct {
 	Config   *config.P2P
 	Identity *home.Identity
 	// Peer names the trusted peer that has signed a voucher, or returns "".
-	Peer   func(*voucher.Voucher) string
+	Peer   func(*rootcert.Voucher) string
 	Logger hclog.Logger
 	Now    func() time.Time
 
 	// The rest are a Host's only.
 
-	// Voucher returns our certificate for [voucher.Host].
+	// Voucher returns our certificate for [rootcert.Host].
 	Voucher func(context.Context) (*tls.Certificate, error)
 	// Report hears that a part has failed, or with nil that it works again.
 	Report func(part string, err error)

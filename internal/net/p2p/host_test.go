@@ -23,7 +23,7 @@ import (
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/net/paths"
-	"github.com/parley-agents/parley/internal/wire/voucher"
+	"github.com/parley-agents/parley/internal/wire/rootcert"
 	"github.com/parley-agents/parley/transport"
 )
 
@@ -43,8 +43,8 @@ func TestUnvouchedReceiverGetsNoCall(t *testing.T) {
 		spoil func(bob *member)
 		code  fault.Code
 	}{
-		"a listener's certificate": {func(bob *member) { bob.vouch(voucher.Listener, time.Now()) }, fault.ServerUnverified},
-		"an old voucher":           {func(bob *member) { bob.vouch(voucher.Host, time.Now().Add(-25*time.Hour)) }, fault.ClockDisagreement},
+		"a listener's certificate": {func(bob *member) { bob.vouch(rootcert.Listener, time.Now()) }, fault.ServerUnverified},
+		"an old voucher":           {func(bob *member) { bob.vouch(rootcert.Host, time.Now().Add(-25*time.Hour)) }, fault.ClockDisagreement},
 		"another root's voucher":   {func(bob *member) { bob.cert.Store(newMember(t, overTCP).cert.Load()) }, fault.ServerUnverified},
 		// What a thief of the home has after a rotation: the host key, and the public certificate.
 		"a copied voucher": {func(bob *member) { bob.cert.Load().PrivateKey = newMember(t, overTCP).cert.Load().PrivateKey }, fault.ServerUnverified},
@@ -73,7 +73,7 @@ func TestBindingIsForOnePairOfHosts(t *testing.T) {
 
 func TestStrangerOpensOnlyWhatItMay(t *testing.T) {
 	bob := newMember(t, overQUIC).start()
-	alice := newMember(t, overQUIC).vouch(voucher.Listener, time.Now()).start()
+	alice := newMember(t, overQUIC).vouch(rootcert.Listener, time.Now()).start()
 	s := alice.connectTo(bob)
 	refused := func(opened *stream, err error) {
 		t.Helper()
@@ -86,7 +86,7 @@ func TestStrangerOpensOnlyWhatItMay(t *testing.T) {
 	require.ErrorContains(t, alice.greet(t.Context(), s), "refused our voucher")
 	refused(s.open(t.Context(), httpProtocol))
 
-	alice.vouch(voucher.Host, time.Now())
+	alice.vouch(rootcert.Host, time.Now())
 	mustGet(t, alice.pathTo(bob), "/")
 	refused(s.open(t.Context(), circuit.ProtoIDv2Stop))
 	refused(s.open(t.Context(), holepunch.Protocol))
@@ -245,7 +245,7 @@ func TestAbandonedReplyEnds(t *testing.T) {
 
 func FuzzHello(f *testing.F) {
 	id := newIdentity(f)
-	cert, err := voucher.New(id.Root, voucher.Host, time.Now())
+	cert, err := rootcert.New(id.Root, rootcert.Host, time.Now())
 	require.NoError(f, err)
 	seed, _ := json.Marshal(hello{Voucher: cert.Leaf.Raw, Binding: []byte{0}})
 	f.Add(seed)

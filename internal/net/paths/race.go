@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/wire/voucher"
+	"github.com/parley-agents/parley/internal/wire/rootcert"
 )
 
 const (
@@ -250,7 +250,7 @@ func (r *race) failure(field []*entry) error {
 	most := 0
 	for _, e := range field {
 		err, worth := r.failures[e], 1
-		if _, ok := errors.AsType[*voucher.OtherKeyError](err); ok {
+		if _, ok := errors.AsType[*rootcert.OtherKeyError](err); ok {
 			worth = 3
 		} else if !errors.Is(err, fault.Unreachable) {
 			worth = 2

@@ -7,14 +7,14 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/state/redisstore"
 	"github.com/parley-agents/parley/internal/state/replay"
-	"github.com/parley-agents/parley/internal/state/shared"
 	"github.com/parley-agents/parley/internal/state/store"
 )
 
 // Options are all required.
 type Options struct {
-	Redis *shared.Redis
+	Redis *redisstore.Redis
 	// DB remembers the epochs, to tell an emptied Redis from a new one.
 	DB *store.DB
 	// Strangers also takes the entries that are not trusted. Its caps keep them from filling Redis.

@@ -13,8 +13,8 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/state/redisstore"
 	"github.com/parley-agents/parley/internal/state/replay"
-	"github.com/parley-agents/parley/internal/state/shared"
 	"github.com/parley-agents/parley/internal/state/store"
 	"github.com/parley-agents/parley/internal/testenv/redis"
 )
@@ -30,7 +30,7 @@ type replica struct {
 // open reads the home at dir, whose file must not be open.
 func open(t *testing.T, server *redis.Server, dir string, clock *time.Time) replica {
 	now := func() time.Time { return *clock }
-	remote, err := shared.Open(shared.Options{Server: config.Store{Address: server.Address, Password: redis.Password}, Secret: []byte("secret"), Now: now})
+	remote, err := redisstore.Open(redisstore.Options{Server: config.Store{Address: server.Address, Password: redis.Password}, Secret: []byte("secret"), Now: now})
 	require.NoError(t, err)
 	t.Cleanup(func() { remote.Close() })
 	db, err := store.Open(filepath.Join(dir, "state.db"), now)

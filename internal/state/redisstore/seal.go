@@ -1,4 +1,4 @@
-package shared
+package redisstore
 
 import (
 	"crypto/cipher"

@@ -1,9 +1,9 @@
-// Package tokens is the daemon's side of AIP: it verifies tokens, knows which
+// Package aip is the daemon's side of AIP: it verifies tokens, knows which
 // are revoked, and signs new blocks with keys that it keeps.
 //
 // Start with [Service.Verify] for a token that arrives, and with
 // [Service.Issue] for one that leaves.
-package tokens
+package aip
 
 import (
 	"context"

@@ -1,9 +1,9 @@
-// Package shared is the Redis through which the replicas of one identity agree.
+// Package redisstore is the Redis through which the replicas of one identity agree.
 //
 // What they put there is sealed under a key that only they can derive. Whoever
 // can write to Redis can therefore lose a record, or bring back an old one, but
 // can neither read nor make one.
-package shared
+package redisstore
 
 import (
 	"context"

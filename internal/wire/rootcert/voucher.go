@@ -1,5 +1,5 @@
-// Package voucher is the certificate by which a root key vouches for a key in memory.
-package voucher
+// Package rootcert is the certificate by which a root key vouches for a key in memory.
+package rootcert
 
 import (
 	"crypto"

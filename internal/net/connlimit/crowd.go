@@ -1,9 +1,9 @@
-// Package crowd bounds what strangers hold: connections, memory and disk.
+// Package connlimit bounds what strangers hold: connections, memory and disk.
 //
 // A full [Crowd] never turns a newcomer away, since that may be a peer which
 // has yet to prove itself. It drops the oldest member of the source that has
 // most, so that a flood displaces only itself.
-package crowd
+package connlimit
 
 import (
 	"container/list"
