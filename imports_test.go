@@ -3,7 +3,6 @@ package parley_test
 import (
 	"os"
 	"os/exec"
-	"slices"
 	"strings"
 	"testing"
 	"testing/fstest"
@@ -14,34 +13,23 @@ import (
 
 const module = "github.com/parley-agents/parley/"
 
-// rows lists every package, top first. A package imports only from rows below its own.
-var rows = []string{
-	"cmd/parley bench",
-	"internal/daemon internal/forward",
-	"internal/doctor internal/metrics internal/apiserver internal/tokenview",
-	"localapi",
-	"internal/inbound internal/outbound",
-	"internal/tokens internal/mcpstdio",
-	"internal/self internal/cursor internal/a2a internal/mcp internal/owners internal/resolve internal/revocation",
-	"internal/oidc internal/redisreplay internal/sigkey",
-	"internal/trust internal/shared",
-	"internal/p2p",
-	"internal/paths",
-	"internal/h1 internal/h3",
-	"transport internal/home internal/route",
-	"internal/config internal/tpmca",
-	"internal/policy",
-	"delegation handshake httpsig",
-	"internal/voucher manifest internal/audit",
-	"internal/succession",
-	"identity",
-	"internal/aitp internal/attest internal/biscuit internal/jws internal/tpm",
-	"keys internal/datalog",
-	"internal/crowd internal/fetch internal/mdns internal/p2paddr internal/proxy internal/store internal/replay",
-	"internal/jsonbody internal/sse internal/problem internal/spool internal/statefile",
-	"internal/b64 internal/cache internal/capability internal/field internal/fresh internal/origin " +
-		"internal/p256 internal/peercred internal/printable internal/sfv internal/strictjson internal/textfile internal/trace internal/tier internal/version internal/yamlfile",
-	"internal/fault internal/pattern",
+// groups lists the code from the top down. A package may import its own group and those below it.
+// A name stands for that package and all packages under it.
+var groups = []struct{ packages, reason string }{
+	{"cmd bench", "programs turn flags into calls, so nothing imports them"},
+	{"internal/daemon", "it builds every part, so no part may need it"},
+	{"internal/control", "the operator's commands use both directions of a call"},
+	{"internal/inbound", "taking a call in may need a call out, such as to fetch a token"},
+	{"internal/outbound", "making a call needs credentials, and never the rules for incoming calls"},
+	{"internal/policy", "a credential says who is calling, and must not depend on what is allowed"},
+	{"internal/credential", "a credential is issued with our keys and checked against the trust"},
+	{"internal/trust internal/keystore", "peers and keys are read from the settings and the home"},
+	{"internal/config", "settings are parsed once, into the types of the groups below"},
+	{"internal/state internal/net", "storage and connections are told what to do, and read no settings"},
+	{"a2a delegation handshake httpsig localapi manifest transport", "other programs use the protocols without the daemon"},
+	{"internal/wire", "formats know keys and identifiers, and no protocol's state"},
+	{"identity keys", "every signed format needs them"},
+	{"internal/base", "it knows nothing of parley but the error codes"},
 }
 
 // list returns, for each package that has more than tests, the words that a template gives.
@@ -59,22 +47,30 @@ func list(t *testing.T, template string) map[string][]string {
 }
 
 func forTests(name string) bool {
-	return strings.HasPrefix(name, "internal/testenv") || strings.HasPrefix(name, "internal/") && strings.HasSuffix(name, "test") && name != "internal/attest"
+	return strings.HasPrefix(name, "internal/testenv") || strings.HasPrefix(name, "internal/") && strings.HasSuffix(name, "test") && !strings.HasSuffix(name, "/attest")
 }
 
-func rowOf(name string) int {
-	return slices.IndexFunc(rows, func(row string) bool { return slices.Contains(strings.Fields(row), name) })
+// groupOf returns the index of a package's group, or -1.
+func groupOf(name string) int {
+	for i, group := range groups {
+		for _, root := range strings.Fields(group.packages) {
+			if strings.HasPrefix(name+"/", root+"/") {
+				return i
+			}
+		}
+	}
+	return -1
 }
 
 func TestImportsRunOneWay(t *testing.T) {
 	for name, imports := range list(t, `{{join .Imports " "}}`) {
-		if !assert.NotEqual(t, -1, rowOf(name), "%s has no row", name) {
+		if !assert.NotEqual(t, -1, groupOf(name), "%s is in no group", name) {
 			continue
 		}
 		for _, imported := range imports {
 			assert.False(t, forTests(imported), "%s imports %s", name, imported)
-			if row := rowOf(imported); row >= 0 {
-				assert.Greater(t, row, rowOf(name), "%s imports %s, which is not below it", name, imported)
+			if above := groupOf(imported); above >= 0 && above < groupOf(name) {
+				t.Errorf("%s must not import %s: %s", name, imported, groups[above].reason)
 			}
 		}
 	}
@@ -82,7 +78,7 @@ func TestImportsRunOneWay(t *testing.T) {
 
 func TestProtocolsDoNoIO(t *testing.T) {
 	imports := list(t, `{{join .Imports " "}}`)
-	for _, name := range []string{"delegation", "handshake", "httpsig", "manifest", "identity", "keys", "internal/attest"} {
+	for _, name := range []string{"delegation", "handshake", "httpsig", "manifest", "identity", "keys", "internal/wire/attest"} {
 		require.NotEmpty(t, imports[name])
 		for _, forbidden := range []string{"os", "os/exec", "net"} {
 			assert.NotContains(t, imports[name], forbidden, name)

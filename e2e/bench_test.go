@@ -14,6 +14,7 @@ import (
 	"github.com/parley-agents/parley/internal/credential/self"
 	"github.com/parley-agents/parley/internal/daemon"
 	"github.com/parley-agents/parley/internal/inbound"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/policy/owners"
 	"github.com/parley-agents/parley/internal/state/audit"
 	"github.com/parley-agents/parley/internal/state/replay"
@@ -58,7 +59,7 @@ func benchmarkAdmit(b *testing.B, bob *node, carol *caller, key keys.Signer, sig
 	db, seen := must(store.Open(dir.StoreFile(), time.Now)), must(replay.Open(dir.Path("replay"), time.Now))
 	defer db.Close()
 	defer seen.Close()
-	me := must(self.New(must(dir.Identity()), carol.public, trust.NewCurrent(snapshot), db, time.Now))
+	me := must(self.New(must(keystore.In(dir).Identity()), carol.public, trust.NewCurrent(snapshot), db, time.Now))
 	gate := must(inbound.NewGate(me, must(aip.New(me, dir, db, bob.opts.Network)), seen, must(owners.Open(db, time.Now)), noLog{}, func(error) {}, string(dir)))
 
 	sample := sign(http.MethodGet, "/search?q=owls", "")

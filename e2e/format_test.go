@@ -18,6 +18,7 @@ import (
 
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
 	"github.com/parley-agents/parley/internal/testenv/swtpm"
@@ -158,7 +159,7 @@ func makeNewer(t *testing.T, dir home.Dir, name string) bool {
 		return true
 	case name == "decisions.jsonl.checkpoint":
 		header := must(jws.Parse(strings.TrimSpace(string(data)))).Header
-		data = []byte(must(jws.Sign(must(dir.Identity()).Companion, header, json.RawMessage(`{"v":2,"seq":"other"}`))))
+		data = []byte(must(jws.Sign(must(keystore.In(dir).Identity()).Companion, header, json.RawMessage(`{"v":2,"seq":"other"}`))))
 	case strings.HasSuffix(name, ".json"):
 		require.Regexp(t, statedVersion, string(data), name)
 		data = []byte(`{"version": 2, "name": [], "keys": 0, "successors": 0, "state": 0, "novelty": true}`)

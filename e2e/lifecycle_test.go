@@ -20,6 +20,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/b64"
 	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
 	"github.com/parley-agents/parley/internal/wire/field"
@@ -131,7 +132,7 @@ func TestFilesArePrivateAndLogsHoldNoSecret(t *testing.T) {
 	bob.OK("peer", "remove", "carol")
 	carol.send(req).refused(fault.PeerUnknown)
 
-	seed := must(home.Dir(bob.Home).Identity()).Root.(*keys.PrivateKey).Seed()
+	seed := must(keystore.In(home.Dir(bob.Home)).Identity()).Root.(*keys.PrivateKey).Seed()
 	secrets := []string{"in-the-query", "in-the-body", "in-a-header", b64.Encode(seed), base64.RawStdEncoding.EncodeToString(seed), hex.EncodeToString(seed)}
 	for _, token := range []string{carol.tct.Token, req.header.Get("Signature-Key")} {
 		for _, part := range strings.Split(token, ".")[1:] {

@@ -15,6 +15,7 @@ import (
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/credential/oidc/oidctest"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/wire/a2a"
 	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/localapi"
@@ -288,7 +289,7 @@ func TestAnOIDCPeersCardIsHeldAgainstTheKeyThatItProved(t *testing.T) {
 	f := newFleet(t)
 	alice, bob := f.pair("")
 	card := must(a2a.ParseCard([]byte(`{"name":"bob","supportedInterfaces":[{"url":"https://bob.test/","protocolBinding":"JSONRPC","protocolVersion":"1.0"}]}`)))
-	signed := string(must(card.Sign(must(bob.opts.Home.Identity()).Root, "https://bob.test/keys")))
+	signed := string(must(card.Sign(must(keystore.In(bob.opts.Home).Identity()).Root, "https://bob.test/keys")))
 	altered := httptest.NewServer(webFiles{"/a" + a2a.CardPath: signed, "/b" + a2a.CardPath: strings.Replace(signed, `"bob"`, `"eve"`, 1)})
 	t.Cleanup(altered.Close)
 	bob.stop()

@@ -18,6 +18,7 @@ import (
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/daemon"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/net/p2p"
 	"github.com/parley-agents/parley/internal/net/paths"
 	"github.com/parley-agents/parley/internal/state/home"
@@ -151,7 +152,7 @@ func BenchmarkLibp2p(b *testing.B) {
 }
 
 func bareHost(t testing.TB, socket string) *p2p.Host {
-	id := must(home.Dir(sidecar.TempDir(t)).GenerateIdentity("bare", home.KeySpec{}))
+	id := must(keystore.In(home.Dir(sidecar.TempDir(t))).GenerateIdentity("bare", keystore.KeySpec{}))
 	cert := must(rootcert.New(id.Root, rootcert.Host, time.Now()))
 	host := must(p2p.NewHost(p2p.Options{
 		Config: &config.P2P{Listen: []string{socket}}, Identity: id, Logger: hclog.NewNullLogger(), Now: time.Now,

@@ -13,7 +13,6 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/b64"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/net/proxy"
 	"github.com/parley-agents/parley/internal/wire/aitp/aitptest"
 	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/localapi"
@@ -192,7 +191,7 @@ func TestForgedIdentityHeaders(t *testing.T) {
 		assert.Equal(t, []string{tier}, received["Parley-Tier"])
 		assert.Equal(t, caller, received.Get("Parley-Caller"))
 		assert.Equal(t, caller == "", !slices.ContainsFunc(slices.Collect(maps.Keys(received)), func(name string) bool {
-			return proxy.IsReserved(name) && name != "Parley-Tier"
+			return field.IsReserved(name) && name != "Parley-Tier"
 		}))
 	}
 	carol, stranger := p.bob.guest("carol", "call"), p.bob.stranger()

@@ -15,6 +15,7 @@ import (
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/credential/self"
 	"github.com/parley-agents/parley/internal/daemon"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/state/store"
 	"github.com/parley-agents/parley/internal/testenv/redis"
@@ -81,7 +82,7 @@ func BenchmarkReplicas(b *testing.B) {
 		callers[i].wire, entries[i] = wire, config.Peer{Name: fmt.Sprint("peer-", i), AID: callers[i].aid.String(), Allow: []string{"call"}}
 	}
 	empty := redisFigure(server, "used_memory")
-	require.NoError(b, home.Dir(serving.Home).EditPeers(func([]config.Peer) ([]config.Peer, error) { return entries, nil }))
+	require.NoError(b, trust.In(home.Dir(serving.Home)).EditPeers(func([]config.Peer) ([]config.Peer, error) { return entries, nil }))
 	hasPeers(peers)
 	b.ReportMetric((redisFigure(server, "used_memory")-empty)/peers, "redis-B/peer")
 	measure("edit", edits, func(i int) {
@@ -104,6 +105,6 @@ func reportReplicaHeap(b *testing.B, r *sidecar.Sidecar, peers, tcts float64) {
 	db.Share(nil, nil) // so that the versions are loaded too
 	b.ReportMetric(heapOf(func() any { return must(store.OpenTable[self.TCTRecord](db, "issued_tcts")) })/tcts, "heap-B/tct")
 	b.ReportMetric(heapOf(func() any {
-		return []any{must(daemon.Stopped{Home: dir}.Snapshot()), must(trust.OpenRoster(dir, db, must(dir.PublicIdentity()).AID, nil))}
+		return []any{must(daemon.Stopped{Home: dir}.Snapshot()), must(trust.OpenRoster(dir, db, must(keystore.In(dir).PublicIdentity()).AID, nil))}
 	})/peers, "heap-B/peer")
 }

@@ -18,6 +18,7 @@ import (
 
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/b64"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/state/store"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
@@ -51,7 +52,7 @@ func newSized(b *testing.B, scale int, upstream string) *sized {
 	require.NoError(b, os.WriteFile(dir.PeersFile(), []byte("version: 1\npeers:\n"+peers.String()), 0o600))
 
 	db, revoker := must(store.Open(dir.StoreFile(), time.Now)), must(identity.NewAIP(newAID().Key()))
-	list := must(revocation.Open(db, must(identity.NewAIP(must(dir.Identity()).AID.Key())), time.Now))
+	list := must(revocation.Open(db, must(identity.NewAIP(must(keystore.In(dir).Identity()).AID.Key())), time.Now))
 	for range scale {
 		page := revocation.Page{Revocations: make([]revocation.Entry, 10_000)}
 		for i := range page.Revocations {

@@ -9,8 +9,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/keystore/tpmca"
-	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
 	"github.com/parley-agents/parley/internal/testenv/swtpm"
 	"github.com/parley-agents/parley/internal/wire/tier"
@@ -19,7 +19,7 @@ import (
 func TestNoProfileCostsATPMSignature(t *testing.T) {
 	w, bus, service := newWorld(t), swtpm.New(t).Bus(), newAgent(t)
 	alice := w.node("alice")
-	must(alice.opts.Home.GenerateIdentity("alice", home.KeySpec{Kind: home.KindTPM, TPM: bus.Path}))
+	must(keystore.In(alice.opts.Home).GenerateIdentity("alice", keystore.KeySpec{Kind: keystore.KindTPM, TPM: bus.Path}))
 	for _, profile := range []string{"jkt-jwt", "hwk", "jwks_uri", "aauth", "neotoma", "web-bot-auth", "tenant"} {
 		alice.configure("key_url: %s\nservices: [{url: %q, sign: %s}]", alicesKeys, service.URL, profile).start()
 		before := bus.Signatures.Load()

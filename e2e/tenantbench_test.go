@@ -13,6 +13,7 @@ import (
 	"github.com/parley-agents/parley/internal/credential/self"
 	"github.com/parley-agents/parley/internal/daemon"
 	"github.com/parley-agents/parley/internal/inbound"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/internal/policy/owners"
 	"github.com/parley-agents/parley/internal/state/redisreplay"
@@ -43,7 +44,7 @@ func benchmarkTenant(b *testing.B, where string, roundTrip func(key string)) {
 	db, seen := must(store.Open(dir.StoreFile(), time.Now)), must(replay.Open(dir.Path("replay"), time.Now))
 	defer db.Close()
 	defer seen.Close()
-	me := must(self.New(must(dir.Identity()), must(origin.Parse(m.Endpoints[0])), trust.NewCurrent(snapshot), db, time.Now))
+	me := must(self.New(must(keystore.In(dir).Identity()), must(origin.Parse(m.Endpoints[0])), trust.NewCurrent(snapshot), db, time.Now))
 	var nonces replay.Claimer = seen
 	if server := snapshot.Config.Store; server.Address != "" {
 		remote := must(redisstore.Open(redisstore.Options{Server: server, Secret: []byte("secret"), Now: time.Now}))

@@ -12,6 +12,7 @@ import (
 	"github.com/parley-agents/parley/internal/credential/self"
 	"github.com/parley-agents/parley/internal/daemon"
 	"github.com/parley-agents/parley/internal/inbound"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/internal/outbound"
 	"github.com/parley-agents/parley/internal/policy/owners"
@@ -43,7 +44,7 @@ func BenchmarkTokenSeenBefore(b *testing.B) {
 			dir, snapshot := c.carol.opts.Home, must(daemon.Stopped(c.carol.opts).Snapshot())
 			db := must(store.Open(dir.StoreFile(), time.Now))
 			defer db.Close()
-			me := must(self.New(must(dir.Identity()), holder.public, trust.NewCurrent(snapshot), db, time.Now))
+			me := must(self.New(must(keystore.In(dir).Identity()), holder.public, trust.NewCurrent(snapshot), db, time.Now))
 			service := must(aip.New(me, dir, db, fetch.Network{}))
 			client := outbound.NewClient(me, service, nil, string(dir))
 			defer client.Close()

@@ -17,6 +17,7 @@ import (
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/wire/biscuit"
 	"github.com/parley-agents/parley/internal/wire/datalog"
 	"github.com/parley-agents/parley/internal/wire/field"
@@ -47,7 +48,7 @@ func newTokenCast(t testing.TB, alg keys.Algorithm, carolsConfig string) tokenCa
 	c := tokenCast{world: newWorld(t), agent: newAgent(t)}
 	rooted := func(name string) *node {
 		n, root := c.node(name), must(keys.Generate(alg))
-		must(n.opts.Home.CreateIdentity(name, must(identity.NewAID(root.Public())), root))
+		must(keystore.In(n.opts.Home).CreateIdentity(name, must(identity.NewAID(root.Public())), root))
 		return n
 	}
 	c.carol = rooted("carol").serving(c.agent.URL).configure("%s%s", toolRoutes, carolsConfig).start()

@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/testenv"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
@@ -51,7 +52,7 @@ func TestHomeIsUselessInAnotherTPM(t *testing.T) {
 	alice, copied := sidecarInTPM(t, "alice", ours.Path), sidecar.New(t, "alice")
 	stored := string(readFile(t, identityOf(alice)))
 	assert.NotContains(t, stored, "seed")
-	assert.NotContains(t, stored, base64.StdEncoding.EncodeToString(must(home.Dir(alice.Home).Identity()).Companion.Seed()))
+	assert.NotContains(t, stored, base64.StdEncoding.EncodeToString(must(keystore.In(home.Dir(alice.Home)).Identity()).Companion.Seed()))
 
 	stored = strings.Replace(stored, ours.Path, theirs.Path, 1)
 	require.NoError(t, os.WriteFile(identityOf(copied), []byte(stored), 0o600))
@@ -172,7 +173,7 @@ func TestRotationIntoATPMSealsTheCompanion(t *testing.T) {
 	for _, flags := range [][]string{{"--key", "tpm", "--tpm", chip.Path}, nil} {
 		alice.OK(append([]string{"key", "rotate"}, flags...)...)
 		alice.OK("call", "bob/")
-		id := must(home.Dir(alice.Home).Identity())
+		id := must(keystore.In(home.Dir(alice.Home)).Identity())
 		assert.Equal(t, "tpm", id.Kind)
 		assert.Equal(t, alice.Status.AIP, id.AIP.String())
 		assert.NotContains(t, string(readFile(t, identityOf(alice))), "seed")

@@ -16,6 +16,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/b64"
 	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
 	"github.com/parley-agents/parley/internal/testenv/swtpm"
@@ -53,7 +54,9 @@ func (e *enrolment) request() string {
 	return e.file("request.json", e.machine.OK("key", "attest", "request"))
 }
 
-func (e *enrolment) identity() *home.Identity { return must(home.Dir(e.machine.Home).Identity()) }
+func (e *enrolment) identity() *keystore.Identity {
+	return must(keystore.In(home.Dir(e.machine.Home)).Identity())
+}
 
 func (e *enrolment) outcome(envelope []byte, b attest.Binding) attest.Outcome {
 	roots := x509.NewCertPool()
@@ -66,7 +69,7 @@ func (e *enrolment) outcome(envelope []byte, b attest.Binding) attest.Outcome {
 	return verifier.Verify(e.t.Context(), envelope, b).Outcome
 }
 
-func rootBinding(id *home.Identity) attest.Binding {
+func rootBinding(id *keystore.Identity) attest.Binding {
 	return attest.Binding{Key: id.AID.Key(), Issuer: id.AID.String()}
 }
 
@@ -102,7 +105,7 @@ func TestEnrolmentFromRequestToRevocation(t *testing.T) {
 }
 
 // checkWithTools has tpm2-tools, in another TPM, verify the signature and name the key.
-func (e *enrolment) checkWithTools(id *home.Identity) {
+func (e *enrolment) checkWithTools(id *keystore.Identity) {
 	var envelope struct {
 		Statement struct {
 			Sig, CertInfo, PubArea string

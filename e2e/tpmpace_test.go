@@ -16,7 +16,7 @@ import (
 
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/testenv/swtpm"
 	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/internal/wire/problem"
@@ -36,7 +36,7 @@ func newTPMPair(t testing.TB) tpmPair {
 	p := tpmPair{pair{world: newWorld(t), agent: newAgent(t)}, swtpm.New(t).Bus(), swtpm.New(t).Bus()}
 	inTPM := func(name string, bus *swtpm.Bus) *node {
 		n := p.node(name)
-		must(n.opts.Home.GenerateIdentity(name, home.KeySpec{Kind: home.KindTPM, TPM: bus.Path}))
+		must(keystore.In(n.opts.Home).GenerateIdentity(name, keystore.KeySpec{Kind: keystore.KindTPM, TPM: bus.Path}))
 		return n
 	}
 	p.alice, p.bob = inTPM("alice", p.alices).start(), inTPM("bob", p.bobs).serving(p.agent.URL).start()

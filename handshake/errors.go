@@ -5,11 +5,11 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/parley-agents/parley/internal/base/pattern"
+	"github.com/parley-agents/parley/internal/base/safetext"
 	"github.com/parley-agents/parley/internal/base/strictjson"
 )
 
-var errorCode = pattern.UpTo(64, `^[A-Za-z0-9_.-]+$`)
+var errorCode = safetext.NewPattern(64, `^[A-Za-z0-9_.-]+$`)
 
 type wireError struct {
 	Code    string `json:"code"`

@@ -12,6 +12,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/base/textfile"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/keystore/tpm"
 )
 
@@ -42,7 +43,7 @@ certificate identifies this machine.`,
 				}
 				ek = certificates[0].Raw
 			}
-			request, err := opts.Home.RequestAttestation(ek)
+			request, err := keystore.In(opts.Home).RequestAttestation(ek)
 			if err != nil {
 				return err
 			}
@@ -70,7 +71,7 @@ A running daemon presents the result from its next handshake on.`,
 			if err != nil {
 				return err
 			}
-			certificate, err := opts.Home.InstallAttestation(reply, time.Now())
+			certificate, err := keystore.In(opts.Home).InstallAttestation(reply, time.Now())
 			if err != nil {
 				return err
 			}
@@ -90,7 +91,7 @@ func (c *cli) attestShowCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			id, err := opts.Home.PublicIdentity()
+			id, err := keystore.In(opts.Home).PublicIdentity()
 			if err != nil {
 				return err
 			}

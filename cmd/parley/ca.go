@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/keystore/tpm"
 	"github.com/parley-agents/parley/internal/keystore/tpmca"
+	"github.com/parley-agents/parley/internal/wire/origin"
 )
 
 const (
@@ -36,7 +36,7 @@ can pass any key off as hardware.`,
 				(err != nil || u.Scheme != "https" && u.Scheme != "http" || u.Host == "" || u.User != nil || u.String() != crlURL) {
 				return usage(cmd, "--crl-url is an http or https URL")
 			}
-			if err := config.CheckName(name); err != nil {
+			if err := origin.CheckName(name); err != nil {
 				return usage(cmd, "--name: %w", err)
 			}
 			ca := tpmca.Dir(args[0])
@@ -74,7 +74,7 @@ and not whose it is: take requests only from your own machines.`,
 			if terms.Life < time.Minute {
 				return usage(cmd, "--valid is at least 1m")
 			}
-			if err := config.CheckName(terms.Name); err != nil {
+			if err := origin.CheckName(terms.Name); err != nil {
 				return usage(cmd, "--name: %w", err)
 			}
 			return c.certify(tpmca.Dir(args[0]), args[1], makers, terms)

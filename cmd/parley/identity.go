@@ -9,15 +9,16 @@ import (
 
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/daemon"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/localapi"
 )
 
 type initFlags struct {
-	home.KeySpec
+	keystore.KeySpec
 	name, importFile string
 }
 
@@ -36,7 +37,7 @@ overwritten. "parley run" does this by itself in a new home.`,
 		RunE: func(cmd *cobra.Command, _ []string) error { return c.init(cmd.Context(), f) },
 	}
 	cmd.Flags().StringVar(&f.name, "name", "", "the `NAME` that peers are offered for this agent (default: the machine's)")
-	cmd.Flags().StringVar(&f.Kind, "key", home.KindFile, "`WHERE` the key lives: file or tpm")
+	cmd.Flags().StringVar(&f.Kind, "key", keystore.KindFile, "`WHERE` the key lives: file or tpm")
 	cmd.Flags().StringVar(&f.TPM, "tpm", "", "the `PATH` of the TPM's device, or of a swtpm socket (default: the system's TPM)")
 	cmd.Flags().StringVar(&f.Alg, "alg", "", "the key's `ALGORITHM`: ed25519 (default in a file) or p256")
 	cmd.Flags().StringVar(&f.importFile, "import", "", "take the key in `FILE`, or - for stdin: PEM, JWK, or the output of \"aitp keygen\"")
@@ -53,7 +54,7 @@ func (c *cli) init(ctx context.Context, f initFlags) error {
 		return err
 	}
 	name := cmp.Or(f.name, cfg.Name, daemon.DefaultName())
-	if err := config.CheckName(name); err != nil {
+	if err := origin.CheckName(name); err != nil {
 		return fault.Usage.Errorf("--name: %w", err).WithRemedy("For example: --name alice")
 	}
 	if err := c.makeIdentity(opts.Home, name, f); err != nil {
@@ -67,14 +68,14 @@ func (c *cli) init(ctx context.Context, f initFlags) error {
 
 func (c *cli) makeIdentity(dir home.Dir, name string, f initFlags) error {
 	if f.importFile == "" {
-		_, err := dir.GenerateIdentity(name, f.KeySpec)
+		_, err := keystore.In(dir).GenerateIdentity(name, f.KeySpec)
 		return err
 	}
 	alg, err := f.Algorithm()
 	if err != nil {
 		return err
 	}
-	if f.Kind != home.KindFile || f.TPM != "" {
+	if f.Kind != keystore.KindFile || f.TPM != "" {
 		return fault.Usage.Errorf("an imported key lives in a file").
 			WithRemedy("Import it, and then run `parley key rotate --key tpm` for a key that was never outside the TPM.")
 	}
@@ -84,7 +85,7 @@ func (c *cli) makeIdentity(dir home.Dir, name string, f initFlags) error {
 	)
 	text, err := c.readText(f.importFile)
 	if err == nil {
-		key, aid, err = home.ParseKey(text)
+		key, aid, err = keystore.ParseKey(text)
 	}
 	if err != nil {
 		return fault.KeyInvalid.Errorf("--import %s: %w", f.importFile, err)
@@ -92,7 +93,7 @@ func (c *cli) makeIdentity(dir home.Dir, name string, f initFlags) error {
 	if f.Alg != "" && key.Public().Algorithm() != alg {
 		return fault.KeyInvalid.Errorf("the key in %s is not %s", f.importFile, f.Alg).WithRemedy("Leave out --alg.")
 	}
-	_, err = dir.CreateIdentity(name, aid, key)
+	_, err = keystore.In(dir).CreateIdentity(name, aid, key)
 	return err
 }
 

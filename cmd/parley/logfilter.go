@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/state/audit"
 	"github.com/parley-agents/parley/localapi"
 )
@@ -112,7 +113,7 @@ before, and the daemon signs the last every five seconds. This needs no daemon.`
 			if err != nil {
 				return err
 			}
-			id, err := opts.Home.PublicIdentity()
+			id, err := keystore.In(opts.Home).PublicIdentity()
 			if err != nil {
 				return err
 			}

@@ -15,7 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/base/version"
+	"github.com/parley-agents/parley/internal/daemon"
 )
 
 // Exit statuses.
@@ -101,7 +101,7 @@ or configuration.`
   bob$   parley peer add alice aid:pubkey:… --allow call
   alice$ parley peer add bob aid:pubkey:… https://bob.lan:8443
   alice$ parley call 'bob/search?q=owls'`
-	root.Version = version.String()
+	root.Version = daemon.Version()
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.PersistentFlags().StringVar(&c.homeFlag, "home", "", "the home: the `DIR` of the key and state (default $PARLEY_HOME, or ~/.parley)")
 	root.PersistentFlags().BoolVar(&c.json, "json", false, "print results and errors as JSON")
@@ -157,7 +157,7 @@ func (c *cli) versionCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "version", Short: "Print the version", Example: "  parley version", Args: arguments(0, 0),
 		RunE: func(*cobra.Command, []string) error {
-			return c.print(map[string]string{"version": version.String()}, func() { c.linef("parley %s", version.String()) })
+			return c.print(map[string]string{"version": daemon.Version()}, func() { c.linef("parley %s", daemon.Version()) })
 		},
 	}
 }

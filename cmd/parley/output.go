@@ -9,7 +9,7 @@ import (
 	"text/tabwriter"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/base/printable"
+	"github.com/parley-agents/parley/internal/base/safetext"
 	"github.com/parley-agents/parley/localapi"
 )
 
@@ -32,7 +32,7 @@ func (c *cli) linef(format string, args ...any) { writeLine(c.stdout, format, ar
 func (c *cli) notef(format string, args ...any) { writeLine(c.stderr, format, args...) }
 
 func writeLine(w io.Writer, format string, args ...any) {
-	fmt.Fprintln(w, printable.String(fmt.Sprintf(format, args...)))
+	fmt.Fprintln(w, safetext.Printable(fmt.Sprintf(format, args...)))
 }
 
 // table writes rows in columns.
@@ -40,7 +40,7 @@ func (c *cli) table(rows [][]string) {
 	columns := tabwriter.NewWriter(c.stdout, 0, 0, 2, ' ', 0)
 	for _, row := range rows {
 		for i := range row {
-			row[i] = printable.String(row[i])
+			row[i] = safetext.Printable(row[i])
 		}
 		fmt.Fprintln(columns, strings.TrimRight(strings.Join(row, "\t"), "\t"))
 	}

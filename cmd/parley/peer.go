@@ -10,8 +10,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/wire/capability"
+	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/internal/wire/p2paddr"
 	"github.com/parley-agents/parley/localapi"
 )
@@ -126,7 +126,7 @@ func readPeer(cmd *cobra.Command, peer *localapi.Peer, args []string) error {
 }
 
 func checkPeerName(name string) error {
-	if err := config.CheckName(name); err != nil {
+	if err := origin.CheckName(name); err != nil {
 		return fault.Usage.Errorf("%w", err).WithRemedy("A peer's name is your own choice, such as bob. See `parley peer list`.")
 	}
 	return nil

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"time"
 
@@ -15,6 +16,7 @@ import (
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/base/textfile"
 	"github.com/parley-agents/parley/internal/config/yamlfile"
+	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/internal/wire/attest"
 	"github.com/parley-agents/parley/internal/wire/capability"
 	"github.com/parley-agents/parley/internal/wire/origin"
@@ -181,7 +183,7 @@ func (c *Config) apply(f Flags) error {
 // Check implements [yamlfile.Checker].
 func (c *Config) Check() error {
 	if c.Name != "" {
-		if err := CheckName(c.Name); err != nil {
+		if err := origin.CheckName(c.Name); err != nil {
 			return yamlfile.At("name", err)
 		}
 	}
@@ -243,4 +245,16 @@ func checkCapabilities(list []string) error {
 		}
 	}
 	return nil
+}
+
+// FetchPolicy returns the rules for fetching a URL that someone else chose. The hosts
+// of the written URLs, which must come from the operator, may have private addresses.
+func (c *Config) FetchPolicy(written ...string) fetch.Policy {
+	policy := fetch.Policy{Roots: c.Roots, PrivateHosts: slices.Clip(c.PrivateHosts)}
+	for _, url := range written {
+		if o, _, err := origin.Split(url); err == nil {
+			policy.PrivateHosts = append(policy.PrivateHosts, o.Hostname())
+		}
+	}
+	return policy
 }

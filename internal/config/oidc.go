@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/base/pattern"
+	"github.com/parley-agents/parley/internal/base/safetext"
 	"github.com/parley-agents/parley/internal/config/yamlfile"
 	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/keys"
@@ -158,7 +158,7 @@ func (c *Config) adoptPinnedKeys() {
 	}
 	for i, pinned := range c.PinnedKeys {
 		name := strings.Trim(notInName.ReplaceAllString(strings.ToLower(pinned.Subject), "-"), "-")
-		if CheckName(name) != nil || taken[name] {
+		if origin.CheckName(name) != nil || taken[name] {
 			name = fmt.Sprint("pinned-", i+1)
 		}
 		taken[name] = true
@@ -182,7 +182,7 @@ func (c *Config) checkAnchors() error {
 	return nil
 }
 
-var plainText = pattern.UpTo(255, `^[!#-\[\]-~]([ !#-\[\]-~]*[!#-\[\]-~])?$`)
+var plainText = safetext.NewPattern(255, `^[!#-\[\]-~]([ !#-\[\]-~]*[!#-\[\]-~])?$`)
 
 // CheckSubject reports why a subject cannot be told to the agent in a header.
 func CheckSubject(subject string) error {

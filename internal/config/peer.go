@@ -7,7 +7,6 @@ import (
 	"strings"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/base/pattern"
 	"github.com/parley-agents/parley/internal/config/yamlfile"
 	"github.com/parley-agents/parley/internal/wire/aitp"
 	"github.com/parley-agents/parley/internal/wire/origin"
@@ -52,19 +51,6 @@ type Peer struct {
 	MutualAuth bool `yaml:"mutual_auth,omitempty" blank:"refuse"`
 }
 
-var nameForm = pattern.UpTo(63, `^[a-z]([a-z0-9_-]*[a-z0-9])?$`)
-
-// CheckName reports why name cannot stand as a host on the socket.
-func CheckName(name string) error {
-	switch {
-	case name == "parley" || name == "localhost":
-		return fmt.Errorf("the name %q belongs to the socket's own API", name)
-	case !nameForm.MatchString(name):
-		return fmt.Errorf("%.64q is not a name: use up to 63 lower-case letters, digits, - and _, beginning with a letter", name)
-	}
-	return nil
-}
-
 // Check implements [yamlfile.Checker]. It also puts each value in its one spelling.
 func (p *Peer) Check() error {
 	if p.AID+p.AIP+p.Issuer+p.Subject+p.JKT+p.KeyURL == "" {
@@ -77,7 +63,7 @@ func (p *Peer) Check() error {
 		p.Delegate = nil
 	}
 	return firstOf(
-		yamlfile.At("name", CheckName(p.Name)),
+		yamlfile.At("name", origin.CheckName(p.Name)),
 		yamlfile.At("aid", respell(&p.AID, identity.ParseAID)),
 		yamlfile.At("aip", respell(&p.AIP, identity.ParseAIP)),
 		yamlfile.At("aitp", p.checkAITP()),

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/base/pattern"
+	"github.com/parley-agents/parley/internal/base/safetext"
 	"github.com/parley-agents/parley/internal/config/yamlfile"
 	"github.com/parley-agents/parley/internal/wire/origin"
 )
@@ -71,8 +71,8 @@ func (e Endpoint) IsZero() bool { return e.Origin.IsZero() }
 func (e Endpoint) String() string { return e.Origin.String() + e.Target }
 
 var (
-	endpointPath = pattern.UpTo(257, `^/[\w.~%-][\w.~%/-]*$`)
-	parameter    = pattern.UpTo(128, `^[\w.:/@+=-]*$`)
+	endpointPath = safetext.NewPattern(257, `^/[\w.~%-][\w.~%/-]*$`)
+	parameter    = safetext.NewPattern(128, `^[\w.:/@+=-]*$`)
 )
 
 // Profile returns Sign, or its default.
@@ -153,7 +153,7 @@ func (e *Enrolment) Check() error {
 	if e.JKT = strings.TrimPrefix(unpaste(e.JKT), "urn:jkt:sha-256:"); !thumbprintForm.MatchString(e.JKT) {
 		return yamlfile.At("jkt", fmt.Errorf("%.64q is not a thumbprint of 43 characters; `parley id --json` prints one", e.JKT))
 	}
-	return yamlfile.At("name", CheckName(e.Name))
+	return yamlfile.At("name", origin.CheckName(e.Name))
 }
 
 // KeyOrigin returns where verifiers find our key sets, or zero if they cannot.

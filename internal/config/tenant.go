@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/parley-agents/parley/internal/base/pattern"
+	"github.com/parley-agents/parley/internal/base/safetext"
 	"github.com/parley-agents/parley/internal/config/yamlfile"
 	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/keys"
@@ -19,7 +19,7 @@ const KeyActive = "ACTIVE"
 const defaultTenantWindow = Duration(480 * time.Second)
 
 // tenantName is a tenant's or a key's id, which the agent gets in a header.
-var tenantName = pattern.UpTo(256, `^[!-~]+$`)
+var tenantName = safetext.NewPattern(256, `^[!-~]+$`)
 
 // Tenants is the registry of the tenant profile.
 type Tenants struct {

@@ -4,13 +4,12 @@ import (
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/internal/state/audit"
 	"github.com/parley-agents/parley/internal/wire/attest"
 )
 
 func (d *Daemon) fetchRevocation(cfg *config.Config, url string, ocspRequest []byte) ([]byte, error) {
-	return d.opts.Network.Revocation(d.calls, fetch.Policy{Roots: cfg.Roots, PrivateHosts: cfg.PrivateHosts}, url, ocspRequest)
+	return d.opts.Network.Revocation(d.calls, cfg.FetchPolicy(), url, ocspRequest)
 }
 
 // logVerdict records what became of a peer's attestation.

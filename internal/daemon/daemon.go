@@ -21,6 +21,7 @@ import (
 	"github.com/parley-agents/parley/internal/credential/self"
 	"github.com/parley-agents/parley/internal/inbound"
 	"github.com/parley-agents/parley/internal/inbound/mcpstdio"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/internal/net/p2p"
 	"github.com/parley-agents/parley/internal/outbound"
@@ -186,7 +187,7 @@ func (d *Daemon) start() (err error) {
 }
 
 // wire opens the stores and builds each part on the ones below it.
-func (d *Daemon) wire(id *home.Identity, snapshot *trust.Snapshot) (*apiserver.Server, error) {
+func (d *Daemon) wire(id *keystore.Identity, snapshot *trust.Snapshot) (*apiserver.Server, error) {
 	dir, now := d.opts.Home, d.opts.Now
 	public, err := publicOrigin(d.first, d.listen)
 	if err != nil {

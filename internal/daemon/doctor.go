@@ -6,6 +6,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/control/doctor"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/localapi"
 )
 
@@ -27,7 +28,7 @@ func (d *Daemon) diagnose(ctx context.Context) localapi.Diagnosis {
 // Doctor is [localapi.Client.Doctor], as far as that needs no daemon.
 func (s Stopped) Doctor(ctx context.Context) (*localapi.Diagnosis, error) {
 	p := doctor.Patient{Home: s.Home, Now: time.Now, Stopped: fault.DaemonNotRunning.Errorf("no daemon runs in %s", s.Home)}
-	p.Identity, p.KeyErr = s.Home.Identity()
+	p.Identity, p.KeyErr = keystore.In(s.Home).Identity()
 	if p.Trust, p.ConfigErr = s.Snapshot(); p.KeyErr != nil && fault.CodeOf(p.ConfigErr) == fault.CodeOf(p.KeyErr) {
 		p.ConfigErr = nil // one fault, told once
 	}

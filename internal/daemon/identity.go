@@ -8,7 +8,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/localapi"
 )
@@ -17,14 +17,14 @@ import (
 func DefaultName() string {
 	host, _ := os.Hostname()
 	name, _, _ := strings.Cut(strings.ToLower(host), ".")
-	if config.CheckName(name) != nil {
+	if origin.CheckName(name) != nil {
 		return "agent"
 	}
 	return name
 }
 
-func (d *Daemon) identity() (*home.Identity, error) {
-	id, err := d.opts.Home.Identity()
+func (d *Daemon) identity() (*keystore.Identity, error) {
+	id, err := keystore.In(d.opts.Home).Identity()
 	if errors.Is(err, fault.NoIdentity) {
 		id, err = d.createIdentity()
 	}
@@ -35,7 +35,7 @@ func (d *Daemon) identity() (*home.Identity, error) {
 }
 
 // rename gives an identity the names that the configuration has for it.
-func rename(id *home.Identity, cfg *config.Config) error {
+func rename(id *keystore.Identity, cfg *config.Config) error {
 	if _, isKey := cfg.AIP.Key(); isKey && cfg.AIP != id.AIP {
 		return fault.ConfigInvalid.Errorf("aip: %s is another agent's key", cfg.AIP).WithRemedy("Write an aip:web identifier, or leave `aip` out.")
 	}
@@ -43,15 +43,15 @@ func rename(id *home.Identity, cfg *config.Config) error {
 	return nil
 }
 
-func (d *Daemon) createIdentity() (*home.Identity, error) {
-	id, err := d.opts.Home.GenerateIdentity(cmp.Or(d.first.Name, DefaultName()), home.KeySpec{})
+func (d *Daemon) createIdentity() (*keystore.Identity, error) {
+	id, err := keystore.In(d.opts.Home).GenerateIdentity(cmp.Or(d.first.Name, DefaultName()), keystore.KeySpec{})
 	if err == nil {
 		d.opts.Logger.Info("made a new identity", "home", string(d.opts.Home))
 	}
 	return id, err
 }
 
-func describe(id *home.Identity, public origin.Origin) localapi.Identity {
+func describe(id *keystore.Identity, public origin.Origin) localapi.Identity {
 	described := localapi.Identity{
 		Name: id.Name, AID: id.AID.String(), AIP: id.AIP.String(), JKT: id.AID.Key().Thumbprint(), Key: id.Kind,
 		Endpoints: []string{},

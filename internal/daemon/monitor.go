@@ -42,7 +42,7 @@ func (d *Daemon) ready(ctx context.Context) error {
 }
 
 func (d *Daemon) newMetrics() *metrics.Metrics {
-	m := metrics.New()
+	m := metrics.New(Version())
 	m.Gauge("parley_ready", "1 if the daemon is ready for calls.", func() int {
 		if d.ready(d.calls) != nil {
 			return 0

@@ -4,21 +4,21 @@ import (
 	"slices"
 	"time"
 
-	"github.com/parley-agents/parley/internal/base/fresh"
+	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/net/p2p"
-	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/internal/wire/p2paddr"
 	"github.com/parley-agents/parley/internal/wire/rootcert"
 	"github.com/parley-agents/parley/keys"
 )
 
-func (d *Daemon) startP2P(id *home.Identity) (err error) {
+func (d *Daemon) startP2P(id *keystore.Identity) (err error) {
 	if d.first.P2P == nil {
 		return nil
 	}
-	holders := fresh.New(time.Now, func(now time.Time) (map[keys.PublicKey]string, time.Time, error) {
+	holders := cache.NewExpiring(time.Now, func(now time.Time) (map[keys.PublicKey]string, time.Time, error) {
 		return d.self.VouchedHolders(), now.Add(tick), nil
 	})
 	d.p2p, err = p2p.NewHost(p2p.Options{
@@ -59,7 +59,7 @@ func (s Stopped) multiaddrs(cfg *config.Config) []p2paddr.Addr {
 	if cfg.P2P == nil {
 		return nil
 	}
-	id, err := s.Home.Identity()
+	id, err := keystore.In(s.Home).Identity()
 	if err != nil {
 		return nil
 	}

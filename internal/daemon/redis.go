@@ -7,7 +7,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/state/redisreplay"
 	"github.com/parley-agents/parley/internal/state/redisstore"
 	"github.com/parley-agents/parley/internal/state/replay"
@@ -27,7 +27,7 @@ type replica struct {
 
 // joinReplicas shares db, if the configuration names a Redis, and returns where
 // replay records go.
-func (d *Daemon) joinReplicas(id *home.Identity, db *store.DB, local *replay.Store) (replay.Claimer, error) {
+func (d *Daemon) joinReplicas(id *keystore.Identity, db *store.DB, local *replay.Store) (replay.Claimer, error) {
 	if d.first.Store.Address == "" {
 		return local, nil
 	}

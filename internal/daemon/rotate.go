@@ -7,22 +7,22 @@ import (
 
 	"github.com/parley-agents/parley/internal/control/apiserver"
 	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/state/audit"
-	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/localapi"
 	"github.com/parley-agents/parley/manifest"
 )
 
 // rotate replaces our root key. The new one signs all that it must before it is
 // stored or used, so a key that does not work replaces nothing.
-func (d *Daemon) rotate(ctx context.Context, spec home.KeySpec) error {
+func (d *Daemon) rotate(ctx context.Context, spec keystore.KeySpec) error {
 	if err := checkAlone(d.first); err != nil {
 		return err
 	}
 	d.rotating.Lock()
 	defer d.rotating.Unlock()
 	var next *self.Generation
-	err := d.opts.Home.Rotate(spec, d.opts.Now(), func(id *home.Identity) error {
+	err := keystore.In(d.opts.Home).Rotate(spec, d.opts.Now(), func(id *keystore.Identity) error {
 		next = d.self.NewGeneration(id)
 		return next.Renew(ctx)
 	})
@@ -76,7 +76,7 @@ func (s Stopped) RotateRoot(ctx context.Context, key localapi.RootKey) (*localap
 	if err != nil {
 		return nil, err
 	}
-	err = s.Home.Rotate(apiserver.KeySpec(key), time.Now(), func(id *home.Identity) error {
+	err = keystore.In(s.Home).Rotate(apiserver.KeySpec(key), time.Now(), func(id *keystore.Identity) error {
 		_, err := id.Root.Sign([]byte("parley: does this key work?"))
 		return err
 	})

@@ -4,10 +4,10 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"runtime/debug"
 	"slices"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/base/version"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/problem"
@@ -54,7 +54,7 @@ func (d *Daemon) Status() localapi.Status {
 	d.report("certificate", d.self.CheckCertificate()) // no timer has run during a sleep
 	snapshot := d.self.Trust.Load()
 	status := localapi.Status{
-		Identity: describe(d.self.Current().Identity, d.self.Origin), Version: version.String(), StartedAt: d.started.UTC(),
+		Identity: describe(d.self.Current().Identity, d.self.Origin), Version: Version(), StartedAt: d.started.UTC(),
 		Listen: d.listen, Socket: d.socket, Upstream: snapshot.Config.Upstream.String(),
 		Store: d.first.Store.String(), ForwardAuth: d.forwardAuth, Monitor: d.monitor,
 		Peers: snapshot.Len(), Problems: []localapi.Error{}, Issuers: d.issuers(snapshot),
@@ -99,4 +99,12 @@ func (d *Daemon) issuers(s *trust.Snapshot) (issuers []localapi.Issuer) {
 		issuers = append(issuers, localapi.Issuer{Issuer: own.Issuer, Use: "mint", Ready: err == nil, Error: reason(err)})
 	}
 	return issuers
+}
+
+// Version returns the module's version, which the go command derives from the tag or commit that was built.
+func Version() string {
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
+		return info.Main.Version
+	}
+	return "(devel)"
 }

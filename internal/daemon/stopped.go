@@ -13,6 +13,7 @@ import (
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/control/apiserver"
 	"github.com/parley-agents/parley/internal/credential/resolve"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/state/audit"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/localapi"
@@ -28,7 +29,7 @@ func (s Stopped) Identity(context.Context) (*localapi.Identity, error) {
 	if err != nil {
 		return nil, err
 	}
-	id, err := s.Home.PublicIdentity()
+	id, err := keystore.In(s.Home).PublicIdentity()
 	if err != nil {
 		return nil, err
 	}
@@ -47,7 +48,7 @@ func (s Stopped) load() (*config.Config, identity.AID, error) {
 	if err != nil {
 		return nil, identity.AID{}, err
 	}
-	id, err := s.Home.PublicIdentity()
+	id, err := keystore.In(s.Home).PublicIdentity()
 	if errors.Is(err, fault.NoIdentity) {
 		return cfg, identity.AID{}, nil
 	} else if err != nil {
@@ -103,7 +104,7 @@ func (s Stopped) ShowToken(_ context.Context, asked localapi.TokenAudit) (*local
 	if err != nil {
 		return nil, err
 	}
-	me, err := s.Home.PublicIdentity()
+	me, err := keystore.In(s.Home).PublicIdentity()
 	if err == nil {
 		err = rename(me, snapshot.Config)
 	}
@@ -127,7 +128,7 @@ func (s Stopped) Log(ctx context.Context, last int, follow bool) iter.Seq2[local
 	return func(yield func(localapi.Decision, error) bool) {
 		// A mistyped home must not look like one in which nothing has happened.
 		if _, err := os.Stat(s.Home.LogFile()); err != nil && !follow {
-			if _, err := s.Home.PublicIdentity(); errors.Is(err, fault.NoIdentity) {
+			if _, err := keystore.In(s.Home).PublicIdentity(); errors.Is(err, fault.NoIdentity) {
 				yield(localapi.Decision{}, err)
 				return
 			}

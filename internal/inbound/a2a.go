@@ -13,7 +13,6 @@ import (
 	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/net/proxy"
 	"github.com/parley-agents/parley/internal/policy"
-	"github.com/parley-agents/parley/internal/policy/cursor"
 	"github.com/parley-agents/parley/internal/policy/owners"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/a2a"
@@ -59,7 +58,7 @@ func checkWildcards(target string, matched *config.Route) error {
 // An a2aGuard reads A2A messages and edits their replies.
 type a2aGuard struct {
 	owners  *owners.Table
-	cursors *cursor.Sealer
+	cursors *owners.Cursors
 }
 
 // An a2aCall is the [message] of a call on an A2A route.

@@ -128,7 +128,7 @@ func (a *agent) send(c *call, public origin.Origin) (*http.Response, error) {
 // agentRequest has the very path that was decided on, and no identity but the one that we verified.
 func agentRequest(c *call, upstream config.Upstream, public origin.Origin) (_ *http.Request, err error) {
 	header := proxy.RequestHeader(c.req.Header, func(name string) bool {
-		return proxy.IsOurs(name) || slices.ContainsFunc(overrides, func(o string) bool { return proxy.HasPrefix(name, o) })
+		return field.IsOurs(name) || slices.ContainsFunc(overrides, func(o string) bool { return field.HasPrefix(name, o) })
 	})
 	aip.Strip(header)
 	addCallerFields(header, c.who())
@@ -156,7 +156,7 @@ func agentRequest(c *call, upstream config.Upstream, public origin.Origin) (_ *h
 // cleanReply edits the header of the agent's reply for the caller.
 func cleanReply(c *call, resp *http.Response, upstream config.Upstream, public origin.Origin) {
 	h := resp.Header
-	maps.DeleteFunc(h, func(name string, _ []string) bool { return proxy.IsReserved(name) })
+	maps.DeleteFunc(h, func(name string, _ []string) bool { return field.IsReserved(name) })
 	if location := h.Get("Location"); location != "" {
 		h.Set("Location", publicLocation(location, upstream, public))
 	}

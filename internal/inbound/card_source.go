@@ -12,8 +12,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/base/fresh"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/credential/self"
 	"github.com/parley-agents/parley/internal/state/audit"
@@ -41,7 +41,7 @@ type cardSource struct {
 	route *config.Route
 	// base is the route's path, and "" for the root.
 	base string
-	card *fresh.Value[cardOutcome]
+	card *cache.Expiring[cardOutcome]
 	// interfaces are those of the last good card.
 	interfaces atomic.Pointer[[]string]
 }
@@ -69,7 +69,7 @@ func (h *Handler) cardSources() []*cardSource {
 			continue
 		}
 		source := &cardSource{route: &s.Config.Routes[i], base: base}
-		source.card = fresh.New(h.self.Now, func(time.Time) (cardOutcome, time.Time, error) {
+		source.card = cache.NewExpiring(h.self.Now, func(time.Time) (cardOutcome, time.Time, error) {
 			outcome, life := h.renewCard(s, source)
 			return outcome, h.self.Now().Add(life), nil
 		})

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/delegation"
+	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/base/fresh"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/credential/self"
@@ -69,14 +69,14 @@ func (d *decider) recheck(s *trust.Snapshot, f *facts) error {
 	if err := d.self.Store.Stale(); err != nil {
 		return err
 	}
-	return d.decide(fresh.NoWaiting, s, f).Refusal
+	return d.decide(cache.NoWaiting, s, f).Refusal
 }
 
 // allowed says which capabilities an open call's caller may use at this moment.
 func (d *decider) allowed(f *facts) func(capability string) bool {
 	s := d.self.Trust.Load()
 	_, rule := d.route(s, f)
-	standing, _ := d.lookUp(fresh.NoWaiting, s, &f.proof)
+	standing, _ := d.lookUp(cache.NoWaiting, s, &f.proof)
 	return policy.Allowed(f.caller, policy.Action{Admitted: f.action.Admitted}, rule, standing, d.self.Now())
 }
 

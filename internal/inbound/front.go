@@ -12,7 +12,6 @@ import (
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/net/proxy"
 	"github.com/parley-agents/parley/internal/wire/field"
 )
 
@@ -95,12 +94,12 @@ const forwardedConnection = "X-Forwarded-Connection"
 // would make the proxy remove our value.
 func checkNoIdentityFields(h http.Header) error {
 	for name := range h {
-		if proxy.HasPrefix(name, "parley-") && !slices.Contains(hopFields, name) {
+		if field.HasPrefix(name, "parley-") && !slices.Contains(hopFields, name) {
 			return fault.RequestInvalid.Errorf("the header %.64q could reach the agent, and only parley may set it", name)
 		}
 	}
-	for name := range proxy.Elements(slices.Concat(h["Connection"], h[forwardedConnection])) {
-		if proxy.HasPrefix(name, "parley-") {
+	for name := range field.Elements(slices.Concat(h["Connection"], h[forwardedConnection])) {
+		if field.HasPrefix(name, "parley-") {
 			return fault.RequestInvalid.Errorf("the header Connection names %.64q, which would hide it from the agent", name)
 		}
 	}

@@ -13,7 +13,6 @@ import (
 	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/credential/self"
 	"github.com/parley-agents/parley/internal/credential/sigkey"
-	"github.com/parley-agents/parley/internal/policy/cursor"
 	"github.com/parley-agents/parley/internal/policy/owners"
 	"github.com/parley-agents/parley/internal/state/audit"
 	"github.com/parley-agents/parley/internal/state/replay"
@@ -64,7 +63,7 @@ func NewGate(me *self.Self, tokens *aip.Service, seen replay.Claimer, owned *own
 	if err != nil {
 		return nil, err
 	}
-	cursors, err := cursor.NewSealer(secret.Seed())
+	cursors, err := owners.NewCursors(secret.Seed())
 	if err != nil {
 		return nil, err
 	}

@@ -8,8 +8,8 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/net/proxy"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/field"
 )
 
 // match finds the route. If there is none, the decision refuses the call, since
@@ -52,7 +52,7 @@ func mayWrite(req *Request) bool {
 func checkDecidable(req *Request) error {
 	for name := range req.Header {
 		// Our own listener would remove these.
-		if slices.ContainsFunc(reroutes, func(prefix string) bool { return proxy.HasPrefix(name, prefix) }) {
+		if slices.ContainsFunc(reroutes, func(prefix string) bool { return field.HasPrefix(name, prefix) }) {
 			return fault.RequestInvalid.Errorf("the header %.64q would reach the agent, and could change the method or the path", name)
 		}
 	}

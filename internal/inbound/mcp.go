@@ -8,7 +8,6 @@ import (
 	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/policy"
-	"github.com/parley-agents/parley/internal/policy/cursor"
 	"github.com/parley-agents/parley/internal/policy/owners"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/mcp"
@@ -22,13 +21,13 @@ type mcpGuard struct {
 	trust   *trust.Current
 	decider *decider
 	owners  *owners.Table
-	cursors *cursor.Sealer
+	cursors *owners.Cursors
 
 	clients     *cache.Cache[string, string] // by session
 	sseSessions sseSessions
 }
 
-func newMCPGuard(current *trust.Current, d *decider, owned *owners.Table, cursors *cursor.Sealer) *mcpGuard {
+func newMCPGuard(current *trust.Current, d *decider, owned *owners.Table, cursors *owners.Cursors) *mcpGuard {
 	return &mcpGuard{trust: current, decider: d, owners: owned, cursors: cursors, clients: cache.New[string, string](maxClients)}
 }
 

@@ -8,7 +8,6 @@ import (
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/base/fresh"
 	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/policy"
 	"github.com/parley-agents/parley/internal/trust"
@@ -62,7 +61,7 @@ func failedProof(h http.Header, failure error) proof {
 
 // identifyRefused names, for the log, the signer of a call whose token did not verify.
 func (g *Gate) identifyRefused(s *trust.Snapshot, p *proof) verdict {
-	v := g.decider.identify(fresh.NoWaiting, s, p)
+	v := g.decider.identify(cache.NoWaiting, s, p)
 	v.Identity.Grants = nil // the call had its token's, or none
 	return v
 }
@@ -119,7 +118,7 @@ func (g *Gate) proveKey(s *trust.Snapshot, req *Request) (p proof, err error) {
 func (g *Gate) proveTCT(s *trust.Snapshot, req *Request, tct *handshake.TCT) (p proof, err error) {
 	p.caller.TCT = g.describeTCT(tct)
 	// A TCT that is no longer honoured must cost no signature check, and get no challenge signed.
-	claimed := g.decider.identify(fresh.NoWaiting, s, &p)
+	claimed := g.decider.identify(cache.NoWaiting, s, &p)
 	if claimed.Refusal != nil {
 		return p, claimed.Refusal
 	}

@@ -9,8 +9,8 @@ import (
 
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/state/audit"
+	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/internal/wire/origin"
-	"github.com/parley-agents/parley/internal/wire/trace"
 )
 
 // bodyStall is how long a request's body may stand still.
@@ -55,7 +55,7 @@ func (r *Request) protocol() string {
 func (r *Request) logEntry(remote string) audit.Entry {
 	return audit.Entry{
 		Event: audit.EventCall, Direction: audit.In, Remote: remote, Method: r.Method, Path: r.path(),
-		TraceID: trace.ID(r.Header), Began: time.Now(), Stranger: true,
+		TraceID: field.TraceID(r.Header), Began: time.Now(), Stranger: true,
 	}
 }
 

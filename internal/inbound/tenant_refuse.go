@@ -7,13 +7,13 @@ import (
 	"net/http"
 
 	"github.com/parley-agents/parley/internal/state/audit"
+	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/internal/wire/problem"
-	"github.com/parley-agents/parley/internal/wire/trace"
 )
 
 // traceID returns that of a valid traceparent, or else a new one.
 func traceID(h http.Header) string {
-	if id := trace.ID(h); id != "" {
+	if id := field.TraceID(h); id != "" {
 		return id
 	}
 	var id [16]byte

@@ -15,7 +15,6 @@ import (
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/base/fresh"
 	"github.com/parley-agents/parley/internal/net/paths"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/field"
@@ -34,15 +33,15 @@ type link struct {
 	paths  paths.Set
 	// attestation is ours. With another, we need a new handshake.
 	attestation string
-	session     *fresh.Value[*Session]
+	session     *cache.Expiring[*Session]
 	// redeemed has the TCTs that it gave us for delegations.
-	redeemed *cache.Cache[string, *fresh.Value[*handshake.TCT]]
+	redeemed *cache.Cache[string, *cache.Expiring[*handshake.TCT]]
 	// bound, for an OIDC peer, is the link to the key that answers for it at present.
-	bound *fresh.Value[*link]
+	bound *cache.Expiring[*link]
 	// unproved marks such a link whose key has only its own word until the handshake.
 	unproved bool
 	// card stands for a recent check of the peer's A2A card.
-	card *fresh.Value[struct{}]
+	card *cache.Expiring[struct{}]
 	// isParley is set once the peer's Manifest has shown that it is a parley.
 	isParley atomic.Bool
 }
@@ -84,11 +83,11 @@ func (c *Client) newLink(peer *trust.Peer, roots *x509.CertPool) *link {
 			l.paths.Add(path.Origin(), path)
 		}
 	}
-	l.session = fresh.New(c.self.Now, l.shakeHands)
-	l.redeemed = cache.New[string, *fresh.Value[*handshake.TCT]](maxRedeemed)
-	l.card = fresh.New(c.self.Now, l.checkCard)
+	l.session = cache.NewExpiring(c.self.Now, l.shakeHands)
+	l.redeemed = cache.New[string, *cache.Expiring[*handshake.TCT]](maxRedeemed)
+	l.card = cache.NewExpiring(c.self.Now, l.checkCard)
 	if peer.Entry.Issuer != "" && peer.AID.IsZero() {
-		l.bound = fresh.New(c.self.Now, l.bind)
+		l.bound = cache.NewExpiring(c.self.Now, l.bind)
 	}
 	return l
 }
@@ -184,7 +183,7 @@ func (l *link) sendWithTCT(ctx context.Context, call *call) (*http.Response, err
 
 // retryUnder reports whether a call should be made once more. If what it used
 // is stale, the next attempt gets another.
-func retryUnder[T comparable](kept *fresh.Value[T], used T, call *call, code fault.Code) bool {
+func retryUnder[T comparable](kept *cache.Expiring[T], used T, call *call, code fault.Code) bool {
 	if slices.Contains(staleTCT, code) {
 		kept.Discard(func(current T) bool { return current == used })
 		return true

@@ -29,7 +29,6 @@ import (
 	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/internal/wire/problem"
 	"github.com/parley-agents/parley/internal/wire/sse"
-	"github.com/parley-agents/parley/internal/wire/trace"
 )
 
 // A Client is safe for concurrent use.
@@ -93,7 +92,7 @@ type Rights func(*trust.Snapshot) (issuable []string, err error)
 func (c *Client) Serve(w http.ResponseWriter, r *http.Request, rights Rights) {
 	epoch, snapshot := c.self.Trust.Epoch(), c.self.Trust.Load()
 	host, target := strings.ToLower(r.Host), escapeTarget(proxy.Target(r))
-	entry := audit.Entry{Event: audit.EventCall, Direction: audit.Out, Method: r.Method, TraceID: trace.ID(r.Header), Began: time.Now()}
+	entry := audit.Entry{Event: audit.EventCall, Direction: audit.Out, Method: r.Method, TraceID: field.TraceID(r.Header), Began: time.Now()}
 	entry.Path, _, _ = strings.Cut(target, "?")
 	fail := func(err error) {
 		details := problem.Local(err)
@@ -187,7 +186,7 @@ func (c *Client) readCall(s *trust.Snapshot, r *http.Request, target string) (*c
 	if err != nil {
 		return nil, err
 	}
-	header := proxy.RequestHeader(r.Header, proxy.IsOurs)
+	header := proxy.RequestHeader(r.Header, field.IsOurs)
 	aip.Strip(header)
 	if r.Method == http.MethodGet && sse.IsAsked(header) {
 		delete(header, "Accept-Encoding") // for confineEndpoint

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/httpsig"
+	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/base/fresh"
 	"github.com/parley-agents/parley/internal/base/strictjson"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/credential/self"
@@ -38,7 +38,7 @@ const (
 type provider struct {
 	client   *Client
 	endpoint config.Endpoint
-	token    *fresh.Value[*self.RequestKey]
+	token    *cache.Expiring[*self.RequestKey]
 	// failed is the latest attempt, unless that succeeded.
 	failed atomic.Pointer[failure]
 }
@@ -58,7 +58,7 @@ func (c *Client) provider(endpoint config.Endpoint) *provider {
 	p := c.providers[endpoint]
 	if p == nil {
 		p = &provider{client: c, endpoint: endpoint}
-		p.token = fresh.New(c.self.Now, p.renew)
+		p.token = cache.NewExpiring(c.self.Now, p.renew)
 		c.providers[endpoint] = p
 	}
 	return p
@@ -80,7 +80,7 @@ func (c *Client) RenewAgentTokens() (err error) {
 		p := c.provider(endpoint)
 		failed := p.failed.Load()
 		if !failed.within(idleRetryAfter, c.self.Now()) {
-			_, _ = p.token.Get(fresh.NoWaiting)
+			_, _ = p.token.Get(cache.NoWaiting)
 		}
 		if failed != nil {
 			err = errors.Join(err, failed.err)

@@ -12,8 +12,8 @@ import (
 
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/base/fresh"
 	"github.com/parley-agents/parley/internal/base/strictjson"
 	"github.com/parley-agents/parley/internal/credential/self"
 	"github.com/parley-agents/parley/internal/net/spool"
@@ -79,7 +79,7 @@ func (d delegated) send(ctx context.Context, call *call) (*http.Response, error)
 }
 
 // redemption returns the TCT that all calls on this delegation share.
-func (d delegated) redemption() (*fresh.Value[*handshake.TCT], error) {
+func (d delegated) redemption() (*cache.Expiring[*handshake.TCT], error) {
 	c := d.client
 	if redeemed, ok := d.redeemed.Get(d.token); ok {
 		return redeemed, nil
@@ -91,7 +91,7 @@ func (d delegated) redemption() (*fresh.Value[*handshake.TCT], error) {
 	defer c.mu.Unlock()
 	redeemed, ok := d.redeemed.Get(d.token)
 	if !ok {
-		redeemed = fresh.New(c.self.Now, d.redeem)
+		redeemed = cache.NewExpiring(c.self.Now, d.redeem)
 		d.redeemed.Put(d.token, redeemed)
 	}
 	return redeemed, nil

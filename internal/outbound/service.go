@@ -15,6 +15,7 @@ import (
 	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/net/proxy"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/keys"
 )
@@ -105,7 +106,7 @@ func (c *Client) Sign(ctx context.Context, method, rawURL string, header http.He
 	if err != nil {
 		return nil, err
 	}
-	given := proxy.RequestHeader(header, proxy.IsOurs)
+	given := proxy.RequestHeader(header, field.IsOurs)
 	aip.Strip(given)
 	delete(given, "Content-Digest")
 	signed := given.Clone()

@@ -42,7 +42,7 @@ func named(name string) func(config.Peer) bool {
 
 // Read builds the Snapshot of a home.
 func Read(dir home.Dir, cfg *config.Config, self identity.AID) (*Snapshot, error) {
-	added, err := dir.Peers()
+	added, err := In(dir).Peers()
 	if err != nil {
 		return nil, err
 	}
@@ -50,7 +50,7 @@ func Read(dir home.Dir, cfg *config.Config, self identity.AID) (*Snapshot, error
 }
 
 func buildIn(dir home.Dir, cfg *config.Config, added []config.Peer, self identity.AID) (*Snapshot, error) {
-	successors, err := dir.Successors()
+	successors, err := In(dir).Successors()
 	if err != nil {
 		return nil, err
 	}
@@ -60,7 +60,7 @@ func buildIn(dir home.Dir, cfg *config.Config, added []config.Peer, self identit
 // Apply stores an edit if the result is sound, and returns that result. It also
 // stores a removal that leaves some other mistake in the files, and then returns nil.
 func Apply(dir home.Dir, cfg *config.Config, self identity.AID, edit Edit) (s *Snapshot, err error) {
-	err = dir.EditPeers(func(added []config.Peer) (next []config.Peer, err error) {
+	err = In(dir).EditPeers(func(added []config.Peer) (next []config.Peer, err error) {
 		next, s, err = try(dir, cfg, self, edit, added)
 		return next, err
 	})

@@ -56,11 +56,11 @@ func (s *Snapshot) Vouching(v *rootcert.Voucher) *Peer {
 
 // Follow stores a rotation, if the result is sound, and returns that result.
 func (s *Snapshot) Follow(dir home.Dir, self identity.AID, r *Rotation) (*Snapshot, error) {
-	added, err := dir.Peers()
+	added, err := In(dir).Peers()
 	if err != nil {
 		return nil, err
 	}
-	successors, err := dir.Successors()
+	successors, err := In(dir).Successors()
 	if err != nil {
 		return nil, err
 	}
@@ -71,7 +71,7 @@ func (s *Snapshot) Follow(dir home.Dir, self identity.AID, r *Rotation) (*Snapsh
 	if err != nil {
 		return nil, err
 	}
-	return next, dir.SetSuccessors(successors)
+	return next, In(dir).SetSuccessors(successors)
 }
 
 // follow moves a peer on from the key that was pinned. Its AIP identity stays.

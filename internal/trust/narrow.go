@@ -31,7 +31,7 @@ func (s *Snapshot) NarrowedConfigs(edited *config.Config) []*config.Config {
 // configuration, or else the first of [Snapshot.NarrowedConfigs] that fits those peers.
 func (s *Snapshot) Narrowed(dir home.Dir, edited *config.Config, self identity.AID) (narrowed *Snapshot, err error) {
 	added := s.added
-	if listed, err := dir.Peers(); err == nil {
+	if listed, err := In(dir).Peers(); err == nil {
 		added = narrow(added, listed)
 	}
 	for _, cfg := range append([]*config.Config{edited}, s.NarrowedConfigs(edited)...) {

@@ -116,7 +116,7 @@ func (r *Roster) Merge(cfg *config.Config) (overruled []string, err error) {
 		return nil, err
 	}
 	var merged []config.Peer
-	err = r.dir.EditPeers(func(added []config.Peer) (_ []config.Peer, err error) {
+	err = In(r.dir).EditPeers(func(added []config.Peer) (_ []config.Peer, err error) {
 		if overruled, err = r.shareEdits(cfg, added); err != nil {
 			return nil, err
 		}
@@ -193,7 +193,7 @@ func (r *Roster) compatible(cfg *config.Config, kept, peers []config.Peer) (_ []
 
 // mergeLineages shares a path that goes on from the shared one, and else takes that.
 func (r *Roster) mergeLineages() error {
-	successors, err := r.dir.Successors()
+	successors, err := In(r.dir).Successors()
 	if err != nil {
 		return err
 	}
@@ -215,5 +215,5 @@ func (r *Roster) mergeLineages() error {
 	if !changed {
 		return nil
 	}
-	return r.dir.SetSuccessors(successors)
+	return In(r.dir).SetSuccessors(successors)
 }

@@ -11,7 +11,6 @@ import (
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/config/route"
-	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/wire/aitp"
 	"github.com/parley-agents/parley/internal/wire/capability"
 	"github.com/parley-agents/parley/internal/wire/origin"
@@ -63,7 +62,7 @@ type Snapshot struct {
 
 	// added and successors are what it was built from, besides Config.
 	added      []config.Peer
-	successors home.Successors
+	successors Successors
 
 	byName      map[string]*Peer
 	byFormerKey map[keys.PublicKey]*Peer
@@ -84,7 +83,7 @@ func Build(cfg *config.Config, added []config.Peer, self identity.AID) (*Snapsho
 	return build(cfg, added, nil, self)
 }
 
-func build(cfg *config.Config, added []config.Peer, successors home.Successors, self identity.AID) (*Snapshot, error) {
+func build(cfg *config.Config, added []config.Peer, successors Successors, self identity.AID) (*Snapshot, error) {
 	s := &Snapshot{
 		Config: cfg, Routes: route.NewTable(cfg.Routes), added: added, successors: successors,
 		byName: map[string]*Peer{}, byKey: map[keys.PublicKey]*Peer{},

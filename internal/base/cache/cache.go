@@ -1,12 +1,15 @@
-// Package cache remembers results that can be worked out again.
+// Package cache remembers results that can be worked out again. A [Cache] is a
+// bounded map, an [Expiring] is one value that renews itself, and a [Group] is a
+// bounded map of such values.
 //
-// It is for speed alone. What must not be forgotten, such as a nonce, does not
-// belong here.
+// A cache may forget anything at any time. Something that must not be forgotten,
+// such as a nonce, belongs in a store instead.
 package cache
 
 import (
 	"crypto/sha256"
 	"sync"
+	"time"
 )
 
 // A Digest stands for a token as a key, so that its text need not be kept.
@@ -41,6 +44,24 @@ func (c *Cache[K, V]) Get(key K) (V, bool) {
 func (c *Cache[K, V]) Put(key K, value V) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.put(key, value)
+}
+
+// GetOrAdd returns the value stored under key, and first stores the result of
+// create if there is none. Concurrent callers get the same value.
+func (c *Cache[K, V]) GetOrAdd(key K, create func() V) V {
+	if value, ok := c.Get(key); ok {
+		return value
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if _, ok := c.entries[key]; !ok {
+		c.put(key, create())
+	}
+	return c.entries[key]
+}
+
+func (c *Cache[K, V]) put(key K, value V) {
 	if _, replaces := c.entries[key]; !replaces && len(c.entries) >= c.limit {
 		for victim := range c.entries {
 			delete(c.entries, victim)
@@ -60,3 +81,22 @@ func (c *Cache[K, V]) Drop(stale func(K, V) bool) {
 		}
 	}
 }
+
+// A Group is a Cache of values that expire. It is safe for concurrent use.
+type Group[K comparable, V any] struct {
+	*Cache[K, *Expiring[V]]
+	now func() time.Time
+}
+
+// NewGroup returns a group of at most limit values.
+func NewGroup[K comparable, V any](limit int, now func() time.Time) Group[K, V] {
+	return Group[K, V]{New[K, *Expiring[V]](limit), now}
+}
+
+// Of returns the value for key. If the group has none, it adds one that maker makes.
+func (g Group[K, V]) Of(key K, maker Maker[V]) *Expiring[V] {
+	return g.GetOrAdd(key, func() *Expiring[V] { return NewExpiring(g.now, maker) })
+}
+
+// Clear removes every value.
+func (g Group[K, V]) Clear() { g.Drop(func(K, *Expiring[V]) bool { return true }) }

@@ -5,12 +5,12 @@ package route
 import (
 	"net/url"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/wire/capability"
+	"github.com/parley-agents/parley/internal/wire/origin"
 )
 
 // A Table is safe for concurrent use.
@@ -84,7 +84,7 @@ func loosest(raw string) (string, error) {
 	var loose strings.Builder
 	loose.Grow(len(raw))
 	for sent := range strings.SplitSeq(raw, "/") {
-		decoded := Unescape(Unescape(sent))
+		decoded := origin.Unescape(origin.Unescape(sent))
 		// Servers that drop parameters before they decode end them at another slash.
 		if _, parameters, _ := strings.Cut(decoded, ";"); strings.ContainsFunc(parameters, isSlash) {
 			return "", fault.PathAmbiguous.Errorf("the path has an encoded slash in a ;parameter")
@@ -114,25 +114,6 @@ func MayReadAs(segment, name string) bool {
 }
 
 func isSlash(r rune) bool { return r == '/' || r == '\\' }
-
-// Unescape decodes as Python and PHP do: a stray % stays, and does not keep
-// the escapes beside it from being decoded.
-func Unescape(s string) string {
-	if !strings.Contains(s, "%") {
-		return s
-	}
-	decoded := make([]byte, 0, len(s))
-	for i := 0; i < len(s); i++ {
-		c := s[i]
-		if c == '%' && i+2 < len(s) {
-			if n, err := strconv.ParseUint(s[i+1:i+3], 16, 8); err == nil {
-				c, i = byte(n), i+2
-			}
-		}
-		decoded = append(decoded, c)
-	}
-	return string(decoded)
-}
 
 // covers reports whether the first segments of a raw path are exactly the
 // route's. An escape may stand only for a byte that needs one, since some

@@ -8,6 +8,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/wire/capability"
+	"github.com/parley-agents/parley/internal/wire/origin"
 )
 
 // A node is a path, and the routes that have it.
@@ -122,7 +123,7 @@ func (n *node) miscounts(raw string) bool {
 		return false
 	}
 	loose, _ := loosest(sent) // the whole path has passed
-	decoded := Unescape(Unescape(sent))
+	decoded := origin.Unescape(origin.Unescape(sent))
 	if strings.Count(loose, "/") != 1 || strings.ContainsFunc(decoded, isSlash) || rest != "" && strings.ContainsAny(decoded, "?#\x00") {
 		return true
 	}

@@ -8,13 +8,13 @@ import (
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/credential/resolve"
-	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/localapi"
 )
 
 // ShowToken audits a token offline. me and revoked may be nil.
-func ShowToken(asked localapi.TokenAudit, archive resolve.Archive, now time.Time, me *home.Identity, s *trust.Snapshot, revoked func(*delegation.Chain) error) (*localapi.Token, error) {
+func ShowToken(asked localapi.TokenAudit, archive resolve.Archive, now time.Time, me *keystore.Identity, s *trust.Snapshot, revoked func(*delegation.Chain) error) (*localapi.Token, error) {
 	var documents [][]byte
 	for _, document := range asked.Documents {
 		documents = append(documents, document)
@@ -36,7 +36,7 @@ func ShowToken(asked localapi.TokenAudit, archive resolve.Archive, now time.Time
 	return token, nil
 }
 
-func describeToken(c *delegation.Chain, at time.Time, me *home.Identity, s *trust.Snapshot) *localapi.Token {
+func describeToken(c *delegation.Chain, at time.Time, me *keystore.Identity, s *trust.Snapshot) *localapi.Token {
 	t := &localapi.Token{
 		Format: "chained", Principal: c.Principal, MaxDepth: c.MaxDepth, Profile: c.Profile.String(), Proved: c.Proved(), Hash: c.Hash(),
 		At: at.UTC().Truncate(time.Second), Warnings: append([]string{}, c.Warnings()...), Names: map[string]string{},

@@ -7,7 +7,7 @@ import (
 	"net/http"
 
 	"github.com/parley-agents/parley/internal/credential/self"
-	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/localapi"
 )
@@ -60,8 +60,8 @@ func (s *Server) documents(http.ResponseWriter, *http.Request) (any, error) {
 }
 
 // KeySpec returns a root key of the API as the home describes it.
-func KeySpec(key localapi.RootKey) home.KeySpec {
-	return home.KeySpec{Kind: key.Key, Alg: key.Alg, TPM: key.TPM}
+func KeySpec(key localapi.RootKey) keystore.KeySpec {
+	return keystore.KeySpec{Kind: key.Key, Alg: key.Alg, TPM: key.TPM}
 }
 
 // rotateRoot then shakes hands with each peer, so that it drops the old key now.

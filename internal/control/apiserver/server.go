@@ -20,10 +20,10 @@ import (
 	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/credential/self"
 	"github.com/parley-agents/parley/internal/inbound"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/net/peercred"
 	"github.com/parley-agents/parley/internal/outbound"
 	"github.com/parley-agents/parley/internal/state/audit"
-	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/problem"
 	"github.com/parley-agents/parley/localapi"
@@ -42,7 +42,7 @@ type Server struct {
 	// These belong to the daemon.
 	Status  func() localapi.Status
 	Edit    func(trust.Edit) (*trust.Snapshot, error)
-	Rotate  func(context.Context, home.KeySpec) error
+	Rotate  func(context.Context, keystore.KeySpec) error
 	Ready   func(context.Context) error
 	Doctor  func(context.Context) localapi.Diagnosis
 	Metrics http.Handler

@@ -15,6 +15,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/state/statefile"
@@ -31,7 +32,7 @@ const probeTimeout = 5 * time.Second
 // A Patient is a sidecar. Identity and Trust are nil where their error is set.
 type Patient struct {
 	Home     home.Dir
-	Identity *home.Identity
+	Identity *keystore.Identity
 	Trust    *trust.Snapshot
 	Now      func() time.Time
 

@@ -10,7 +10,6 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/base/version"
 	"github.com/parley-agents/parley/internal/state/audit"
 )
 
@@ -23,7 +22,7 @@ type Metrics struct {
 }
 
 // New returns metrics that also tell of the process.
-func New() *Metrics {
+func New(version string) *Metrics {
 	m := &Metrics{
 		registry: prometheus.NewRegistry(),
 		decisions: prometheus.NewCounterVec(prometheus.CounterOpts{
@@ -36,7 +35,7 @@ func New() *Metrics {
 	}
 	m.registry.MustRegister(m.decisions, m.seconds, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
 		prometheus.NewGaugeFunc(prometheus.GaugeOpts{
-			Name: "parley_build_info", Help: "Always 1.", ConstLabels: prometheus.Labels{"version": version.String()},
+			Name: "parley_build_info", Help: "Always 1.", ConstLabels: prometheus.Labels{"version": version},
 		}, func() float64 { return 1 }))
 	m.Handler = promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4, DisableCompression: true})
 	return m

@@ -12,7 +12,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/parley-agents/parley/internal/base/printable"
+	"github.com/parley-agents/parley/internal/base/safetext"
 	"github.com/parley-agents/parley/localapi"
 )
 
@@ -46,7 +46,7 @@ type Row struct {
 
 func row(label string, lines ...string) Row {
 	for i := range lines {
-		lines[i] = printable.String(lines[i])
+		lines[i] = safetext.Printable(lines[i])
 	}
 	return Row{label, lines}
 }
@@ -77,7 +77,7 @@ func New(token *localapi.Token, now time.Time) *Report {
 		r.Names = append(r.Names, row(word(t.Names[id]), word(id)))
 	}
 	for _, warning := range append(t.rejections(), t.Warnings...) {
-		r.Warnings = append(r.Warnings, printable.String(warning))
+		r.Warnings = append(r.Warnings, safetext.Printable(warning))
 	}
 	return r
 }

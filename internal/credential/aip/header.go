@@ -6,7 +6,6 @@ import (
 	"strings"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/net/proxy"
 	"github.com/parley-agents/parley/internal/wire/field"
 )
 
@@ -64,7 +63,7 @@ func cutScheme(authorization string) (string, bool) {
 // Strip removes AIP's fields in every spelling, and keeps any other Authorization.
 func Strip(h http.Header) {
 	for name := range h {
-		if proxy.HasPrefix(name, "x-aip-") {
+		if field.HasPrefix(name, "x-aip-") {
 			delete(h, name)
 		}
 	}

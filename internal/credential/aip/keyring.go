@@ -9,6 +9,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/credential/resolve"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/manifest"
@@ -29,14 +30,14 @@ var firstKeyValidFrom = time.Date(2020, 1, 1, 0, 0, 0, 0, time.UTC)
 // A keyring is the keys of our AIP identity.
 type keyring struct {
 	dir home.Dir
-	id  *home.Identity
+	id  *keystore.Identity
 
 	mu   sync.RWMutex
 	keys []ringKey // oldest first
 }
 
 type ringKey struct {
-	home.AIPKey
+	keystore.AIPKey
 	signer *keys.PrivateKey
 }
 
@@ -47,8 +48,8 @@ type KeyInfo struct {
 	Signing   bool
 }
 
-func openKeyring(dir home.Dir, id *home.Identity) (*keyring, error) {
-	stored, err := dir.AIPKeys()
+func openKeyring(dir home.Dir, id *keystore.Identity) (*keyring, error) {
+	stored, err := keystore.In(dir).AIPKeys()
 	if err != nil {
 		return nil, err
 	}
@@ -57,7 +58,7 @@ func openKeyring(dir home.Dir, id *home.Identity) (*keyring, error) {
 			WithRemedy("Restore it from a backup. Without it the first key would be published again, even if it was removed.")
 	}
 	if _, selfCertifying := id.AIP.Key(); stored == nil || selfCertifying {
-		stored = []home.AIPKey{{ID: "key-1", Thumbprint: id.Companion.Public().Thumbprint(), ValidFrom: firstKeyValidFrom, SignsFrom: firstKeyValidFrom}}
+		stored = []keystore.AIPKey{{ID: "key-1", Thumbprint: id.Companion.Public().Thumbprint(), ValidFrom: firstKeyValidFrom, SignsFrom: firstKeyValidFrom}}
 	}
 	r := &keyring{dir: dir, id: id}
 	for _, k := range stored {
@@ -71,7 +72,7 @@ func openKeyring(dir home.Dir, id *home.Identity) (*keyring, error) {
 }
 
 // hasRotated reports whether the archive has seen a successor to the first key.
-func hasRotated(dir home.Dir, id *home.Identity) bool {
+func hasRotated(dir home.Dir, id *keystore.Identity) bool {
 	past, _ := resolve.Archive(dir.ArchiveDir()).Keys(id.AIP) // damage is reported when it is next written
 	return len(past) > 1 && past[0].Key == id.Companion.Public()
 }
@@ -136,7 +137,7 @@ func (r *keyring) rotate(now time.Time, after, overlap time.Duration) error {
 		if oldest := len(listed) - maxListed; oldest >= 0 && now.Before(listed[oldest].ValidUntil) {
 			return nil, fault.RequestInvalid.Errorf("a document lists %d keys at most", maxListed).WithRemedy("Remove %s first.", listed[oldest].ID)
 		}
-		next := home.AIPKey{
+		next := keystore.AIPKey{
 			ID: fmt.Sprint("key-", len(ring)+1), Salt: salt, Thumbprint: signer.Public().Thumbprint(),
 			ValidFrom: now.Add(-backdate), SignsFrom: now.Add(after),
 		}
@@ -179,11 +180,11 @@ func (r *keyring) change(edit func([]ringKey) ([]ringKey, error)) error {
 	if err != nil {
 		return err
 	}
-	var stored []home.AIPKey
+	var stored []keystore.AIPKey
 	for _, k := range ring {
 		stored = append(stored, k.AIPKey)
 	}
-	if err := r.dir.SetAIPKeys(stored); err != nil {
+	if err := keystore.In(r.dir).SetAIPKeys(stored); err != nil {
 		return err
 	}
 	r.keys = ring

@@ -13,6 +13,7 @@ import (
 
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/manifest"
@@ -26,7 +27,7 @@ func newRing(t *testing.T) *keyring {
 	require.NoError(t, err)
 	aid, err := identity.NewAID(root.Public())
 	require.NoError(t, err)
-	id, err := dir.CreateIdentity("alice", aid, root)
+	id, err := keystore.In(dir).CreateIdentity("alice", aid, root)
 	require.NoError(t, err)
 	id.AIP, err = identity.ParseAIP("aip:web:example.com/alice")
 	require.NoError(t, err)

@@ -9,8 +9,8 @@ import (
 
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/base/fresh"
 	"github.com/parley-agents/parley/internal/base/strictjson"
 	"github.com/parley-agents/parley/internal/credential/self"
 	"github.com/parley-agents/parley/internal/wire/jws"
@@ -65,7 +65,7 @@ func (s *Service) vouch(ctx context.Context, signer *keys.PrivateKey, key keys.P
 	pair := [2]keys.PublicKey{signer.Public(), key}
 	value, ok := s.credentials.Get(pair)
 	if !ok {
-		value = fresh.New(s.self.Now, func(now time.Time) (word string, expires time.Time, err error) {
+		value = cache.NewExpiring(s.self.Now, func(now time.Time) (word string, expires time.Time, err error) {
 			if expires = now.Add(proofLife); s.self.Current().IsOrWas(key) {
 				claims := proof{Issuer: s.self.AIP, Expires: expires.Unix()}
 				claims.Confirmation.JKT = key.Thumbprint()

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/base/pattern"
+	"github.com/parley-agents/parley/internal/base/safetext"
 	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/origin"
@@ -21,7 +21,7 @@ const ReferencePath = "/.well-known/aip/tokens/"
 const maxPublished = 4096
 
 // referenceID is one path segment that no server reads as another path.
-var referenceID = pattern.UpTo(128, `^[\w-][\w.:=~-]*$`)
+var referenceID = safetext.NewPattern(128, `^[\w-][\w.:=~-]*$`)
 
 // A published token is served to whoever knows its id, until it expires.
 type published struct {

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/delegation"
-	"github.com/parley-agents/parley/internal/base/fresh"
+	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/trust/revocation"
 )
@@ -86,7 +86,7 @@ func (s *Service) catchUp(ctx context.Context, issuer *trust.Peer) {
 	_, _ = feed.Get(ctx)
 }
 
-func (s *Service) newFeed(issuer *trust.Peer) *fresh.Value[struct{}] {
+func (s *Service) newFeed(issuer *trust.Peer) *cache.Expiring[struct{}] {
 	var (
 		reading sync.Mutex
 		after   int64
@@ -109,7 +109,7 @@ func (s *Service) newFeed(issuer *trust.Peer) *fresh.Value[struct{}] {
 			}
 		}
 	}
-	return fresh.New(s.self.Now, func(now time.Time) (struct{}, time.Time, error) {
+	return cache.NewExpiring(s.self.Now, func(now time.Time) (struct{}, time.Time, error) {
 		done := make(chan struct{})
 		go read(done)
 		select {

@@ -15,7 +15,6 @@ import (
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/base/fresh"
 	"github.com/parley-agents/parley/internal/credential/resolve"
 	"github.com/parley-agents/parley/internal/credential/self"
 	"github.com/parley-agents/parley/internal/net/fetch"
@@ -60,8 +59,8 @@ type Service struct {
 
 	chains      *cache.Cache[string, *delegation.Chain]
 	proofs      *cache.Cache[string, *proof]
-	credentials *cache.Cache[[2]keys.PublicKey, *fresh.Value[string]]
-	feeds       *cache.Cache[string, *fresh.Value[struct{}]]
+	credentials *cache.Cache[[2]keys.PublicKey, *cache.Expiring[string]]
+	feeds       *cache.Cache[string, *cache.Expiring[struct{}]]
 }
 
 // New opens the keys and tables.
@@ -70,8 +69,8 @@ func New(me *self.Self, dir home.Dir, db *store.DB, network fetch.Network) (s *S
 		self: me, network: network, Archive: resolve.Archive(dir.ArchiveDir()),
 		chains:      cache.New[string, *delegation.Chain](maxCached),
 		proofs:      cache.New[string, *proof](maxCached),
-		credentials: cache.New[[2]keys.PublicKey, *fresh.Value[string]](maxCached),
-		feeds:       cache.New[string, *fresh.Value[struct{}]](maxFeeds),
+		credentials: cache.New[[2]keys.PublicKey, *cache.Expiring[string]](maxCached),
+		feeds:       cache.New[string, *cache.Expiring[struct{}]](maxFeeds),
 	}
 	s.resolver = resolve.New(func(url string) ([]byte, error) { return s.fetch(context.Background(), url) }, s.Archive, me.Now)
 	if s.keyring, err = openKeyring(dir, me.Current().Identity); err != nil {
@@ -104,7 +103,7 @@ func (s *Service) Network() fetch.Network { return s.network }
 
 func (s *Service) fetch(ctx context.Context, url string) ([]byte, error) {
 	cfg := s.self.Trust.Load().Config
-	return s.network.Get(ctx, fetch.Policy{Roots: cfg.Roots, PrivateHosts: cfg.PrivateHosts}, url)
+	return s.network.Get(ctx, cfg.FetchPolicy(), url)
 }
 
 // Resolve returns the document of an aip:web identity. Ours needs no fetch.

@@ -13,7 +13,6 @@ import (
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/internal/wire/jws"
-	"github.com/parley-agents/parley/internal/wire/origin"
 )
 
 // A provider is where an issuer's documents are fetched.
@@ -28,13 +27,7 @@ func (p provider) get(ctx context.Context, url string) ([]byte, error) {
 	if p.cfg.Offline {
 		return nil, errors.New("offline is set, so nothing is fetched; write the issuer's keys, or its token_endpoint")
 	}
-	policy := fetch.Policy{Roots: p.cfg.Roots, PrivateHosts: slices.Clone(p.cfg.PrivateHosts)}
-	for _, written := range []string{p.anchor.Issuer, p.anchor.DiscoveryURL, p.anchor.JWKSURI} {
-		if o, _, err := origin.Split(written); err == nil {
-			policy.PrivateHosts = append(policy.PrivateHosts, o.Hostname())
-		}
-	}
-	body, err := p.network.Get(ctx, policy, url)
+	body, err := p.network.Get(ctx, p.cfg.FetchPolicy(p.anchor.Issuer, p.anchor.DiscoveryURL, p.anchor.JWKSURI), url)
 	if err != nil {
 		return nil, fmt.Errorf("%.200s: %w", url, err)
 	}

@@ -10,7 +10,6 @@ import (
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/base/fresh"
 	"github.com/parley-agents/parley/manifest"
 )
 
@@ -32,7 +31,7 @@ type Resolver struct {
 	now     func() time.Time
 
 	mu      sync.Mutex // makes one entry for each identity
-	entries *cache.Cache[identity.AIP, *fresh.Value[result]]
+	entries *cache.Cache[identity.AIP, *cache.Expiring[result]]
 }
 
 type result struct {
@@ -43,7 +42,7 @@ type result struct {
 
 // New returns a resolver that fetches with get, and notes each key in archive.
 func New(get func(url string) ([]byte, error), archive Archive, now func() time.Time) *Resolver {
-	return &Resolver{get: get, archive: archive, now: now, entries: cache.New[identity.AIP, *fresh.Value[result]](maxDocuments)}
+	return &Resolver{get: get, archive: archive, now: now, entries: cache.New[identity.AIP, *cache.Expiring[result]](maxDocuments)}
 }
 
 // Document returns the verified document of an aip:web identity.
@@ -68,7 +67,7 @@ func (r *Resolver) Refresh(ctx context.Context, id identity.AIP) bool {
 	return ok && got.err == nil && r.now().Sub(got.came) < justNow
 }
 
-func (r *Resolver) entry(id identity.AIP) *fresh.Value[result] {
+func (r *Resolver) entry(id identity.AIP) *cache.Expiring[result] {
 	if e, ok := r.entries.Get(id); ok {
 		return e
 	}
@@ -77,8 +76,8 @@ func (r *Resolver) entry(id identity.AIP) *fresh.Value[result] {
 	if e, ok := r.entries.Get(id); ok {
 		return e
 	}
-	var e *fresh.Value[result]
-	e = fresh.New(r.now, func(now time.Time) (result, time.Time, error) {
+	var e *cache.Expiring[result]
+	e = cache.NewExpiring(r.now, func(now time.Time) (result, time.Time, error) {
 		document, err := r.fetch(id)
 		if err == nil {
 			return result{document: document, came: r.now()}, earlier(now.Add(documentLife), document.Expires), nil

@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/parley-agents/parley/internal/base/fresh"
+	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/wire/attest"
 	"github.com/parley-agents/parley/internal/wire/tier"
@@ -40,7 +40,7 @@ type attested struct {
 // A standing is an attestation, and the verdict on it under one configuration.
 type standing struct {
 	record  TCTRecord
-	verdict *fresh.Value[attest.Result]
+	verdict *cache.Expiring[attest.Result]
 	last    *atomic.Pointer[attest.Result]
 }
 
@@ -135,7 +135,7 @@ func (s *Self) rejudge() {
 // judge verifies nothing until the verdict is asked for.
 func (s *Self) judge(r TCTRecord) standing {
 	verifier, last := s.attested.verifier, new(atomic.Pointer[attest.Result])
-	return standing{r, fresh.New(s.Now, func(time.Time) (attest.Result, time.Time, error) {
+	return standing{r, cache.NewExpiring(s.Now, func(time.Time) (attest.Result, time.Time, error) {
 		result := verifier.Verify(context.Background(), r.Attestation, attest.Binding{Key: r.Subject.Key(), Issuer: r.Subject.String()})
 		if was := last.Swap(&result); was == nil || was.Outcome != result.Outcome || was.Revocation != result.Revocation {
 			s.Judged(r.Subject, result)
@@ -151,7 +151,7 @@ func (s *Self) TierOf(ctx context.Context, key keys.PublicKey) (_ string, decide
 	if !ok {
 		return tier.OperatorAttested, true
 	}
-	result, err := st.verdict.Get(fresh.NoWaiting)
+	result, err := st.verdict.Get(cache.NoWaiting)
 	if last := st.last.Load(); err != nil && (last == nil || last.Outcome == attest.Verified) {
 		ctx, cancel := context.WithTimeout(ctx, maxVerdictWait)
 		defer cancel()
@@ -170,7 +170,7 @@ func (s *Self) TierOf(ctx context.Context, key keys.PublicKey) (_ string, decide
 func (s *Self) RenewVerdicts() {
 	for _, st := range s.attested.all() {
 		if s.Now().Before(st.record.ExpiresAt) {
-			_, _ = st.verdict.Get(fresh.NoWaiting)
+			_, _ = st.verdict.Get(cache.NoWaiting)
 		}
 	}
 }

@@ -8,7 +8,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/keys"
 )
 
@@ -42,7 +42,7 @@ func newChallengeLine() *challengeLine {
 // SignChallenge lends sign the root key, to make or answer one challenge. No
 // party gets more than a share of the places in line.
 func (g *Generation) SignChallenge(party string, sign func(keys.Signer) (string, error)) (string, error) {
-	if g.Kind != home.KindTPM {
+	if g.Kind != keystore.KindTPM {
 		return sign(g.Root)
 	}
 	line := g.self.challenges

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/httpsig"
-	"github.com/parley-agents/parley/internal/base/fresh"
-	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/base/cache"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/wire/aitp"
 	"github.com/parley-agents/parley/internal/wire/rootcert"
 	"github.com/parley-agents/parley/keys"
@@ -24,18 +24,18 @@ const (
 
 // A Generation is one root key, and all that it has signed.
 type Generation struct {
-	*home.Identity
+	*keystore.Identity
 	self   *Self
 	former []keys.PublicKey
 	// presented is our attestation, as it was last read from the home.
 	presented atomic.Value
 
-	manifests   sync.Map                        // a *fresh.Value for each variant
-	revocations map[string]*fresh.Value[[]byte] // by revision
-	certificate *fresh.Value[*tls.Certificate]
-	hostVoucher *fresh.Value[*tls.Certificate]
-	requestKey  *fresh.Value[*RequestKey]
-	agentTokens sync.Map // a *fresh.Value for each tokenKind
+	manifests   sync.Map                           // a *cache.Expiring for each variant
+	revocations map[string]*cache.Expiring[[]byte] // by revision
+	certificate *cache.Expiring[*tls.Certificate]
+	hostVoucher *cache.Expiring[*tls.Certificate]
+	requestKey  *cache.Expiring[*RequestKey]
+	agentTokens sync.Map // a *cache.Expiring for each tokenKind
 }
 
 // A RequestKey is the short-lived key that signs calls, with the token that
@@ -46,15 +46,15 @@ type RequestKey struct {
 }
 
 // NewGeneration signs nothing yet. Our names are those that we started with.
-func (s *Self) NewGeneration(id *home.Identity) *Generation {
+func (s *Self) NewGeneration(id *keystore.Identity) *Generation {
 	id.Name, id.AIP = s.Name, s.AIP
 	g := &Generation{Identity: id, self: s, former: id.Succession.Former()}
-	g.revocations = map[string]*fresh.Value[[]byte]{}
+	g.revocations = map[string]*cache.Expiring[[]byte]{}
 	for _, version := range []string{aitp.Version, aitp.Version01} {
-		g.revocations[version] = fresh.New(s.Now, func(now time.Time) ([]byte, time.Time, error) { return g.signRevocations(version, now) })
+		g.revocations[version] = cache.NewExpiring(s.Now, func(now time.Time) ([]byte, time.Time, error) { return g.signRevocations(version, now) })
 	}
 	g.certificate, g.hostVoucher = g.newVoucher(rootcert.Listener), g.newVoucher(rootcert.Host)
-	g.requestKey = fresh.New(s.Now, g.signRequestKey)
+	g.requestKey = cache.NewExpiring(s.Now, g.signRequestKey)
 	g.Present()
 	return g
 }
@@ -76,8 +76,8 @@ func (g *Generation) IsOrWas(key keys.PublicKey) bool {
 	return key == g.AID.Key() || slices.Contains(g.former, key)
 }
 
-func (g *Generation) newVoucher(purpose rootcert.Purpose) *fresh.Value[*tls.Certificate] {
-	return fresh.New(g.self.Now, func(now time.Time) (*tls.Certificate, time.Time, error) {
+func (g *Generation) newVoucher(purpose rootcert.Purpose) *cache.Expiring[*tls.Certificate] {
+	return cache.NewExpiring(g.self.Now, func(now time.Time) (*tls.Certificate, time.Time, error) {
 		cert, err := rootcert.New(g.Root, purpose, now, g.Succession...)
 		if err != nil {
 			return nil, time.Time{}, err

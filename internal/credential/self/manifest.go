@@ -9,7 +9,7 @@ import (
 
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/base/fresh"
+	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/strictjson"
 	"github.com/parley-agents/parley/internal/wire/succession"
 	"github.com/parley-agents/parley/manifest"
@@ -32,11 +32,11 @@ func (s *Self) published(version string) variant {
 func (g *Generation) manifest(ctx context.Context, v variant) (*manifest.Manifest, error) {
 	value, ok := g.manifests.Load(v)
 	if !ok {
-		value, _ = g.manifests.LoadOrStore(v, fresh.New(g.self.Now, func(now time.Time) (*manifest.Manifest, time.Time, error) {
+		value, _ = g.manifests.LoadOrStore(v, cache.NewExpiring(g.self.Now, func(now time.Time) (*manifest.Manifest, time.Time, error) {
 			return g.signManifest(v, now)
 		}))
 	}
-	return value.(*fresh.Value[*manifest.Manifest]).Get(ctx)
+	return value.(*cache.Expiring[*manifest.Manifest]).Get(ctx)
 }
 
 func (g *Generation) signManifest(v variant, now time.Time) (*manifest.Manifest, time.Time, error) {

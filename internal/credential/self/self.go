@@ -15,10 +15,9 @@ import (
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/base/fresh"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/credential/oidc"
-	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/state/store"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/attest"
@@ -56,13 +55,13 @@ type Self struct {
 	challenges      *challengeLine
 	issued, revoked *store.Table[TCTRecord]
 	attested        attested
-	verdicts        *cache.Cache[verdictKey, *fresh.Value[*attest.Result]]
+	verdicts        *cache.Cache[verdictKey, *cache.Expiring[*attest.Result]]
 	// interfaces is the JSON list of our A2A interfaces, if there are any.
 	interfaces atomic.Value
 }
 
 // New signs nothing yet.
-func New(id *home.Identity, public origin.Origin, current *trust.Current, db *store.DB, now func() time.Time) (s *Self, err error) {
+func New(id *keystore.Identity, public origin.Origin, current *trust.Current, db *store.DB, now func() time.Time) (s *Self, err error) {
 	s = &Self{Name: id.Name, AIP: id.AIP, Origin: public, Trust: current, Store: db, Now: now, Follow: func(*manifest.Manifest) {}}
 	s.challenges = newChallengeLine()
 	if s.Stable, err = deriveStableKeys(id); err != nil {
@@ -74,7 +73,7 @@ func New(id *home.Identity, public origin.Origin, current *trust.Current, db *st
 	if s.revoked, err = store.OpenTable[TCTRecord](db, "revoked_tcts"); err != nil {
 		return nil, err
 	}
-	s.verdicts = cache.New[verdictKey, *fresh.Value[*attest.Result]](maxVerdicts)
+	s.verdicts = cache.New[verdictKey, *cache.Expiring[*attest.Result]](maxVerdicts)
 	s.followReplicas()
 	s.loadAttested()
 	s.rejudge()

@@ -5,11 +5,11 @@ import (
 	"context"
 	"time"
 
+	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/base/fresh"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/credential/sigkey"
-	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/wire/attest"
 	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/keys"
@@ -25,7 +25,7 @@ const (
 // They outlast a rotation of the root, and cost a TPM nothing.
 type StableKeys map[string]*keys.PrivateKey
 
-func deriveStableKeys(id *home.Identity) (_ StableKeys, err error) {
+func deriveStableKeys(id *keystore.Identity) (_ StableKeys, err error) {
 	stable := StableKeys{}
 	for _, profile := range []string{config.SignHWK, config.SignJWKSURI, config.SignAAuth, config.SignNeotoma, config.SignWebBotAuth, config.SignTenant} {
 		// Others have registered these keys, so the label can never change.
@@ -75,7 +75,7 @@ func (g *Generation) AgentToken(ctx context.Context, cfg *config.Config, service
 	kind := tokenKind{service.Sign, service.Attest, cfg.KeyOrigin()}
 	value, ok := g.agentTokens.Load(kind)
 	if !ok {
-		value, _ = g.agentTokens.LoadOrStore(kind, fresh.New(g.self.Now, func(now time.Time) (*RequestKey, time.Time, error) {
+		value, _ = g.agentTokens.LoadOrStore(kind, cache.NewExpiring(g.self.Now, func(now time.Time) (*RequestKey, time.Time, error) {
 			if kind.profile == config.SignNeotoma {
 				key, err := g.signNeotomaToken(cfg, kind.attested, now)
 				return key, now.Add(neotomaTokenLife), err
@@ -84,7 +84,7 @@ func (g *Generation) AgentToken(ctx context.Context, cfg *config.Config, service
 			return key, now.Add(agentTokenLife), err
 		}))
 	}
-	return value.(*fresh.Value[*RequestKey]).Get(ctx)
+	return value.(*cache.Expiring[*RequestKey]).Get(ctx)
 }
 
 func (g *Generation) signAgentToken(cfg *config.Config) (*RequestKey, error) {

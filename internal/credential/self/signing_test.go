@@ -8,7 +8,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/keys"
 )
 
@@ -17,7 +17,7 @@ func TestStableKeysNeverChange(t *testing.T) {
 	seed := sha256.Sum256(nil)
 	companion, err := keys.FromSeed(keys.Ed25519, seed[:])
 	require.NoError(t, err)
-	stable, err := deriveStableKeys(&home.Identity{Companion: companion})
+	stable, err := deriveStableKeys(&keystore.Identity{Companion: companion})
 	require.NoError(t, err)
 	for _, profile := range []string{"hwk", "jwks_uri", "aauth", "neotoma", "web-bot-auth", "tenant"} {
 		want, err := hkdf.Key(sha256.New, seed[:], []byte("parley http signatures: "+profile), "parley derived key v1", 32)

@@ -5,7 +5,7 @@ import (
 	"crypto/sha256"
 	"time"
 
-	"github.com/parley-agents/parley/internal/base/fresh"
+	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/wire/attest"
 )
 
@@ -24,7 +24,7 @@ func (s *Self) Verdict(ctx context.Context, envelope []byte, b attest.Binding) *
 	key := verdictKey{s.attested.current.Load(), sha256.Sum256(envelope), b}
 	value, ok := s.verdicts.Get(key)
 	if !ok {
-		value = fresh.New(s.Now, func(time.Time) (*attest.Result, time.Time, error) {
+		value = cache.NewExpiring(s.Now, func(time.Time) (*attest.Result, time.Time, error) {
 			ctx, cancel := context.WithTimeout(context.Background(), maxVerdictWait)
 			defer cancel()
 			result := key.verifier.Verify(ctx, envelope, b)

@@ -4,14 +4,12 @@ import (
 	"context"
 	"crypto/x509"
 	"errors"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/base/fresh"
 	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/jws"
@@ -39,7 +37,7 @@ type keySets struct {
 	slots chan struct{}
 
 	adding           sync.Mutex
-	named, strangers *cache.Cache[source, *fresh.Value[fetched]]
+	named, strangers *cache.Cache[source, *cache.Expiring[fetched]]
 }
 
 // A document is what a source publishes: a key set, or for x509 a chain.
@@ -56,7 +54,7 @@ type fetched struct {
 func newKeySets(network fetch.Network, now func() time.Time) *keySets {
 	return &keySets{
 		network: network, now: now, slots: make(chan struct{}, strangersAtOnce),
-		named: cache.New[source, *fresh.Value[fetched]](maxSets), strangers: cache.New[source, *fresh.Value[fetched]](maxSets),
+		named: cache.New[source, *cache.Expiring[fetched]](maxSets), strangers: cache.New[source, *cache.Expiring[fetched]](maxSets),
 	}
 }
 
@@ -98,7 +96,7 @@ func (s *keySets) get(ctx context.Context, q Query, from source, wanted func(*do
 	return got.document, found, got.err
 }
 
-func await(ctx context.Context, value *fresh.Value[fetched]) fetched {
+func await(ctx context.Context, value *cache.Expiring[fetched]) fetched {
 	got, err := value.Get(ctx)
 	if err != nil {
 		return fetched{err: err}
@@ -108,12 +106,12 @@ func await(ctx context.Context, value *fresh.Value[fetched]) fetched {
 
 var errBusy = fault.RateLimited.Errorf("too many signers that we do not know want their keys fetched")
 
-func (s *keySets) add(values *cache.Cache[source, *fresh.Value[fetched]], from source, named bool) *fresh.Value[fetched] {
+func (s *keySets) add(values *cache.Cache[source, *cache.Expiring[fetched]], from source, named bool) *cache.Expiring[fetched] {
 	s.adding.Lock()
 	defer s.adding.Unlock()
 	value, ok := values.Get(from)
 	if !ok {
-		value = fresh.New(s.now, func(now time.Time) (fetched, time.Time, error) {
+		value = cache.NewExpiring(s.now, func(now time.Time) (fetched, time.Time, error) {
 			d, err := s.fetch(from, named, now)
 			if err == nil {
 				return fetched{document: d}, now.Add(setLife), nil
@@ -133,9 +131,9 @@ func (s *keySets) fetch(from source, named bool, now time.Time) (*document, erro
 	if cfg.Offline {
 		return nil, errors.New("offline is set")
 	}
-	policy := fetch.Policy{Roots: cfg.Roots, PrivateHosts: cfg.PrivateHosts}
+	policy := cfg.FetchPolicy()
 	if named {
-		policy.PrivateHosts = append(slices.Clip(policy.PrivateHosts), hostOf(from.url))
+		policy = cfg.FetchPolicy(from.url)
 	} else {
 		select {
 		case s.slots <- struct{}{}:

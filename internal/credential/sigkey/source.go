@@ -10,7 +10,7 @@ import (
 
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/base/pattern"
+	"github.com/parley-agents/parley/internal/base/safetext"
 	"github.com/parley-agents/parley/internal/base/strictjson"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/wire/jws"
@@ -60,7 +60,7 @@ func (s source) isUsual() bool {
 }
 
 var (
-	oneSegment = pattern.UpTo(64, `^\w[\w.-]*$`)
+	oneSegment = safetext.NewPattern(64, `^\w[\w.-]*$`)
 	dotSegment = regexp.MustCompile(`(?i)/(\.|%2e){1,2}([/?;]|$)`)
 )
 

@@ -14,9 +14,7 @@ import (
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/base/fresh"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/internal/wire/attest"
 	"github.com/parley-agents/parley/keys"
 )
@@ -97,24 +95,24 @@ type verdicts struct {
 	mu       sync.Mutex
 	config   *config.Config
 	verifier *attest.Verifier
-	values   *cache.Cache[*document, *fresh.Value[attest.Result]]
+	values   *cache.Cache[*document, *cache.Expiring[attest.Result]]
 }
 
 // verdictOn forgets every verdict when the settings that they rest on change.
-func (r *Resolver) verdictOn(cfg *config.Config, d *document) *fresh.Value[attest.Result] {
+func (r *Resolver) verdictOn(cfg *config.Config, d *document) *cache.Expiring[attest.Result] {
 	v := &r.verdicts
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if v.config != cfg && (v.config == nil || !cfg.AttestsLike(v.config)) {
-		v.values = cache.New[*document, *fresh.Value[attest.Result]](maxSets)
+		v.values = cache.New[*document, *cache.Expiring[attest.Result]](maxSets)
 		v.verifier = attest.NewVerifier(cfg.Attestation.Policy(), r.now, func(url string, ocspRequest []byte) ([]byte, error) {
-			return r.sets.network.Revocation(context.Background(), fetch.Policy{Roots: cfg.Roots, PrivateHosts: cfg.PrivateHosts}, url, ocspRequest)
+			return r.sets.network.Revocation(context.Background(), cfg.FetchPolicy(), url, ocspRequest)
 		})
 	}
 	v.config = cfg
 	value, ok := v.values.Get(d)
 	if verifier := v.verifier; !ok {
-		value = fresh.New(r.now, func(time.Time) (attest.Result, time.Time, error) {
+		value = cache.NewExpiring(r.now, func(time.Time) (attest.Result, time.Time, error) {
 			ctx, cancel := context.WithTimeout(context.Background(), maxVerdictWait)
 			defer cancel()
 			result := verifier.VerifySigner(ctx, d.chain)

@@ -10,7 +10,7 @@ import (
 	"os/exec"
 	"time"
 
-	"github.com/parley-agents/parley/internal/base/printable"
+	"github.com/parley-agents/parley/internal/base/safetext"
 )
 
 const (
@@ -169,5 +169,5 @@ func (s *server) note(what, text string) {
 	if n := s.pool.unlogged.Swap(0); n > 0 {
 		s.pool.log.Warn("MCP servers wrote too much to log", "dropped", n)
 	}
-	s.log.Info(what, "text", printable.String(text))
+	s.log.Info(what, "text", safetext.Printable(text))
 }

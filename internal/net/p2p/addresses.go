@@ -8,7 +8,7 @@ import (
 	manet "github.com/multiformats/go-multiaddr/net"
 
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/wire/p2paddr"
 )
 
@@ -19,7 +19,7 @@ const maxDirect = 8
 func (n *node) Addresses() []p2paddr.Addr { return published(n.Config, n.ID(), n.sockets()) }
 
 // AddressesOf returns those of a Host's Addresses that are known before it starts.
-func AddressesOf(cfg *config.P2P, id *home.Identity) ([]p2paddr.Addr, error) {
+func AddressesOf(cfg *config.P2P, id *keystore.Identity) ([]p2paddr.Addr, error) {
 	key, err := deriveKey(id, agentLabel)
 	if err != nil {
 		return nil, err

@@ -18,7 +18,7 @@ import (
 
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/wire/p2paddr"
 	"github.com/parley-agents/parley/internal/wire/rootcert"
 	"github.com/parley-agents/parley/keys"
@@ -62,12 +62,12 @@ type member struct {
 	log   strings.Builder
 }
 
-func newIdentity(t testing.TB) *home.Identity {
+func newIdentity(t testing.TB) *keystore.Identity {
 	root, err := keys.Generate(keys.Ed25519)
 	require.NoError(t, err)
 	aid, err := identity.NewAID(root.Public())
 	require.NoError(t, err)
-	return &home.Identity{Name: "someone", AID: aid, Root: root, Companion: root}
+	return &keystore.Identity{Name: "someone", AID: aid, Root: root, Companion: root}
 }
 
 func newMember(t *testing.T, socket string, relays ...p2paddr.Addr) *member {

@@ -25,8 +25,8 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/protocol/holepunch"
 
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/net/mdns"
-	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/wire/rootcert"
 )
 
@@ -42,7 +42,7 @@ var agentListen = []string{"/ip4/0.0.0.0/udp/0/quic-v1", "/ip4/0.0.0.0/tcp/0"}
 // Options are what a Host or a Relay is made from.
 type Options struct {
 	Config   *config.P2P
-	Identity *home.Identity
+	Identity *keystore.Identity
 	// Peer names the trusted peer that has signed a voucher, or returns "".
 	Peer   func(*rootcert.Voucher) string
 	Logger hclog.Logger

@@ -11,8 +11,8 @@ import (
 
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/b64"
-	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/net/mdns"
+	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/internal/wire/p2paddr"
 )
 
@@ -66,7 +66,7 @@ func readAdvert(sender netip.Addr, text []string) (a Advert, ok bool) {
 	a.Name = strings.TrimPrefix(text[0], "name=")
 	aid, errAID := identity.ParseAID(strings.TrimPrefix(text[1], "aid="))
 	signature, errSignature := b64.Decode(strings.TrimPrefix(text[len(signed)], "sig="))
-	if a.AID = aid; errAID != nil || errSignature != nil || config.CheckName(a.Name) != nil {
+	if a.AID = aid; errAID != nil || errSignature != nil || origin.CheckName(a.Name) != nil {
 		return Advert{}, false
 	}
 	for _, field := range signed[2:] {

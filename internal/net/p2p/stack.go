@@ -28,7 +28,7 @@ import (
 	"github.com/quic-go/quic-go"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/wire/p2paddr"
 )
 
@@ -45,7 +45,7 @@ type stack struct {
 }
 
 // deriveKey never uses the root: QUIC wants a key's bytes, and a TPM gives none.
-func deriveKey(id *home.Identity, label string) (crypto.PrivKey, error) {
+func deriveKey(id *keystore.Identity, label string) (crypto.PrivKey, error) {
 	key, err := id.Derive([]byte(label))
 	if err != nil {
 		return nil, err

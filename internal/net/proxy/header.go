@@ -1,12 +1,13 @@
 package proxy
 
 import (
-	"iter"
 	"maps"
 	"net/http"
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
+
+	"github.com/parley-agents/parley/internal/wire/field"
 )
 
 var hopByHop = []string{
@@ -51,21 +52,8 @@ func RequestHeader(in http.Header, drop func(name string) bool) http.Header {
 	return out
 }
 
-// Elements yields the items of a comma-separated field, such as Connection, from all of its lines.
-func Elements(lines []string) iter.Seq[string] {
-	return func(yield func(string) bool) {
-		for _, line := range lines {
-			for element := range strings.SplitSeq(line, ",") {
-				if !yield(strings.TrimSpace(element)) {
-					return
-				}
-			}
-		}
-	}
-}
-
 func removeHopByHop(h http.Header) {
-	for name := range Elements(h["Connection"]) {
+	for name := range field.Elements(h["Connection"]) {
 		h.Del(name)
 	}
 	for _, name := range hopByHop {
@@ -77,37 +65,6 @@ func isWebSocket(h http.Header) bool {
 	return httpguts.HeaderValuesContainsToken(h["Connection"], "upgrade") && strings.EqualFold(h.Get("Upgrade"), "websocket")
 }
 
-// HasPrefix reports whether a field's name begins with prefix, which is in
-// lower case, in any spelling that a server might merge with it: Python's
-// servers read _ as -, and PHP's read . that way too.
-func HasPrefix(name, prefix string) bool {
-	if len(name) < len(prefix) {
-		return false
-	}
-	for i := range len(prefix) {
-		c := name[i]
-		switch {
-		case 'A' <= c && c <= 'Z':
-			c += 'a' - 'A'
-		case (c < 'a' || c > 'z') && (c < '0' || c > '9'):
-			c = '-'
-		}
-		if c != prefix[i] {
-			return false
-		}
-	}
-	return true
-}
-
-// IsReserved reports whether only parley may set the field, in either direction.
-func IsReserved(name string) bool { return HasPrefix(name, "parley-") || HasPrefix(name, "x-aitp-") }
-
-// IsOurs reports whether a request's field is reserved, or is a signature,
-// which is made for one hop.
-func IsOurs(name string) bool {
-	return IsReserved(name) || name == "Signature" || name == "Signature-Input" || name == "Signature-Key" || name == "Signature-Agent"
-}
-
 // ForbidSharedCaching makes a reply private, unless a shared cache may not reuse
 // it anyway. The caller's own cache keeps the other directives.
 func ForbidSharedCaching(h http.Header) {
@@ -116,7 +73,7 @@ func ForbidSharedCaching(h http.Header) {
 		return name == "X-Accel-Expires" || name == "Surrogate-Control" || name == "Edge-Control" || strings.HasSuffix(name, "-Cache-Control")
 	})
 	kept := []string{"private"}
-	for directive := range Elements(h["Cache-Control"]) {
+	for directive := range field.Elements(h["Cache-Control"]) {
 		switch lower := strings.ToLower(directive); {
 		case lower == "private", lower == "no-store", lower == "no-cache":
 			return

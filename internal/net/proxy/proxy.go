@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/internal/wire/problem"
 )
 
@@ -62,7 +63,7 @@ func Relay(ctx context.Context, w http.ResponseWriter, r *http.Request, resp *ht
 		panic(http.ErrAbortHandler)
 	}
 	for name, values := range resp.Trailer {
-		if !IsReserved(name) {
+		if !field.IsReserved(name) {
 			header[http.TrailerPrefix+name] = values
 		}
 	}

@@ -91,3 +91,15 @@ func Exists(path string) bool {
 	_, err := os.Lstat(path)
 	return !errors.Is(err, fs.ErrNotExist)
 }
+
+// StoreFile returns where issued and revoked tokens are kept.
+func (d Dir) StoreFile() string { return d.Path("state.db") }
+
+// ArchiveDir returns where the past keys of identities are noted.
+func (d Dir) ArchiveDir() string { return d.Path("archive") }
+
+// PeersFile returns where `parley peer add` keeps its peers.
+func (d Dir) PeersFile() string { return d.Path("peers.yaml") }
+
+// SuccessorsFile returns where the rotations of peers are kept.
+func (d Dir) SuccessorsFile() string { return d.Path("successors.json") }

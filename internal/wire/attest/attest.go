@@ -18,7 +18,6 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/b64"
 	"github.com/parley-agents/parley/internal/base/cache"
-	"github.com/parley-agents/parley/internal/base/fresh"
 	"github.com/parley-agents/parley/keys"
 )
 
@@ -63,7 +62,7 @@ type Verifier struct {
 	fetch  Fetch
 
 	adding  sync.Mutex
-	sources *cache.Cache[source, *fresh.Value[*status]]
+	sources *cache.Cache[source, *cache.Expiring[*status]]
 }
 
 // NewVerifier returns a verifier with an empty cache.
@@ -71,7 +70,7 @@ func NewVerifier(policy Policy, now func() time.Time, fetch Fetch) *Verifier {
 	if policy.CacheTime == 0 {
 		policy.CacheTime = DefaultCacheTime
 	}
-	return &Verifier{policy: policy, now: now, fetch: fetch, sources: cache.New[source, *fresh.Value[*status]](maxSources)}
+	return &Verifier{policy: policy, now: now, fetch: fetch, sources: cache.New[source, *cache.Expiring[*status]](maxSources)}
 }
 
 // A Binding is the key that an envelope must be about, and the claims of the

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/parley-agents/parley/internal/base/fresh"
+	"github.com/parley-agents/parley/internal/base/cache"
 )
 
 const (
@@ -101,14 +101,14 @@ func sourcesOf(cert, issuer *x509.Certificate) (list []source) {
 }
 
 // cached returns the one value for a source, which all who ask share.
-func (v *Verifier) cached(from source, cert, issuer *x509.Certificate) *fresh.Value[*status] {
+func (v *Verifier) cached(from source, cert, issuer *x509.Certificate) *cache.Expiring[*status] {
 	v.adding.Lock()
 	defer v.adding.Unlock()
 	value, ok := v.sources.Get(from)
 	if ok {
 		return value
 	}
-	value = fresh.New(v.now, func(now time.Time) (*status, time.Time, error) {
+	value = cache.NewExpiring(v.now, func(now time.Time) (*status, time.Time, error) {
 		s, err := v.load(from, cert, issuer)
 		if err == nil {
 			s.until = earlier(s.until, now.Add(v.policy.CacheTime))

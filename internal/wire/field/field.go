@@ -2,6 +2,11 @@
 // spelling that net/http keeps.
 package field
 
+import (
+	"iter"
+	"strings"
+)
+
 // AITP's fields.
 const (
 	TCT          = "X-Aitp-Tct"
@@ -42,3 +47,47 @@ const Delegate = "Parley-Delegate"
 // Forwarder tells the agent's own sidecar the loopback URL that a call came by,
 // so that the URLs in a peer's A2A card can lead back to it.
 const Forwarder = "Parley-Forwarder"
+
+// Elements yields the items of a comma-separated field, such as Connection, from all of its lines.
+func Elements(lines []string) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for _, line := range lines {
+			for element := range strings.SplitSeq(line, ",") {
+				if !yield(strings.TrimSpace(element)) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// HasPrefix reports whether a field's name begins with prefix, which is in
+// lower case, in any spelling that a server might merge with it: Python's
+// servers read _ as -, and PHP's read . that way too.
+func HasPrefix(name, prefix string) bool {
+	if len(name) < len(prefix) {
+		return false
+	}
+	for i := range len(prefix) {
+		c := name[i]
+		switch {
+		case 'A' <= c && c <= 'Z':
+			c += 'a' - 'A'
+		case (c < 'a' || c > 'z') && (c < '0' || c > '9'):
+			c = '-'
+		}
+		if c != prefix[i] {
+			return false
+		}
+	}
+	return true
+}
+
+// IsReserved reports whether only parley may set the field, in either direction.
+func IsReserved(name string) bool { return HasPrefix(name, "parley-") || HasPrefix(name, "x-aitp-") }
+
+// IsOurs reports whether a request's field is reserved, or is a signature,
+// which is made for one hop.
+func IsOurs(name string) bool {
+	return IsReserved(name) || name == "Signature" || name == "Signature-Input" || name == "Signature-Key" || name == "Signature-Agent"
+}

@@ -10,9 +10,9 @@ import (
 	"strings"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/config/route"
-	"github.com/parley-agents/parley/internal/net/proxy"
+	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/internal/wire/jsonbody"
+	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/internal/wire/problem"
 )
 
@@ -53,7 +53,7 @@ func ReadHTTP(method string, h http.Header, body []byte) (*Message, error) {
 func NamesSession(target string) bool {
 	_, query, _ := strings.Cut(target, "?")
 	for pair := range strings.FieldsFuncSeq(query, func(r rune) bool { return r == '&' || r == ';' }) {
-		if name, _, _ := strings.Cut(pair, "="); jsonbody.Alike(route.Unescape(name), "sessionId") {
+		if name, _, _ := strings.Cut(pair, "="); jsonbody.Alike(origin.Unescape(name), "sessionId") {
 			return true
 		}
 	}
@@ -64,18 +64,18 @@ func NamesSession(target string) bool {
 // might take for the field's. It also refuses a field that Connection names,
 // since we would act on it and the server would not get it.
 func checkSpelling(h http.Header) error {
-	for name := range proxy.Elements(h["Connection"]) {
-		if proxy.HasPrefix(name, "mcp-") {
+	for name := range field.Elements(h["Connection"]) {
+		if field.HasPrefix(name, "mcp-") {
 			return fault.HeaderMismatch.Errorf("Connection names a header of MCP")
 		}
 	}
 	for name, values := range h {
-		if !proxy.HasPrefix(name, "mcp-") {
+		if !field.HasPrefix(name, "mcp-") {
 			continue
 		}
-		for _, field := range []string{SessionField, methodField, nameField} {
-			if len(name) == len(field) && (name != field || len(values) > 1) && proxy.HasPrefix(name, strings.ToLower(field)) {
-				return fault.HeaderMismatch.Errorf("%s is repeated or misspelt", field)
+		for _, known := range []string{SessionField, methodField, nameField} {
+			if len(name) == len(known) && (name != known || len(values) > 1) && field.HasPrefix(name, strings.ToLower(known)) {
+				return fault.HeaderMismatch.Errorf("%s is repeated or misspelt", known)
 			}
 		}
 	}

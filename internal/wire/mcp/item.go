@@ -6,8 +6,8 @@ import (
 	"unicode"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/config/route"
 	"github.com/parley-agents/parley/internal/wire/capability"
+	"github.com/parley-agents/parley/internal/wire/origin"
 )
 
 // A Kind is what the capabilities for one sort of item begin with.
@@ -68,8 +68,8 @@ func escape(text, special string) string {
 // outside the prefix that it begins with. Servers decode, some twice over, and
 // their templates take file names from the query too.
 func hasDotSegment(uri string) bool {
-	decoded := route.Unescape(route.Unescape(uri))
-	if decoded != route.Unescape(decoded) || strings.ContainsFunc(decoded, unicode.IsControl) {
+	decoded := origin.Unescape(origin.Unescape(uri))
+	if decoded != origin.Unescape(decoded) || strings.ContainsFunc(decoded, unicode.IsControl) {
 		return true // URL parsers drop tabs and line ends, even between two dots
 	}
 	for segment := range strings.FieldsFuncSeq(decoded, func(r rune) bool { return strings.ContainsRune(`/\?#;:=&`, r) }) {

@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/parley-agents/parley/internal/base/pattern"
+	"github.com/parley-agents/parley/internal/base/safetext"
 )
 
 // An Origin is compared with ==.
@@ -22,7 +22,7 @@ type Origin struct {
 }
 
 var (
-	hostname     = pattern.UpTo(253, `^\w[\w.-]*$`)
+	hostname     = safetext.NewPattern(253, `^\w[\w.-]*$`)
 	defaultPorts = map[string]string{"http": "80", "https": "443"}
 )
 
@@ -129,4 +129,36 @@ func Source(remote string) string {
 		return netip.PrefixFrom(addr.WithZone(""), 64).Masked().String()
 	}
 	return addr.String()
+}
+
+// Unescape decodes as Python and PHP do: a stray % stays, and does not keep
+// the escapes beside it from being decoded.
+func Unescape(s string) string {
+	if !strings.Contains(s, "%") {
+		return s
+	}
+	decoded := make([]byte, 0, len(s))
+	for i := 0; i < len(s); i++ {
+		c := s[i]
+		if c == '%' && i+2 < len(s) {
+			if n, err := strconv.ParseUint(s[i+1:i+3], 16, 8); err == nil {
+				c, i = byte(n), i+2
+			}
+		}
+		decoded = append(decoded, c)
+	}
+	return string(decoded)
+}
+
+var nameForm = safetext.NewPattern(63, `^[a-z]([a-z0-9_-]*[a-z0-9])?$`)
+
+// CheckName reports why name cannot stand as a host on the socket.
+func CheckName(name string) error {
+	switch {
+	case name == "parley" || name == "localhost":
+		return fmt.Errorf("the name %q belongs to the socket's own API", name)
+	case !nameForm.MatchString(name):
+		return fmt.Errorf("%.64q is not a name: use up to 63 lower-case letters, digits, - and _, beginning with a letter", name)
+	}
+	return nil
 }

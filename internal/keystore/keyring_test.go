@@ -1,4 +1,4 @@
-package home_test
+package keystore_test
 
 import (
 	"os"
@@ -8,7 +8,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/keys"
 )
 
@@ -29,19 +29,19 @@ func TestADerivedKeyNeedsBothCompanionAndSalt(t *testing.T) {
 
 func TestAIPKeys(t *testing.T) {
 	dir, _ := newHome(t, keys.Ed25519)
-	list, err := dir.AIPKeys()
+	list, err := keystore.In(dir).AIPKeys()
 	require.NoError(t, err)
 	assert.Nil(t, list)
 
-	want := []home.AIPKey{{ID: "key-1", Removed: true, ValidUntil: time.Unix(1e9, 0).UTC()}, {ID: "key-2", Salt: []byte{1}}}
-	require.NoError(t, dir.SetAIPKeys(want))
-	list, err = dir.AIPKeys()
+	want := []keystore.AIPKey{{ID: "key-1", Removed: true, ValidUntil: time.Unix(1e9, 0).UTC()}, {ID: "key-2", Salt: []byte{1}}}
+	require.NoError(t, keystore.In(dir).SetAIPKeys(want))
+	list, err = keystore.In(dir).AIPKeys()
 	require.NoError(t, err)
 	assert.Equal(t, want, list)
 
 	for _, content := range []string{"", "{}", `{"version":1,"keys":[]}`, `{"version":2,"keys":1}`} {
 		require.NoError(t, os.WriteFile(dir.Path("aip-keys.json"), []byte(content), 0o600))
-		_, err = dir.AIPKeys()
+		_, err = keystore.In(dir).AIPKeys()
 		assert.Error(t, err, content)
 	}
 }

@@ -1,4 +1,4 @@
-package fresh_test
+package cache_test
 
 import (
 	"context"
@@ -12,13 +12,13 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/base/fresh"
+	"github.com/parley-agents/parley/internal/base/cache"
 )
 
 // A source makes the values 1, 2, 3, each good for 100 seconds by a wall clock
 // that jumps, as it does when a laptop wakes.
 type source struct {
-	*fresh.Value[int64]
+	*cache.Expiring[int64]
 	seconds, made atomic.Int64
 	failing       atomic.Bool
 }
@@ -27,7 +27,7 @@ func withSource(t *testing.T, test func(*testing.T, *source)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
 		s := new(source)
-		s.Value = fresh.New(func() time.Time { return time.Unix(s.seconds.Load(), 0) }, func(now time.Time) (int64, time.Time, error) {
+		s.Expiring = cache.NewExpiring(func() time.Time { return time.Unix(s.seconds.Load(), 0) }, func(now time.Time) (int64, time.Time, error) {
 			n := s.made.Add(1)
 			time.Sleep(time.Second)
 			if s.failing.Load() {

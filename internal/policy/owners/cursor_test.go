@@ -1,4 +1,4 @@
-package cursor
+package owners
 
 import (
 	"bytes"
@@ -12,9 +12,9 @@ import (
 func FuzzACursorOpensOnlyForItsOwner(f *testing.F) {
 	f.Add("task-1")
 	f.Add("")
-	ours, err := NewSealer(bytes.Repeat([]byte{1}, 32))
+	ours, err := NewCursors(bytes.Repeat([]byte{1}, 32))
 	require.NoError(f, err)
-	theirs, err := NewSealer(bytes.Repeat([]byte{2}, 32))
+	theirs, err := NewCursors(bytes.Repeat([]byte{2}, 32))
 	require.NoError(f, err)
 	f.Fuzz(func(t *testing.T, cursor string) {
 		sealed := ours.Seal("alice", cursor)

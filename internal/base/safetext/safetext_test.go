@@ -1,4 +1,4 @@
-package printable
+package safetext
 
 import (
 	"testing"
@@ -7,5 +7,5 @@ import (
 )
 
 func TestAPeersTextCannotMoveTheCursor(t *testing.T) {
-	assert.Equal(t, `é \x1b[2J\r\n\u202e`, String("é \x1b[2J\r\n\u202e"))
+	assert.Equal(t, `é \x1b[2J\r\n\u202e`, Printable("é \x1b[2J\r\n\u202e"))
 }

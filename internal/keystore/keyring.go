@@ -1,4 +1,4 @@
-package home
+package keystore
 
 import (
 	"crypto/hkdf"
@@ -51,13 +51,10 @@ func (id *Identity) Derive(salt []byte) (*keys.PrivateKey, error) {
 	return keys.FromSeed(keys.Ed25519, seed)
 }
 
-// ArchiveDir returns where the past keys of identities are noted.
-func (d Dir) ArchiveDir() string { return d.Path("archive") }
-
-func (d Dir) keyringFile() string { return d.Path("aip-keys.json") }
+func (d Files) keyringFile() string { return d.home.Path("aip-keys.json") }
 
 // AIPKeys returns the keys, oldest first, or nil if none was ever rotated.
-func (d Dir) AIPKeys() ([]AIPKey, error) {
+func (d Files) AIPKeys() ([]AIPKey, error) {
 	data, err := os.ReadFile(d.keyringFile())
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
@@ -70,7 +67,7 @@ func (d Dir) AIPKeys() ([]AIPKey, error) {
 }
 
 // SetAIPKeys stores the keys.
-func (d Dir) SetAIPKeys(list []AIPKey) error {
+func (d Files) SetAIPKeys(list []AIPKey) error {
 	data, err := json.MarshalIndent(keyringFile{keyringVersion, list}, "", "  ")
 	if err != nil {
 		return err

@@ -1,9 +1,4 @@
-// Package cursor encrypts the cursors with which an agent pages through a list of tasks.
-//
-// A caller sees only its own tasks in such a list. The cursor would undo that:
-// the official SDKs make it from a task's id, whoever that task belongs to, and
-// would also say whether an id that a caller made up exists.
-package cursor
+package owners
 
 import (
 	"crypto/aes"
@@ -13,26 +8,31 @@ import (
 	"github.com/parley-agents/parley/internal/base/fault"
 )
 
-// A Sealer is safe for concurrent use.
-type Sealer struct{ aead cipher.AEAD }
+// Cursors encrypts the cursors with which an agent pages through a list of tasks.
+// It is safe for concurrent use.
+//
+// A caller sees only its own tasks in such a list. A plain cursor would undo that,
+// because the official SDKs make it from a task's id, whoever that task belongs to.
+// They would also reveal whether an id that a caller made up exists.
+type Cursors struct{ aead cipher.AEAD }
 
-// NewSealer takes a secret of 32 bytes. Replicas must have the same one.
-func NewSealer(secret []byte) (*Sealer, error) {
+// NewCursors takes a secret of 32 bytes. Replicas must have the same one.
+func NewCursors(secret []byte) (*Cursors, error) {
 	block, err := aes.NewCipher(secret)
 	if err != nil {
 		return nil, err
 	}
 	aead, err := cipher.NewGCMWithRandomNonce(block)
-	return &Sealer{aead}, err
+	return &Cursors{aead}, err
 }
 
 // Seal returns the text that a caller gets in place of the agent's cursor.
-func (s *Sealer) Seal(owner, cursor string) string {
+func (s *Cursors) Seal(owner, cursor string) string {
 	return b64.Encode(s.aead.Seal(nil, nil, []byte(cursor), []byte(owner))) //nolint:gosec // this AEAD chooses a random nonce itself
 }
 
 // Open returns the agent's cursor, if sealed was made for the same owner.
-func (s *Sealer) Open(owner, sealed string) (string, error) {
+func (s *Cursors) Open(owner, sealed string) (string, error) {
 	data, err := b64.Decode(sealed)
 	if err == nil {
 		data, err = s.aead.Open(nil, nil, data, []byte(owner))

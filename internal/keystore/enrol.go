@@ -1,4 +1,4 @@
-package home
+package keystore
 
 import (
 	"crypto/x509"
@@ -12,16 +12,16 @@ import (
 )
 
 // lockKeys keeps a rotation from leaving behind an attestation that is being installed.
-func (d Dir) lockKeys() (*os.File, error) {
-	lock, err := statefile.Lock(d.Path("keys.lock"), 30*time.Second)
+func (d Files) lockKeys() (*os.File, error) {
+	lock, err := statefile.Lock(d.home.Path("keys.lock"), 30*time.Second)
 	if errors.Is(err, statefile.ErrLocked) {
-		return nil, fault.StoreUnavailable.Errorf("the keys in %s: %w", d, err).WithRemedy("Try again when the other `parley key` has ended.")
+		return nil, fault.StoreUnavailable.Errorf("the keys in %s: %w", d.home, err).WithRemedy("Try again when the other `parley key` has ended.")
 	}
 	return lock, err
 }
 
 // enrol runs one of the machine's two steps.
-func (d Dir) enrol(step func(*Identity, *tpm.Key, *attestationFile) error) error {
+func (d Files) enrol(step func(*Identity, *tpm.Key, *attestationFile) error) error {
 	if _, err := d.readIdentity(); err != nil {
 		return err // a home that does not exist has no lock either
 	}
@@ -47,7 +47,7 @@ func (d Dir) enrol(step func(*Identity, *tpm.Key, *attestationFile) error) error
 
 // RequestAttestation returns what a CA needs to certify the home's attestation
 // key, which is made once for each TPM. With no ekCertificate it reads the TPM's.
-func (d Dir) RequestAttestation(ekCertificate []byte) (request *tpm.Request, err error) {
+func (d Files) RequestAttestation(ekCertificate []byte) (request *tpm.Request, err error) {
 	err = d.enrol(func(_ *Identity, root *tpm.Key, file *attestationFile) (err error) {
 		if ekCertificate == nil {
 			if ekCertificate, err = root.Device().EKCertificate(); err != nil {
@@ -76,11 +76,11 @@ func (d Dir) RequestAttestation(ekCertificate []byte) (request *tpm.Request, err
 
 // InstallAttestation opens a CA's reply, and attests the root key with the
 // certificate in it.
-func (d Dir) InstallAttestation(reply *tpm.Reply, now time.Time) (certificate *x509.Certificate, err error) {
+func (d Files) InstallAttestation(reply *tpm.Reply, now time.Time) (certificate *x509.Certificate, err error) {
 	err = d.enrol(func(id *Identity, root *tpm.Key, file *attestationFile) error {
 		ak, err := root.Device().Key(file.AK)
 		if err != nil || !file.sharesTPM(root) {
-			return fault.EnrolmentInvalid.Errorf("%s has made no request from this TPM", d)
+			return fault.EnrolmentInvalid.Errorf("%s has made no request from this TPM", d.home)
 		}
 		if certificate, err = ak.Open(reply); err != nil {
 			return err

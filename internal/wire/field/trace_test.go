@@ -1,4 +1,4 @@
-package trace
+package field
 
 import (
 	"net/http"
@@ -19,10 +19,10 @@ func FuzzID(f *testing.F) {
 		"00-" + strings.Repeat("0", 32) + "-" + parent + "-01": "",
 		"00-" + id + "-" + strings.Repeat("0", 16) + "-01":     "",
 	} {
-		assert.Equal(f, want, ID(http.Header{"Traceparent": {value}}), value)
+		assert.Equal(f, want, TraceID(http.Header{"Traceparent": {value}}), value)
 		f.Add(value)
 	}
 	f.Fuzz(func(t *testing.T, value string) {
-		assert.Regexp(t, `^([0-9a-f]{32})?$`, ID(http.Header{"Traceparent": {value}}))
+		assert.Regexp(t, `^([0-9a-f]{32})?$`, TraceID(http.Header{"Traceparent": {value}}))
 	})
 }

@@ -1,4 +1,4 @@
-package home
+package trust
 
 import (
 	"encoding/json"
@@ -24,12 +24,9 @@ type successorsFile struct {
 	Successors Successors `json:"successors"`
 }
 
-// SuccessorsFile returns where the rotations of peers are kept.
-func (d Dir) SuccessorsFile() string { return d.Path("successors.json") }
-
 // Successors reads the rotations that were followed.
-func (d Dir) Successors() (Successors, error) {
-	path := d.SuccessorsFile()
+func (d Files) Successors() (Successors, error) {
+	path := d.home.SuccessorsFile()
 	data, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return Successors{}, nil
@@ -42,10 +39,10 @@ func (d Dir) Successors() (Successors, error) {
 }
 
 // SetSuccessors stores them. Only the daemon does so.
-func (d Dir) SetSuccessors(s Successors) error {
+func (d Files) SetSuccessors(s Successors) error {
 	data, err := json.MarshalIndent(successorsFile{successorsVersion, s}, "", "  ")
 	if err != nil {
 		return err
 	}
-	return statefile.Write(d.SuccessorsFile(), append(data, '\n'))
+	return statefile.Write(d.home.SuccessorsFile(), append(data, '\n'))
 }

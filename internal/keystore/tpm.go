@@ -1,4 +1,4 @@
-package home
+package keystore
 
 import (
 	"context"
@@ -65,9 +65,9 @@ func (k *tpmKeys) load() (keys.Signer, *keys.PrivateKey, error) {
 	return root, companion, err
 }
 
-// PublicIdentity is [Dir.Identity] for those who will not sign. It does not
+// PublicIdentity is [Files.Identity] for those who will not sign. It does not
 // touch a TPM, and its result has no Root or Companion.
-func (d Dir) PublicIdentity() (*Identity, error) {
+func (d Files) PublicIdentity() (*Identity, error) {
 	file, err := d.readIdentity()
 	if err != nil {
 		return nil, err

@@ -1,5 +1,4 @@
-// Package trace reads W3C Trace Context. parley passes its fields on unchanged.
-package trace
+package field
 
 import (
 	"net/http"
@@ -10,8 +9,8 @@ import (
 // Only a later version may have more parts.
 var traceparent = regexp.MustCompile(`^([0-9a-f]{2})-([0-9a-f]{32})-([0-9a-f]{16})-[0-9a-f]{2}(-.*)?$`)
 
-// ID returns the trace id of a request, or "" if it has no valid traceparent.
-func ID(h http.Header) string {
+// TraceID returns the W3C Trace Context id of a request, or "" if it has no valid traceparent.
+func TraceID(h http.Header) string {
 	lines := h["Traceparent"]
 	if len(lines) != 1 || len(lines[0]) > 512 {
 		return ""

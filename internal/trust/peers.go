@@ -1,4 +1,4 @@
-package home
+package trust
 
 import (
 	"errors"
@@ -12,6 +12,7 @@ import (
 	"github.com/parley-agents/parley/internal/base/textfile"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/config/yamlfile"
+	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/state/statefile"
 )
 
@@ -20,18 +21,21 @@ const (
 	peersHeading = "# Kept by `parley peer`, which rewrites this file without its comments.\n"
 )
 
+// Files are the files of a home that say who is trusted: the added peers and their rotations.
+type Files struct{ home home.Dir }
+
+// In returns the trust files of a home.
+func In(dir home.Dir) Files { return Files{dir} }
+
 type peersFile struct {
 	Version int           `yaml:"version"`
 	Peers   []config.Peer `yaml:"peers"`
 }
 
-// PeersFile returns where `parley peer add` keeps its peers.
-func (d Dir) PeersFile() string { return d.Path("peers.yaml") }
-
 // Peers reads the peers that were added to the home.
-func (d Dir) Peers() ([]config.Peer, error) {
-	path := d.PeersFile()
-	if !Exists(path) {
+func (d Files) Peers() ([]config.Peer, error) {
+	path := d.home.PeersFile()
+	if !home.Exists(path) {
 		return nil, nil
 	}
 	if err := statefile.CheckMode(path, 0o002); err != nil {
@@ -58,13 +62,13 @@ func (d Dir) Peers() ([]config.Peer, error) {
 
 // EditPeers stores what edit makes of the peers. Processes take turns, so that
 // no edit is lost.
-func (d Dir) EditPeers(edit func([]config.Peer) ([]config.Peer, error)) error {
-	if err := d.Make(); err != nil {
+func (d Files) EditPeers(edit func([]config.Peer) ([]config.Peer, error)) error {
+	if err := d.home.Make(); err != nil {
 		return err
 	}
-	lock, err := statefile.Lock(d.Path("peers.lock"), 30*time.Second)
+	lock, err := statefile.Lock(d.home.Path("peers.lock"), 30*time.Second)
 	if errors.Is(err, statefile.ErrLocked) {
-		return fault.StoreUnavailable.Errorf("%s: %w", d.PeersFile(), err).WithRemedy("Try again when the other `parley peer` has ended.")
+		return fault.StoreUnavailable.Errorf("%s: %w", d.home.PeersFile(), err).WithRemedy("Try again when the other `parley peer` has ended.")
 	} else if err != nil {
 		return err
 	}
@@ -78,7 +82,7 @@ func (d Dir) EditPeers(edit func([]config.Peer) ([]config.Peer, error)) error {
 		return err
 	}
 	// A link stays one, or whatever manages its target could no longer remove a peer.
-	path := d.PeersFile()
+	path := d.home.PeersFile()
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
 	}

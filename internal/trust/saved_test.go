@@ -1,4 +1,4 @@
-package home_test
+package trust_test
 
 import (
 	"os"
@@ -13,6 +13,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/trust"
 )
 
 const (
@@ -45,7 +46,7 @@ func loadBoth(t *testing.T, text string, check func([]config.Peer, error)) {
 	for _, file := range []string{dir.ConfigFile(), dir.PeersFile()} {
 		require.NoError(t, os.WriteFile(file, []byte(text), 0o600))
 	}
-	check(dir.Peers())
+	check(trust.In(dir).Peers())
 	if cfg, err := config.Load(dir.ConfigFile(), config.Flags{}); err != nil {
 		check(nil, err)
 	} else {

@@ -1,4 +1,4 @@
-package fresh_test
+package cache_test
 
 import (
 	"testing"

@@ -1,4 +1,9 @@
-package home
+// Package keystore is where the agent's private keys live: in a file of the home or
+// in a TPM. It creates, opens and rotates them.
+//
+// Start with [Files.Identity], which opens the keys, and with [Root], which is how
+// a running daemon uses them.
+package keystore
 
 import (
 	"encoding/json"
@@ -10,12 +15,19 @@ import (
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/base/strictjson"
+	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/state/statefile"
 	"github.com/parley-agents/parley/internal/wire/succession"
 	"github.com/parley-agents/parley/keys"
 )
 
 const identityVersion = 1
+
+// Files are the files of a home that hold its keys.
+type Files struct{ home home.Dir }
+
+// In returns the key files of a home.
+func In(dir home.Dir) Files { return Files{dir} }
 
 // An Identity is an agent's root key and the names that stand for it.
 type Identity struct {
@@ -32,7 +44,7 @@ type Identity struct {
 	// where that was such a key, and it outlasts every rotation of the root.
 	Companion *keys.PrivateKey
 
-	dir     Dir
+	dir     Files
 	tpmPath string
 }
 
@@ -47,13 +59,10 @@ type identityFile struct {
 	storedKeys
 }
 
-func (d Dir) identityFile() string { return d.Path("identity.json") }
-
-// StoreFile returns where issued and revoked tokens are kept.
-func (d Dir) StoreFile() string { return d.Path("state.db") }
+func (d Files) identityFile() string { return d.home.Path("identity.json") }
 
 // CreateIdentity stores root as the home's identity, under the spelling aid.
-func (d Dir) CreateIdentity(name string, aid identity.AID, root *keys.PrivateKey) (*Identity, error) {
+func (d Files) CreateIdentity(name string, aid identity.AID, root *keys.PrivateKey) (*Identity, error) {
 	file, err := fileOf(aid, root, nil)
 	if err != nil {
 		return nil, err
@@ -62,7 +71,7 @@ func (d Dir) CreateIdentity(name string, aid identity.AID, root *keys.PrivateKey
 }
 
 // GenerateIdentity makes the home's identity.
-func (d Dir) GenerateIdentity(name string, spec KeySpec) (*Identity, error) {
+func (d Files) GenerateIdentity(name string, spec KeySpec) (*Identity, error) {
 	file, err := spec.generate(nil)
 	if err != nil {
 		return nil, err
@@ -70,18 +79,18 @@ func (d Dir) GenerateIdentity(name string, spec KeySpec) (*Identity, error) {
 	return d.create(name, file)
 }
 
-func (d Dir) create(name string, file *identityFile) (*Identity, error) {
+func (d Files) create(name string, file *identityFile) (*Identity, error) {
 	file.Name = name
 	// It is opened first, so that a TPM which fails now leaves no identity.
 	id, err := file.open(d)
 	if err != nil {
 		return nil, err
 	}
-	if err := d.Make(); err != nil {
+	if err := d.home.Make(); err != nil {
 		return nil, err
 	}
 	if err := file.write(d.identityFile(), statefile.Create); errors.Is(err, fs.ErrExist) {
-		return nil, fault.IdentityExists.Errorf("%s already holds an identity", d)
+		return nil, fault.IdentityExists.Errorf("%s already holds an identity", d.home)
 	} else if err != nil {
 		return nil, err
 	}
@@ -91,7 +100,7 @@ func (d Dir) create(name string, file *identityFile) (*Identity, error) {
 // Rotate replaces the root key with one that the old key names as its
 // successor. Nothing is stored until ready has accepted the new identity. The
 // caller holds the daemon's lock.
-func (d Dir) Rotate(spec KeySpec, now time.Time, ready func(*Identity) error) error {
+func (d Files) Rotate(spec KeySpec, now time.Time, ready func(*Identity) error) error {
 	lock, err := d.lockKeys()
 	if err != nil {
 		return err
@@ -132,7 +141,7 @@ func (f *identityFile) write(path string, store func(string, []byte) error) erro
 }
 
 // Identity reads the home's identity.
-func (d Dir) Identity() (*Identity, error) {
+func (d Files) Identity() (*Identity, error) {
 	file, err := d.readIdentity()
 	if err != nil {
 		return nil, err
@@ -144,14 +153,14 @@ func (d Dir) Identity() (*Identity, error) {
 	return id, err
 }
 
-func (d Dir) readIdentity() (*identityFile, error) {
+func (d Files) readIdentity() (*identityFile, error) {
 	path := d.identityFile()
-	if !Exists(path) {
-		if Exists(d.StoreFile()) {
+	if !home.Exists(path) {
+		if home.Exists(d.home.StoreFile()) {
 			return nil, fault.StateDamaged.Errorf("%s is missing from a home that has been used", path).
 				WithRemedy("Restore it from a backup, or run `parley init` for a new identity, which peers must pin again.")
 		}
-		return nil, fault.NoIdentity.Errorf("%s holds no identity", d)
+		return nil, fault.NoIdentity.Errorf("%s holds no identity", d.home)
 	}
 	data, err := os.ReadFile(path)
 	if err != nil {
@@ -178,7 +187,7 @@ func (d Dir) readIdentity() (*identityFile, error) {
 	return &file, nil
 }
 
-func (f *identityFile) open(d Dir) (*Identity, error) {
+func (f *identityFile) open(d Files) (*Identity, error) {
 	root, companion, err := f.load(f.AID.Key().Algorithm())
 	if err != nil {
 		return nil, err

@@ -1,4 +1,4 @@
-package home
+package keystore
 
 import (
 	"bytes"
@@ -29,10 +29,10 @@ type attestationFile struct {
 	Envelopes map[string]string `json:"envelopes,omitempty"`
 }
 
-func (d Dir) attestationFile() string { return d.Path("attestation.json") }
+func (d Files) attestationFile() string { return d.home.Path("attestation.json") }
 
 // readAttestation returns an empty file if there is none.
-func (d Dir) readAttestation() (*attestationFile, error) {
+func (d Files) readAttestation() (*attestationFile, error) {
 	var file attestationFile
 	data, err := os.ReadFile(d.attestationFile())
 	if errors.Is(err, fs.ErrNotExist) {
@@ -44,12 +44,12 @@ func (d Dir) readAttestation() (*attestationFile, error) {
 	return &file, statefile.CheckVersion(d.attestationFile(), file.Version, attestationVersion)
 }
 
-func (d Dir) attestationDamaged() error {
+func (d Files) attestationDamaged() error {
 	return fault.StateDamaged.Errorf("%s is unreadable or damaged", d.attestationFile()).
 		WithRemedy("Restore it from a backup, or remove it and run `parley key attest request` again.")
 }
 
-func (d Dir) writeAttestation(file *attestationFile) error {
+func (d Files) writeAttestation(file *attestationFile) error {
 	file.Version = attestationVersion
 	data, err := json.MarshalIndent(file, "", "  ")
 	if err != nil {
@@ -147,7 +147,7 @@ func (id *Identity) attest(file *attestationFile, former string) error {
 }
 
 // inheritAttestation attests the successor of old, if the two share a TPM. The
-// caller holds [Dir.lockKeys].
+// caller holds [Files.lockKeys].
 func (id *Identity) inheritAttestation(old *Identity) error {
 	if id.Kind != KindTPM {
 		return nil

@@ -1,9 +1,4 @@
-// Package fresh keeps a value that expires: made on demand, once for all who
-// wait, and again in the background before its time is up.
-//
-// Age is judged by the wall clock at each use, never by a timer, because timers
-// stand still while a laptop sleeps.
-package fresh
+package cache
 
 import (
 	"context"
@@ -12,21 +7,36 @@ import (
 	"time"
 )
 
-// retryAfter spaces the attempts to renew a value that still works.
+// retryAfter is the least time between two attempts to renew a value that still works.
 const retryAfter = 5 * time.Second
 
-// NoWaiting lets a Get use what is known, and begin to make a value, but not wait for one.
+// NoWaiting is a context that has already ended. With it, Get returns a value
+// that is at hand, or starts to make one and returns an error without waiting.
 var NoWaiting = func() context.Context {
 	ctx, cancel := context.WithCancel(context.Background())
 	cancel()
 	return ctx
 }()
 
-// A Maker makes a value and says when it expires. It must bound its own time.
+// A Maker makes a value and says when it expires. It must limit its own running time.
 type Maker[T any] func(now time.Time) (T, time.Time, error)
 
-// A Value is safe for concurrent use.
-type Value[T any] struct {
+// RememberFailure wraps a Maker's error so that Get returns it for a while, and a
+// source that is down is not asked on every call. If an earlier value is still
+// usable, it is served until it expires and the failure is not remembered.
+func RememberFailure(err error, life time.Duration) error { return rememberedFailure{err, life} }
+
+type rememberedFailure struct {
+	error
+	life time.Duration
+}
+
+// An Expiring holds one value that expires. The value is made on demand, once for
+// all who wait, and made again in the background before it expires.
+//
+// Its age is judged by the wall clock at each use, and never by a timer, because
+// timers stand still while a laptop sleeps. It is safe for concurrent use.
+type Expiring[T any] struct {
 	now  func() time.Time
 	make Maker[T]
 
@@ -34,7 +44,7 @@ type Value[T any] struct {
 
 	mu      sync.Mutex
 	running *attempt[T]
-	// lastTry is when any attempt began, and lastEarly when Renew began one.
+	// lastTry is when the latest attempt began, and lastEarly is when Renew last began one.
 	lastTry, lastEarly time.Time
 }
 
@@ -52,20 +62,20 @@ func (a *attempt[T]) goodAt(now time.Time) bool {
 	return now.Before(a.drop) && now.After(a.made.Add(-time.Second))
 }
 
-// New returns a Value that has not been made yet.
-func New[T any](now func() time.Time, maker Maker[T]) *Value[T] {
-	return &Value[T]{now: func() time.Time { return now().Round(0) }, make: maker}
+// NewExpiring returns an Expiring whose value has not been made yet.
+func NewExpiring[T any](now func() time.Time, maker Maker[T]) *Expiring[T] {
+	return &Expiring[T]{now: func() time.Time { return now().Round(0) }, make: maker}
 }
 
 // Get returns a usable value, and waits only if there is none. Giving up does
 // not stop the work that others wait for.
-func (v *Value[T]) Get(ctx context.Context) (T, error) {
+func (v *Expiring[T]) Get(ctx context.Context) (T, error) {
 	now := v.now()
 	if a := v.usable(now); a != nil {
 		if !now.Before(a.renew) {
 			v.start(now)
 		}
-		return a.value, nil
+		return a.value, a.err
 	}
 	for retried := false; ; retried = true {
 		a := v.start(now)
@@ -85,14 +95,17 @@ func (v *Value[T]) Get(ctx context.Context) (T, error) {
 }
 
 // Peek returns the value if there is a usable one.
-func (v *Value[T]) Peek() (value T, ok bool) {
-	if a := v.usable(v.now()); a != nil {
+func (v *Expiring[T]) Peek() (value T, ok bool) {
+	if a := v.usable(v.now()); a != nil && a.err == nil {
 		return a.value, true
 	}
 	return value, false
 }
 
-func (v *Value[T]) usable(now time.Time) *attempt[T] {
+// Settled reports whether Get would return at once, with a value or a remembered failure.
+func (v *Expiring[T]) Settled() bool { return v.usable(v.now()) != nil }
+
+func (v *Expiring[T]) usable(now time.Time) *attempt[T] {
 	if a := v.current.Load(); a != nil && a.goodAt(now) {
 		return a
 	}
@@ -100,7 +113,7 @@ func (v *Value[T]) usable(now time.Time) *attempt[T] {
 }
 
 // start returns the attempt to wait for, beginning one if it is due.
-func (v *Value[T]) start(now time.Time) *attempt[T] {
+func (v *Expiring[T]) start(now time.Time) *attempt[T] {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if a := v.usable(now); a != nil && (now.Before(a.renew) || now.Sub(v.lastTry) < retryAfter) {
@@ -111,34 +124,40 @@ func (v *Value[T]) start(now time.Time) *attempt[T] {
 }
 
 // begin is called with v.mu held.
-func (v *Value[T]) begin(now time.Time) {
+func (v *Expiring[T]) begin(now time.Time) {
 	if v.running == nil {
 		v.running, v.lastTry = &attempt[T]{done: make(chan struct{}), made: now}, now
 		go v.run(v.running)
 	}
 }
 
-func (v *Value[T]) run(a *attempt[T]) {
+func (v *Expiring[T]) run(a *attempt[T]) {
 	defer close(a.done)
 	var expires time.Time
 	a.value, expires, a.err = v.make(a.made)
 	life := expires.Sub(a.made)
 	a.renew, a.drop = a.made.Add(life/2), a.made.Add(life/10*9)
+	keep := a.err == nil
+	if failure, ok := a.err.(rememberedFailure); ok { //nolint:errorlint // only the Maker's own error counts
+		_, hasValue := v.Peek()
+		a.err, a.drop, keep = failure.error, v.now().Add(failure.life), !hasValue
+		a.renew = a.drop
+	}
 
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if v.running != a {
-		return // Reset came meanwhile, so a may be made from what has changed
+		return // Reset was called meanwhile, so the value may be out of date
 	}
 	v.running = nil
-	if a.err == nil {
+	if keep {
 		v.current.Store(a)
 	}
 }
 
 // Renew makes the value ahead of time, unless it did so within spacing, and
 // waits for any attempt that is under way. The old value serves meanwhile.
-func (v *Value[T]) Renew(ctx context.Context, spacing time.Duration) {
+func (v *Expiring[T]) Renew(ctx context.Context, spacing time.Duration) {
 	v.mu.Lock()
 	if now := v.now(); v.running == nil && now.Sub(v.lastEarly).Abs() >= spacing {
 		v.lastEarly = now
@@ -155,7 +174,7 @@ func (v *Value[T]) Renew(ctx context.Context, spacing time.Duration) {
 }
 
 // Reset forgets the value, because what it is made from has changed.
-func (v *Value[T]) Reset() {
+func (v *Expiring[T]) Reset() {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	v.running = nil
@@ -164,8 +183,8 @@ func (v *Value[T]) Reset() {
 
 // Discard forgets the value if it is the refused one. Many callers can report
 // one refusal and cause a single renewal.
-func (v *Value[T]) Discard(refused func(T) bool) {
-	if a := v.current.Load(); a != nil && refused(a.value) {
+func (v *Expiring[T]) Discard(refused func(T) bool) {
+	if a := v.current.Load(); a != nil && a.err == nil && refused(a.value) {
 		v.current.CompareAndSwap(a, nil)
 	}
 }
