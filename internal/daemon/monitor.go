@@ -80,6 +80,6 @@ func (d *Daemon) serveMonitor(m *metrics.Metrics) error {
 	server.ReadTimeout, server.WriteTimeout = headerTimeout, headerTimeout
 	d.monitor = listener.Addr().String()
 	context.AfterFunc(d.calls, func() { server.Close() })
-	d.background.Go(func() { d.served("monitor", server.Serve(d.newDoor("monitor", monitorConnections).Guard(listener))) })
+	d.background.Go(func() { d.served("monitor", server.Serve(d.newDoor("monitor", monitorConnections).Listener(listener))) })
 	return nil
 }

@@ -37,10 +37,10 @@ func (d *Daemon) serve(network, local net.Listener, api *apiserver.Server) {
 		GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) { return d.self.Certificate(hello.Context()) },
 	}
 	d.serveHTTP3(public.Server)
-	network = d.newDoor("TCP", d.first.Limits.Strangers).Guard(network)
+	network = d.newDoor("TCP", d.first.Limits.Strangers).Listener(network)
 	d.servers = []*server{public, socket}
 	if d.p2p != nil {
-		streams := d.newDoor("libp2p", d.first.Limits.Strangers).Guard(d.p2p.Listener())
+		streams := d.newDoor("libp2p", d.first.Limits.Strangers).Listener(d.p2p.Listener())
 		d.background.Go(func() { d.served("libp2p listener", public.Serve(streams)) })
 	}
 	d.background.Go(func() { d.served("socket", socket.Serve(local)) })
@@ -53,8 +53,8 @@ func (d *Daemon) serve(network, local net.Listener, api *apiserver.Server) {
 	})
 }
 
-func (d *Daemon) newDoor(listener string, strangers int) *connlimit.Door {
-	return connlimit.NewDoor(strangers, func(limit, source string) {
+func (d *Daemon) newDoor(listener string, strangers int) *connlimit.Tracker {
+	return connlimit.NewTracker(strangers, func(limit, source string) {
 		d.opts.Logger.Warn("closing connections to stay within a limit", "listener", listener, "limit", limit, "from", source)
 	})
 }

@@ -21,7 +21,7 @@ const (
 )
 
 // A room holds strangers' bodies from their first byte to the end of their calls.
-type room struct{ memory, disk *connlimit.Crowd }
+type room struct{ memory, disk *connlimit.Limiter }
 
 func newRoom() room {
 	return room{connlimit.New(maxStrangersBodies, "strangers' bodies in memory"), connlimit.New(maxStrangersBodies, "strangers' bodies on disk")}
@@ -34,7 +34,7 @@ type lodger struct {
 	ctx context.Context
 	end context.CancelCauseFunc
 
-	memory, disk    *connlimit.Member
+	memory, disk    *connlimit.Slot
 	size, diskLimit int64
 	parsed          bool
 }
@@ -44,7 +44,7 @@ func (r room) lodge(ctx context.Context, req *Request, limit int64) (l *lodger, 
 	l = &lodger{Reader: req.Body, diskLimit: strangersDisk * limit, parsed: req.route.Protocol != ""}
 	l.ctx, l.end = context.WithCancelCause(ctx)
 	evict := func(limit string) { l.end(fault.RateLimited.Errorf("%w", fault.Limitf("the limit is %s", limit))) }
-	l.memory, l.disk = r.memory.Join(req.Source, evict), r.disk.Join(req.Source, evict)
+	l.memory, l.disk = r.memory.Acquire(req.Source, evict), r.disk.Acquire(req.Source, evict)
 	req.Body = l
 
 	body, fromNetwork := l.Reader.(*moving)
@@ -87,8 +87,8 @@ func (l *lodger) Read(p []byte) (int, error) {
 // leave is safe on nil.
 func (l *lodger) leave() {
 	if l != nil {
-		l.memory.Leave()
-		l.disk.Leave()
+		l.memory.Release()
+		l.disk.Release()
 		l.end(nil)
 	}
 }

@@ -1,8 +1,6 @@
-// Package connlimit bounds what strangers hold: connections, memory and disk.
+// Package connlimit limits the connections, memory and disk that unauthenticated callers can use.
 //
-// A full [Crowd] never turns a newcomer away, since that may be a peer which
-// has yet to prove itself. It drops the oldest member of the source that has
-// most, so that a flood displaces only itself.
+// Start with [Limiter]. A [Tracker] applies limiters to the connections of one listener.
 package connlimit
 
 import (
@@ -12,129 +10,136 @@ import (
 	"sync/atomic"
 )
 
-// evictions is one count for the process, as its memory is one.
 var evictions atomic.Uint64
 
-// Evictions returns how many members of any crowd have had to make room.
+// Evictions returns how many slots the limiters of this process have evicted.
 func Evictions() uint64 { return evictions.Load() }
 
-// A Crowd is safe for concurrent use.
-type Crowd struct {
-	what string
-	most int
+// A Limit is a maximum number of things. Name says what they are, in the plural.
+type Limit struct {
+	Max  int
+	Name string
+}
+
+func (l Limit) String() string { return fmt.Sprintf("%d %s", l.Max, l.Name) }
+
+// A Limiter hands out a limited number of slots. It never refuses a new caller, which may be a peer that has
+// not authenticated yet. When it is full, it evicts the oldest slot of the source that has the most, so a flood
+// displaces only itself. It is safe for concurrent use.
+type Limiter struct {
+	total, perSource Limit
 
 	mu      sync.Mutex
-	members list.List // oldest first
+	slots   list.List // oldest first
 	sources map[string]*source
 	bytes   int64
 }
 
 type source struct {
-	name           string
-	members, bytes int64
+	name         string
+	slots, bytes int64
 }
 
-// A Member is a place in a crowd.
-type Member struct {
-	crowd  *Crowd
-	evict  func(limit string)
-	source *source
-	place  *list.Element // nil once it has left
-	bytes  int64
+// A Slot is one thing that a Limiter counts, such as a connection or a request body.
+type Slot struct {
+	limiter *Limiter
+	evict   func(limit string)
+	source  *source
+	element *list.Element // nil after release or eviction
+	bytes   int64
 }
 
-// New returns a crowd of at most so many members. What names them, in the plural.
-func New(most int, what string) *Crowd {
-	return &Crowd{what: what, most: most, sources: map[string]*source{}}
+// New returns a limiter with that many slots. The name says what they stand for, in the plural.
+func New(slots int, name string) *Limiter {
+	return NewPerSource(Limit{slots, name}, Limit{slots, name})
 }
 
-// Join adds a member. If it has to make room later, evict is called once, with
-// the limit in words. That must not block, and may come just after Leave.
-func (c *Crowd) Join(from string, evict func(limit string)) *Member {
-	c.mu.Lock()
-	var oldest *Member
-	if c.members.Len() >= c.most {
-		oldest = c.greediest(func(m *Member) int64 { return m.source.members })
-		oldest.leave()
-	}
-	s := c.sources[from]
-	if s == nil {
-		s = &source{name: from}
-		c.sources[from] = s
-	}
-	s.members++
-	m := &Member{crowd: c, evict: evict, source: s}
-	m.place = c.members.PushBack(m)
-	c.mu.Unlock()
-	if oldest != nil {
-		evictions.Add(1)
-		oldest.evict(fmt.Sprintf("%d %s", c.most, c.what))
-	}
-	return m
+// NewPerSource returns a limiter that also limits the slots of each source.
+func NewPerSource(total, perSource Limit) *Limiter {
+	return &Limiter{total: total, perSource: perSource, sources: map[string]*source{}}
 }
 
-// Hold states how many bytes m holds now, and evicts until all hold no more
-// than limit together. It spares those within an equal share, and may not spare m.
-func (m *Member) Hold(bytes, limit int64) {
-	c := m.crowd
-	c.mu.Lock()
-	if m.place != nil {
-		m.weigh(bytes)
+// Acquire returns a slot for a source, such as an IP address. If the slot is evicted later, evict is called once
+// with a description of the limit. It must not block, and it may be called just after [Slot.Release].
+func (l *Limiter) Acquire(from string, evict func(limit string)) *Slot {
+	l.mu.Lock()
+	var victim *Slot
+	exceeded := l.total
+	if own := l.sources[from]; own != nil && own.slots >= int64(l.perSource.Max) {
+		exceeded, victim = l.perSource, l.removeHighest(func(s *Slot) (int64, bool) { return 0, s.source == own })
+	} else if l.slots.Len() >= l.total.Max {
+		victim = l.removeHighest(func(s *Slot) (int64, bool) { return s.source.slots, true })
 	}
-	var evicted []*Member
-	for c.bytes > limit {
-		share := limit / int64(c.members.Len())
-		heavy := c.greediest(func(m *Member) int64 {
-			if m.bytes <= share {
-				return 0
-			}
-			return m.source.bytes
-		})
-		heavy.leave()
-		evicted = append(evicted, heavy)
+	if l.sources[from] == nil {
+		l.sources[from] = &source{name: from}
 	}
-	c.mu.Unlock()
-	for _, heavy := range evicted {
-		evictions.Add(1)
-		heavy.evict(fmt.Sprintf("%.4g MiB for %s", float64(limit)/(1<<20), c.what))
+	s := &Slot{limiter: l, evict: evict, source: l.sources[from]}
+	s.source.slots++
+	s.element = l.slots.PushBack(s)
+	l.mu.Unlock()
+	if victim != nil {
+		victim.evict(exceeded.String())
+	}
+	return s
+}
+
+// Hold records how many bytes s holds now, and evicts slots until all of them together hold at most limit.
+// A slot within its equal share of the limit is never evicted. s itself may be.
+func (s *Slot) Hold(bytes, limit int64) {
+	l := s.limiter
+	l.mu.Lock()
+	if s.element != nil {
+		s.setBytes(bytes)
+	}
+	var victims []*Slot
+	for l.bytes > limit {
+		share := limit / int64(l.slots.Len())
+		victims = append(victims, l.removeHighest(func(s *Slot) (int64, bool) { return s.source.bytes, s.bytes > share }))
+	}
+	l.mu.Unlock()
+	for _, victim := range victims {
+		victim.evict(fmt.Sprintf("%.4g MiB for %s", float64(limit)/(1<<20), l.total.Name))
 	}
 }
 
-// Leave frees m's place, if it has one. A nil Member has none.
-func (m *Member) Leave() {
-	if m != nil {
-		m.crowd.mu.Lock()
-		defer m.crowd.mu.Unlock()
-		m.leave()
+// Release frees the slot. It does nothing if s is nil or already free.
+func (s *Slot) Release() {
+	if s != nil {
+		s.limiter.mu.Lock()
+		defer s.limiter.mu.Unlock()
+		s.remove()
 	}
 }
 
-func (m *Member) leave() {
-	if m.place == nil {
+func (s *Slot) remove() {
+	if s.element == nil {
 		return
 	}
-	m.weigh(0)
-	m.crowd.members.Remove(m.place)
-	m.place = nil
-	if m.source.members--; m.source.members == 0 {
-		delete(m.crowd.sources, m.source.name)
+	s.setBytes(0)
+	s.limiter.slots.Remove(s.element)
+	s.element = nil
+	s.source.slots--
+	if s.source.slots == 0 {
+		delete(s.limiter.sources, s.source.name)
 	}
 }
 
-func (m *Member) weigh(bytes int64) {
-	m.crowd.bytes += bytes - m.bytes
-	m.source.bytes += bytes - m.bytes
-	m.bytes = bytes
+func (s *Slot) setBytes(bytes int64) {
+	s.limiter.bytes += bytes - s.bytes
+	s.source.bytes += bytes - s.bytes
+	s.bytes = bytes
 }
 
-// greediest returns the oldest of the members that have the highest score.
-func (c *Crowd) greediest(score func(*Member) int64) (found *Member) {
+// removeHighest evicts the oldest of the eligible slots that have the highest score. There must be one.
+func (l *Limiter) removeHighest(rate func(*Slot) (score int64, eligible bool)) (victim *Slot) {
 	highest := int64(-1)
-	for e := c.members.Front(); e != nil; e = e.Next() {
-		m := e.Value.(*Member)
-		if s := score(m); s > highest {
-			found, highest = m, s
+	for e := l.slots.Front(); e != nil; e = e.Next() {
+		s := e.Value.(*Slot)
+		if score, eligible := rate(s); eligible && score > highest {
+			victim, highest = s, score
 		}
 	}
-	return found
+	victim.remove()
+	evictions.Add(1)
+	return victim
 }

@@ -14,39 +14,45 @@ import (
 	"pgregory.net/rapid"
 )
 
-// joinAll joins each name, whose first letter is its source.
-func joinAll(c *Crowd, evicted *[]string, names string) map[string]*Member {
-	members := map[string]*Member{}
+// acquireAll acquires a slot for each name, whose first letter is its source.
+func acquireAll(c *Limiter, evicted *[]string, names string) map[string]*Slot {
+	slots := map[string]*Slot{}
 	for name := range strings.FieldsSeq(names) {
-		members[name] = c.Join(name[:1], func(limit string) { *evicted = append(*evicted, name+": "+limit) })
+		slots[name] = c.Acquire(name[:1], func(limit string) { *evicted = append(*evicted, name+": "+limit) })
 	}
-	return members
+	return slots
 }
 
-func TestTheGreediestSourceGivesWay(t *testing.T) {
+func TestTheLargestSourceGivesWay(t *testing.T) {
 	var evicted []string
-	joinAll(New(4, "guests"), &evicted, "p1 f1 o1 f2 f3 p2")
+	acquireAll(New(4, "guests"), &evicted, "p1 f1 o1 f2 f3 p2")
 	assert.Equal(t, []string{"f1: 4 guests", "f2: 4 guests"}, evicted)
+}
+
+func TestASourceAtItsOwnLimitLosesItsOldestSlot(t *testing.T) {
+	var evicted []string
+	acquireAll(NewPerSource(Limit{5, "in all"}, Limit{2, "each"}), &evicted, "a1 a2 b1 b2 b3 c1 d1")
+	assert.Equal(t, []string{"b1: 2 each", "a1: 5 in all"}, evicted)
 }
 
 func TestWhoeverKeepsToItsShareStays(t *testing.T) {
 	var evicted []string
-	members := joinAll(New(4, "guests"), &evicted, "f1 o1 f2 f3")
+	slots := acquireAll(New(4, "guests"), &evicted, "f1 o1 f2 f3")
 	for _, held := range []struct {
 		name string
 		miB  int64
 	}{{"f1", 2}, {"o1", 3}, {"f2", 3}, {"f3", 3}} {
-		members[held.name].Hold(held.miB<<20, 8<<20)
+		slots[held.name].Hold(held.miB<<20, 8<<20)
 	}
 	assert.Equal(t, []string{"f2: 8 MiB for guests"}, evicted)
 }
 
 func TestBoundsHoldAndNothingIsLeft(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		c, members := New(5, "guests"), []*Member(nil)
+		c, slots := New(5, "guests"), []*Slot(nil)
 		join := func(t *rapid.T) {
 			evictions := 0
-			members = append(members, c.Join(rapid.SampledFrom([]string{"a", "b", "c"}).Draw(t, "source"), func(string) {
+			slots = append(slots, c.Acquire(rapid.SampledFrom([]string{"a", "b", "c"}).Draw(t, "source"), func(string) {
 				evictions++
 				require.Equal(t, 1, evictions)
 			}))
@@ -55,28 +61,28 @@ func TestBoundsHoldAndNothingIsLeft(t *testing.T) {
 		t.Repeat(map[string]func(*rapid.T){
 			"join": join,
 			"hold": func(t *rapid.T) {
-				members[rapid.IntRange(0, len(members)-1).Draw(t, "i")].Hold(rapid.Int64Range(0, 120).Draw(t, "bytes"), 100)
+				slots[rapid.IntRange(0, len(slots)-1).Draw(t, "i")].Hold(rapid.Int64Range(0, 120).Draw(t, "bytes"), 100)
 			},
-			"leave": func(t *rapid.T) { members[rapid.IntRange(0, len(members)-1).Draw(t, "i")].Leave() },
-			"":      func(t *rapid.T) { require.True(t, c.members.Len() <= 5 && c.bytes <= 100) },
+			"leave": func(t *rapid.T) { slots[rapid.IntRange(0, len(slots)-1).Draw(t, "i")].Release() },
+			"":      func(t *rapid.T) { require.True(t, c.slots.Len() <= 5 && c.bytes <= 100) },
 		})
-		for _, m := range members {
-			m.Leave()
+		for _, m := range slots {
+			m.Release()
 		}
 		assert.Empty(t, c.sources)
 		assert.Zero(t, c.bytes)
 	})
 }
 
-// A guest is a connection at a door.
+// A guest is a tracked connection.
 type guest struct {
-	*Visitor
+	*Conn
 	closed string
 }
 
-func enter(d *Door, sent int64) *guest {
+func enter(d *Tracker, sent int64) *guest {
 	g := &guest{}
-	if g.Visitor = d.Enter("192.0.2.1:1", func(limit string) { g.closed = limit }); sent > 0 {
+	if g.Conn = d.Track("192.0.2.1:1", func(limit string) { g.closed = limit }); sent > 0 {
 		g.received(sent)
 	}
 	synctest.Wait()
@@ -86,7 +92,7 @@ func enter(d *Door, sent int64) *guest {
 func TestEachKindDisplacesOnlyItsOwn(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		alarms := 0
-		d := NewDoor(8, func(_, _ string) { alarms++ })
+		d := NewTracker(8, func(_, _ string) { alarms++ })
 		peer, newcomer, silent := enter(d, 1), enter(d, 1), enter(d, 0)
 		Authenticated(peer.Context(t.Context()))
 		for range 100 {
@@ -106,7 +112,7 @@ func TestEachKindDisplacesOnlyItsOwn(t *testing.T) {
 func TestHeadersAndRequestsWeighButABodyThatIsReadDoesNot(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const full = "2 MiB for connections without an authenticated call"
-		d := NewDoor(64, func(_, _ string) {})
+		d := NewTracker(64, func(_, _ string) {})
 		begin := func(g *guest, body string) *http.Request {
 			r, _ := Begin(httptest.NewRequestWithContext(g.Context(context.Background()), http.MethodPost, "/", strings.NewReader(body)))
 			synctest.Wait()
@@ -120,7 +126,7 @@ func TestHeadersAndRequestsWeighButABodyThatIsReadDoesNot(t *testing.T) {
 			}
 		}
 		first := enter(d, 100<<10)
-		enter(d, 100<<10).Leave()
+		enter(d, 100<<10).Release()
 		assert.Equal(t, full, first.closed)
 
 		streams := enter(d, 100)

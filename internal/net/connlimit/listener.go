@@ -7,23 +7,23 @@ import (
 	"net"
 )
 
-// Guard returns a listener whose connections enter by d. Its server needs [ConnContext].
-func (d *Door) Guard(l net.Listener) net.Listener { return listener{l, d} }
+// Listener wraps l so that t counts its connections. The server must also use [ConnContext].
+func (t *Tracker) Listener(l net.Listener) net.Listener { return listener{l, t} }
 
 // ConnContext is for the field of that name in an [net/http.Server].
 func ConnContext(ctx context.Context, c net.Conn) context.Context {
 	if secure, ok := c.(*tls.Conn); ok {
 		c = secure.NetConn()
 	}
-	if guarded, ok := c.(*conn); ok {
-		return guarded.visitor.Context(ctx)
+	if limited, ok := c.(*conn); ok {
+		return limited.tracked.Context(ctx)
 	}
 	return ctx
 }
 
 type listener struct {
 	net.Listener
-	door *Door
+	tracker *Tracker
 }
 
 func (l listener) Accept() (net.Conn, error) {
@@ -31,28 +31,28 @@ func (l listener) Accept() (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &conn{c, l.door.Enter(c.RemoteAddr().String(), func(string) { c.Close() })}, nil
+	return &conn{c, l.tracker.Track(c.RemoteAddr().String(), func(string) { c.Close() })}, nil
 }
 
 type conn struct {
 	net.Conn
-	visitor *Visitor
+	tracked *Conn
 }
 
 func (c *conn) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p)
 	if n > 0 {
-		c.visitor.received(int64(n))
+		c.tracked.received(int64(n))
 	}
 	return n, err
 }
 
 func (c *conn) Close() error {
-	c.visitor.Leave()
+	c.tracked.Release()
 	return c.Conn.Close()
 }
 
-// CloseWrite lets net/http get a refusal through to a caller that is still sending.
+// CloseWrite lets net/http deliver a refusal to a caller that is still sending.
 func (c *conn) CloseWrite() error {
 	if half, ok := c.Conn.(interface{ CloseWrite() error }); ok {
 		return half.CloseWrite()

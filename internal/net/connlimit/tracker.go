@@ -14,89 +14,89 @@ import (
 )
 
 const (
-	maxKnown = 16384
-	// silentPerStranger is large since a silent connection costs little, to us and to its sender.
+	maxAuthenticated = 16384
+	// silentPerStranger is large because a connection that has sent nothing costs little, for us and its
+	// sender.
 	silentPerStranger = 4
-	// share is the memory that is set aside for each stranger's requests.
-	share = 32 << 10
+	// memoryPerStranger is set aside for the requests of each unauthenticated connection.
+	memoryPerStranger = 32 << 10
 
-	// What net/http takes for a request and for a line of its header. A header of
-	// tiny lines grows by lineGrowth, and until it ends we know only its length.
+	// These estimate the memory that net/http uses for a request and for one header line. A header of tiny
+	// lines takes lineGrowth times its length, and the length is all we know until the header is complete.
 	requestCost, lineCost, lineGrowth = 16 << 10, 96, 12
-	// maxUnparsed is past any one header.
+	// maxUnparsed is larger than any header that is accepted.
 	maxUnparsed = 160 << 10
 	// smallBody is the size of a handshake message.
 	smallBody = 64 << 10
 
-	followEvery = 100 * time.Millisecond
+	pollEvery = 100 * time.Millisecond
 )
 
-// A Door keeps count of a listener's connections. Each kind displaces only its
-// own: those that have sent nothing, strangers', and those that have carried a
-// trusted caller's request.
-type Door struct {
-	silent, strangers, known *Crowd
-	memory                   int64
-	alarm                    func(limit, source string)
-	pace                     rate.Sometimes
+// A Tracker limits the connections of one listener. It counts three kinds apart, so that one kind cannot
+// evict another: those that have sent nothing, unauthenticated ones (strangers), and authenticated ones.
+type Tracker struct {
+	silent, strangers, authenticated *Limiter
+	memory                           int64
+	warn                             func(limit, source string)
+	warnings                         rate.Sometimes
 }
 
-// NewDoor has room for so many strangers. It calls alarm when it closes a
-// connection, but no more than once a minute.
-func NewDoor(strangers int, alarm func(limit, source string)) *Door {
-	return &Door{
-		silent:    New(silentPerStranger*strangers, "connections that have sent nothing"),
-		strangers: New(strangers, "connections without an authenticated call"),
-		known:     New(maxKnown, "connections"),
-		memory:    int64(strangers) * share, alarm: alarm, pace: rate.Sometimes{Interval: time.Minute},
+// NewTracker returns a tracker with room for that many unauthenticated connections. When it closes a
+// connection it calls warn, at most once a minute.
+func NewTracker(strangers int, warn func(limit, source string)) *Tracker {
+	return &Tracker{
+		silent:        New(silentPerStranger*strangers, "connections that have sent nothing"),
+		strangers:     New(strangers, "connections without an authenticated call"),
+		authenticated: New(maxAuthenticated, "connections"),
+		memory:        int64(strangers) * memoryPerStranger, warn: warn, warnings: rate.Sometimes{Interval: time.Minute},
 	}
 }
 
-// A Visitor is one connection.
-type Visitor struct {
-	door   *Door
-	source string
-	evict  func(limit string)
-	// settled is set once it is known or gone, so that a peer's calls take no lock.
-	settled atomic.Bool
-	// tunnelling is set during a request that may take the connection over. What is read then is passed on.
+// A Conn is the state of one connection that a Tracker counts.
+type Conn struct {
+	tracker *Tracker
+	source  string
+	evict   func(limit string)
+	// exempt is set once the connection is authenticated or closed. Its calls then take no lock.
+	exempt atomic.Bool
+	// tunnelling is set during an upgrade request. Bytes read then are passed on, so they are not counted.
 	tunnelling atomic.Bool
 
-	mu    sync.Mutex
-	place *Member
-	// unread counts the bytes that no request accounts for, and requests is the cost of those under way.
+	mu   sync.Mutex
+	slot *Slot
+	// unread counts received bytes that belong to no request yet. requests is the cost of those in progress.
 	unread, requests int64
 	arrived          func() int64 // or nil
 }
 
-// Enter counts a connection until Leave. If it has to make room, hangUp is
-// called in a goroutine of its own.
-func (d *Door) Enter(remoteAddr string, hangUp func(limit string)) *Visitor {
-	v := &Visitor{door: d, source: origin.Source(remoteAddr)}
-	v.evict = func(limit string) {
-		v.settled.Store(true)
+// Track counts a connection until [Conn.Release]. If it is evicted, hangUp is called in a new goroutine.
+func (t *Tracker) Track(remoteAddr string, hangUp func(limit string)) *Conn {
+	c := &Conn{tracker: t, source: origin.Source(remoteAddr)}
+	c.evict = func(limit string) {
+		c.exempt.Store(true)
 		go func() {
 			hangUp(limit)
-			d.pace.Do(func() { d.alarm(limit, v.source) })
+			t.warnings.Do(func() { t.warn(limit, c.source) })
 		}()
 	}
-	v.place = d.silent.Join(v.source, v.evict)
-	return v
+	c.slot = t.silent.Acquire(c.source, c.evict)
+	return c
 }
 
-// Leave is for when the connection has closed.
-func (v *Visitor) Leave() {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.settled.Store(true)
-	v.place.Leave()
+// Release stops counting a connection that has closed.
+func (c *Conn) Release() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.exempt.Store(true)
+	c.slot.Release()
 }
 
-// Follow is for a connection whose reads cannot be watched. Total returns how many bytes it has received.
-func (v *Visitor) Follow(total func() int64) {
+// Poll counts the bytes of a connection whose reads cannot be wrapped. total returns the bytes received so
+// far.
+func (c *Conn) Poll(total func() int64) {
 	last := total()
-	v.update(func() {
-		v.arrived = func() int64 {
+	c.update(func() {
+		c.arrived = func() int64 {
 			before := last
 			last = total()
 			return last - before
@@ -104,98 +104,99 @@ func (v *Visitor) Follow(total func() int64) {
 	})
 	var look func()
 	look = func() {
-		if v.received(0); !v.settled.Load() {
-			time.AfterFunc(followEvery, look)
+		c.received(0)
+		if !c.exempt.Load() {
+			time.AfterFunc(pollEvery, look)
 		}
 	}
 	look()
 }
 
-func (v *Visitor) received(n int64) {
-	if !v.settled.Load() && !v.tunnelling.Load() {
-		v.update(func() { v.unread += n })
+func (c *Conn) received(n int64) {
+	if !c.exempt.Load() && !c.tunnelling.Load() {
+		c.update(func() { c.unread += n })
 	}
 }
 
-func (v *Visitor) update(change func()) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if v.settled.Load() {
+func (c *Conn) update(change func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.exempt.Load() {
 		return
 	}
-	if v.place.crowd == v.door.silent {
-		v.move(v.door.strangers)
+	if c.slot.limiter == c.tracker.silent {
+		c.moveTo(c.tracker.strangers)
 	}
-	if v.arrived != nil {
-		v.unread += v.arrived()
+	if c.arrived != nil {
+		c.unread += c.arrived()
 	}
 	change()
-	held := max(v.unread, 0)
-	if v.requests == 0 {
+	held := max(c.unread, 0)
+	if c.requests == 0 {
 		held = max(held, lineGrowth*min(held, maxUnparsed))
 	}
-	v.place.Hold(v.requests+held, v.door.memory)
+	c.slot.Hold(c.requests+held, c.tracker.memory)
 }
 
-func (v *Visitor) move(to *Crowd) {
-	v.place.Leave()
-	v.place = to.Join(v.source, v.evict)
+func (c *Conn) moveTo(to *Limiter) {
+	c.slot.Release()
+	c.slot = to.Acquire(c.source, c.evict)
 }
 
-type visitorKey struct{}
+type connKey struct{}
 
 // Context returns the context for the connection's requests.
-func (v *Visitor) Context(ctx context.Context) context.Context {
-	return context.WithValue(ctx, visitorKey{}, v)
+func (c *Conn) Context(ctx context.Context) context.Context {
+	return context.WithValue(ctx, connKey{}, c)
 }
 
-// Authenticated notes that the request with this context is a trusted caller's,
-// so that no flood can displace its connection.
+// Authenticated marks the connection of a request as a trusted caller's, so that strangers cannot evict it.
 func Authenticated(ctx context.Context) {
-	v, ok := ctx.Value(visitorKey{}).(*Visitor)
-	if !ok || v.settled.Load() {
+	c, ok := ctx.Value(connKey{}).(*Conn)
+	if !ok || c.exempt.Load() {
 		return
 	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if !v.settled.Swap(true) {
-		v.move(v.door.known)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.exempt.Swap(true) {
+		c.moveTo(c.tracker.authenticated)
 	}
 }
 
-// Begin counts r against its connection, if that is a stranger's, until end.
-// It returns the request to serve.
+// Begin counts the memory of r against its connection until end is called, unless the connection is
+// authenticated. It returns the request to serve in place of r.
 func Begin(r *http.Request) (_ *http.Request, end func()) {
-	v, ok := r.Context().Value(visitorKey{}).(*Visitor)
-	if !ok || v.settled.Load() {
+	c, ok := r.Context().Value(connKey{}).(*Conn)
+	if !ok || c.exempt.Load() {
 		return r, func() {}
 	}
 	bytes, lines := HeaderSize(r)
 	cost := int64(requestCost + bytes + lineCost*lines)
-	v.update(func() { v.unread, v.requests = max(0, v.unread-int64(bytes)), v.requests+cost })
-	counted := &body{r.Body, v, smallBody}
+	c.update(func() { c.unread, c.requests = max(0, c.unread-int64(bytes)), c.requests+cost })
+	counted := &body{r.Body, c, smallBody}
 	if r.ContentLength != 0 {
-		r = r.WithContext(r.Context()) // a copy, since net/http goes by the type of its own body
+		r = r.WithContext(r.Context()) // a copy, because net/http inspects the type of the original's body
 		r.Body = counted
 	} else if r.ProtoMajor == 1 && r.Header["Upgrade"] != nil {
-		v.tunnelling.Store(true)
+		c.tunnelling.Store(true)
 	}
 	return r, func() {
-		v.tunnelling.Store(false)
-		v.update(func() {
-			v.unread -= int64(smallBody - counted.first)
-			if v.requests -= cost; v.requests == 0 {
-				v.unread = 0
+		c.tunnelling.Store(false)
+		c.update(func() {
+			c.unread -= int64(smallBody - counted.first)
+			c.requests -= cost
+			if c.requests == 0 {
+				c.unread = 0
 			}
 		})
 	}
 }
 
-// A body's bytes, with their framing, cease to be the connection's as they are
-// read. The first ones remain so, and cover what is read without further count.
+// A body takes its bytes and their framing off the connection's count as they are read. The first smallBody
+// bytes stay counted, because a small body may be kept in memory without any other accounting.
 type body struct {
 	io.ReadCloser
-	visitor *Visitor
+	tracked *Conn
 	first   int
 }
 
@@ -203,7 +204,7 @@ func (b *body) Read(p []byte) (int, error) {
 	n, err := b.ReadCloser.Read(p)
 	kept := min(n, b.first)
 	b.first -= kept
-	b.visitor.received(-int64(n - kept + n/16))
+	b.tracked.received(-int64(n - kept + n/16))
 	return n, err
 }
 

@@ -65,7 +65,7 @@ func newSite(t *testing.T, headerTimeout time.Duration) *site {
 
 func (s *site) listen(address string) {
 	socket := must(net.ListenPacket("udp", address))
-	server := must(NewServer(socket, s.settings, connlimit.NewDoor(maxStrangers, func(_, _ string) {}), [32]byte{1}))
+	server := must(NewServer(socket, s.settings, connlimit.NewTracker(maxStrangers, func(_, _ string) {}), [32]byte{1}))
 	s.Server, s.endpoint = server, must(origin.New("https", socket.LocalAddr().String()))
 	go server.Serve() //nolint:errcheck // it ends with the test
 	s.t.Cleanup(func() { server.Shutdown(s.t.Context()) })

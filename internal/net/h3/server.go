@@ -23,37 +23,37 @@ const (
 	unvalidatedRate = 32
 	// requestWindow bounds the bytes that one connection can make us hold unread.
 	requestWindow = 4 << 20
-	// goAwayPatience is how long a client has to acknowledge the start of a drain.
-	goAwayPatience = time.Second
+	// goAwayTimeout is how long a client has to acknowledge the start of a drain.
+	goAwayTimeout = time.Second
 )
 
 // A Server serves HTTP/3 on one socket.
 type Server struct {
-	like       *http.Server
+	template   *http.Server
 	socket     net.PacketConn
 	transport  *quic.Transport
 	listener   *quic.Listener
 	server     *http3.Server
 	handshakes atomic.Int32
-	conns      table
+	conns      connTable
 }
 
-// NewServer takes over socket, and from like its handler, certificate, header
-// limit, timeouts and error log. With the same resetKey after a crash, it can
-// tell old clients at once that their connections are gone.
-func NewServer(socket net.PacketConn, like *http.Server, door *connlimit.Door, resetKey [32]byte) (*Server, error) {
+// NewServer takes ownership of socket. It copies the handler, certificate, header limit, timeouts and error
+// log from template. If resetKey is the same after a crash, old clients learn at once that their connections
+// are gone.
+func NewServer(socket net.PacketConn, template *http.Server, tracker *connlimit.Tracker, resetKey [32]byte) (*Server, error) {
 	silenceBufferWarning()
-	s := &Server{like: like, socket: socket, conns: table{door: door, visitors: map[*visitor]bool{}}}
+	s := &Server{template: template, socket: socket, conns: connTable{tracker: tracker, conns: map[*serverConn]bool{}}}
 	unvalidated := rate.NewLimiter(unvalidatedRate, unvalidatedRate)
 	s.transport = &quic.Transport{
 		Conn: socket, StatelessResetKey: (*quic.StatelessResetKey)(&resetKey), ConnContext: s.beginHandshake,
 		VerifySourceAddress: func(net.Addr) bool { return !unvalidated.Allow() },
 	}
 	s.server = &http3.Server{
-		Handler: http.HandlerFunc(s.serveHTTP), MaxHeaderBytes: like.MaxHeaderBytes,
+		Handler: http.HandlerFunc(s.serveHTTP), MaxHeaderBytes: template.MaxHeaderBytes,
 		AdditionalSettings: map[uint64]uint64{settingParley: 1}, ConnContext: s.admit,
 	}
-	secure := like.TLSConfig.Clone()
+	secure := template.TLSConfig.Clone()
 	secure.MinVersion, secure.NextProtos, secure.SessionTicketsDisabled = tls.VersionTLS13, []string{http3.NextProtoH3}, true
 	var err error
 	s.listener, err = s.transport.Listen(secure, &quic.Config{
@@ -76,8 +76,8 @@ func (s *Server) Serve() error {
 
 // Shutdown lets the requests under way finish until ctx ends, and frees the socket.
 func (s *Server) Shutdown(ctx context.Context) {
-	// The drain waits for each client to close, which one that has crashed never does.
-	defer time.AfterFunc(goAwayPatience, s.conns.silentFromNow()).Stop()
+	// Shutdown waits for each client to close its connection, which a crashed client never does.
+	defer time.AfterFunc(goAwayTimeout, s.conns.silentFromNow()).Stop()
 	_ = s.server.Shutdown(ctx)
 	_ = s.transport.Close()
 	s.socket.Close()
@@ -98,22 +98,22 @@ func (s *Server) beginHandshake(ctx context.Context, _ *quic.ClientInfo) (contex
 
 func (s *Server) admit(ctx context.Context, conn *quic.Conn) context.Context {
 	ctx.Value(handshakeKey{}).(context.CancelFunc)()
-	v := s.conns.add(conn, s.like.ReadHeaderTimeout)
-	return context.WithValue(v.Context(ctx), visitorKey{}, v)
+	c := s.conns.add(conn, s.template.ReadHeaderTimeout)
+	return context.WithValue(c.Context(ctx), serverConnKey{}, c)
 }
 
 func (s *Server) serveHTTP(w http.ResponseWriter, r *http.Request) {
-	v := r.Context().Value(visitorKey{}).(*visitor)
-	v.begin()
-	defer v.end(s.like.IdleTimeout)
+	c := r.Context().Value(serverConnKey{}).(*serverConn)
+	c.begin()
+	defer c.end(s.template.IdleTimeout)
 	defer func() {
 		if p := recover(); p != nil {
 			if p != http.ErrAbortHandler { //nolint:errorlint // as net/http compares it
-				s.like.ErrorLog.Printf("http3: panic serving %s: %v\n%s", r.RemoteAddr, p, debug.Stack())
+				s.template.ErrorLog.Printf("http3: panic serving %s: %v\n%s", r.RemoteAddr, p, debug.Stack())
 			}
 			panic(http.ErrAbortHandler)
 		}
 	}()
-	settleLength(w, r, s.like.ReadHeaderTimeout)
-	s.like.Handler.ServeHTTP(w, r)
+	settleLength(w, r, s.template.ReadHeaderTimeout)
+	s.template.Handler.ServeHTTP(w, r)
 }

@@ -10,77 +10,77 @@ import (
 	"github.com/parley-agents/parley/internal/net/connlimit"
 )
 
-// A visitor is a connection to the server.
-type visitor struct {
-	*connlimit.Visitor
+// A serverConn is a connection to the server.
+type serverConn struct {
+	*connlimit.Conn
 	conn *quic.Conn
 
 	mu       sync.Mutex
 	requests int
-	// idle runs while no request does. A stream whose header never ends is not a request.
+	// idle runs while no request is in progress. A stream whose header never ends is not a request.
 	idle *time.Timer
 }
 
-type visitorKey struct{}
+type serverConnKey struct{}
 
-func (v *visitor) begin() {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.requests++
-	v.idle.Stop()
+func (c *serverConn) begin() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.requests++
+	c.idle.Stop()
 }
 
-func (v *visitor) end(idle time.Duration) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if v.requests--; v.requests == 0 && v.conn.Context().Err() == nil {
-		v.idle.Reset(idle)
+func (c *serverConn) end(idle time.Duration) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.requests--
+	if c.requests == 0 && c.conn.Context().Err() == nil {
+		c.idle.Reset(idle)
 	}
 }
 
-// A table has the open connections.
-type table struct {
-	door *connlimit.Door
+// A connTable holds the server's open connections.
+type connTable struct {
+	tracker *connlimit.Tracker
 
-	mu       sync.Mutex
-	visitors map[*visitor]bool
+	mu    sync.Mutex
+	conns map[*serverConn]bool
 }
 
-// add always has room for conn, which may be a peer's. It has patience for a first request.
-func (t *table) add(conn *quic.Conn, patience time.Duration) *visitor {
+// add tracks a new connection, and closes it unless a request header arrives within the timeout.
+func (t *connTable) add(conn *quic.Conn, timeout time.Duration) *serverConn {
 	hangUp := func(limit string) { _ = conn.CloseWithError(codeLimit, "limit: "+limit) }
-	v := &visitor{Visitor: t.door.Enter(conn.RemoteAddr().String(), hangUp), conn: conn}
-	v.Follow(func() int64 { return int64(conn.ConnectionStats().BytesReceived) }) //nolint:gosec // far below 2^63
-	v.idle = time.AfterFunc(patience, func() { hangUp("no complete request header in time") })
+	c := &serverConn{Conn: t.tracker.Track(conn.RemoteAddr().String(), hangUp), conn: conn}
+	c.Poll(func() int64 { return int64(conn.ConnectionStats().BytesReceived) }) //nolint:gosec // far below 2^63
+	c.idle = time.AfterFunc(timeout, func() { hangUp("no complete request header in time") })
 	t.mu.Lock()
-	t.visitors[v] = true
+	t.conns[c] = true
 	t.mu.Unlock()
 	context.AfterFunc(conn.Context(), func() {
-		v.idle.Stop()
-		v.Leave()
+		c.idle.Stop()
+		c.Release()
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		delete(t.visitors, v)
+		delete(t.conns, c)
 	})
-	return v
+	return c
 }
 
-// silentFromNow returns a function that closes the connections that have no
-// request, and from which no packet has come since.
-func (t *table) silentFromNow() func() {
+// silentFromNow returns a function that closes every idle connection that has sent no packet since this call.
+func (t *connTable) silentFromNow() func() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	received := map[*visitor]uint64{}
-	for v := range t.visitors {
-		received[v] = v.conn.ConnectionStats().PacketsReceived
+	received := map[*serverConn]uint64{}
+	for c := range t.conns {
+		received[c] = c.conn.ConnectionStats().PacketsReceived
 	}
 	return func() {
-		for v, before := range received {
-			v.mu.Lock()
-			if v.requests == 0 && v.conn.ConnectionStats().PacketsReceived == before {
-				v.idle.Reset(0)
+		for c, before := range received {
+			c.mu.Lock()
+			if c.requests == 0 && c.conn.ConnectionStats().PacketsReceived == before {
+				c.idle.Reset(0)
 			}
-			v.mu.Unlock()
+			c.mu.Unlock()
 		}
 	}
 }
