@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/httpsig"
+	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/credential/aip"
 	"github.com/parley-agents/parley/internal/credential/self"
 	"github.com/parley-agents/parley/internal/daemon"
@@ -49,7 +50,7 @@ func benchmarkTenant(b *testing.B, where string, roundTrip func(key string)) {
 	if server := snapshot.Config.Store; server.Address != "" {
 		remote := must(redisstore.Open(redisstore.Options{Server: server, Secret: []byte("secret"), Now: time.Now}))
 		defer remote.Close()
-		nonces = must(redisreplay.Open(redisreplay.Options{Redis: remote, DB: db, Strangers: seen, Now: time.Now, Skew: func() time.Duration { return 0 }}))
+		nonces = must(redisreplay.Open(redisreplay.Options{Redis: remote, DB: db, Strangers: seen, Now: time.Now, MaxSkew: config.MaxClockSkew, Skew: func() time.Duration { return 0 }}))
 	}
 	gate := must(inbound.NewGate(me, must(aip.New(me, dir, db, fetch.Network{})), nonces, must(owners.Open(db, time.Now)), noLog{}, func(error) {}, string(dir)))
 	sample := m.order()

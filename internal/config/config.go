@@ -17,6 +17,7 @@ import (
 	"github.com/parley-agents/parley/internal/base/textfile"
 	"github.com/parley-agents/parley/internal/config/yamlfile"
 	"github.com/parley-agents/parley/internal/net/fetch"
+	"github.com/parley-agents/parley/internal/state/redisstore"
 	"github.com/parley-agents/parley/internal/wire/attest"
 	"github.com/parley-agents/parley/internal/wire/capability"
 	"github.com/parley-agents/parley/internal/wire/origin"
@@ -55,14 +56,14 @@ type Config struct {
 	KeyURL        origin.Origin  `yaml:"key_url"`
 	AgentProvider *AgentProvider `yaml:"agent_provider"`
 
-	OIDC         *OIDC        `yaml:"oidc"`
-	TrustAnchors []Anchor     `yaml:"trust_anchors"`
-	PinnedKeys   []PinnedKey  `yaml:"pinned_keys"`
-	Attribution  Attribution  `yaml:"attribution"`
-	Signatures   Signatures   `yaml:"signatures"`
-	Tenants      Tenants      `yaml:"tenants"`
-	Store        Store        `yaml:"store" blank:"refuse"`
-	ForwardAuth  *ForwardAuth `yaml:"forward_auth"`
+	OIDC         *OIDC             `yaml:"oidc"`
+	TrustAnchors []Anchor          `yaml:"trust_anchors"`
+	PinnedKeys   []PinnedKey       `yaml:"pinned_keys"`
+	Attribution  Attribution       `yaml:"attribution"`
+	Signatures   Signatures        `yaml:"signatures"`
+	Tenants      Tenants           `yaml:"tenants"`
+	Store        redisstore.Server `yaml:"store" blank:"refuse"`
+	ForwardAuth  *ForwardAuth      `yaml:"forward_auth"`
 	// Offline fetches no issuer's keys.
 	Offline bool `yaml:"offline" blank:"refuse"`
 

@@ -28,6 +28,7 @@ import (
 	"github.com/parley-agents/parley/internal/policy/owners"
 	"github.com/parley-agents/parley/internal/state/audit"
 	"github.com/parley-agents/parley/internal/state/home"
+	"github.com/parley-agents/parley/internal/state/redisstore"
 	"github.com/parley-agents/parley/internal/state/replay"
 	"github.com/parley-agents/parley/internal/state/store"
 	"github.com/parley-agents/parley/internal/trust"
@@ -237,7 +238,7 @@ func (d *Daemon) wire(id *keystore.Identity, snapshot *trust.Snapshot) (*apiserv
 		return nil, err
 	}
 	if d.replica != nil {
-		d.gate.Parking = d.replica.redis
+		d.gate.Parking = redisstore.NewValues(d.replica.redis)
 	}
 	d.commands = mcpstdio.NewPool(d.opts.Logger, now)
 	d.inbound = inbound.NewHandler(d.gate, d.commands)

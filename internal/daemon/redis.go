@@ -38,21 +38,20 @@ func (d *Daemon) joinReplicas(id *keystore.Identity, db *store.DB, local *replay
 	r := &replica{}
 	if r.redis, err = redisstore.Open(redisstore.Options{
 		Server: d.first.Store, Roots: d.first.Roots, Secret: secret.Seed(), Now: d.opts.Now,
-		Forged: func(n int) {
-			d.opts.Logger.Error("deleted rows that no replica wrote; find out who can write to Redis", "rows", n)
-		},
 	}); err != nil {
 		return nil, err
 	}
 	d.onRelease(r.redis.Close)
-	db.Share(r.redis, d.settle)
+	db.Share(redisstore.NewRows(r.redis, func(n int) {
+		d.opts.Logger.Error("deleted rows that no replica wrote; find out who can write to Redis", "rows", n)
+	}), d.settle)
 	r.behind.Store(true)
 	if r.roster, err = trust.OpenRoster(d.opts.Home, db, id.AID, func() { r.behind.Store(true) }); err != nil {
 		return nil, err
 	}
 	d.replica = r
 	return redisreplay.Open(redisreplay.Options{
-		Redis: r.redis, DB: db, Strangers: local, Now: d.opts.Now,
+		Redis: r.redis, DB: db, Strangers: local, Now: d.opts.Now, MaxSkew: config.MaxClockSkew,
 		Skew: func() time.Duration { return time.Duration(d.self.Trust.Load().Config.ClockSkew) },
 	})
 }

@@ -15,9 +15,9 @@ import (
 
 // Parking keeps values where every replica finds them, and nobody else can make one.
 type Parking interface {
-	Park(name string, value []byte, life time.Duration) error
-	// Parked returns nil if there is none.
-	Parked(name string) ([]byte, error)
+	Put(name string, value []byte, life time.Duration) error
+	// Get returns nil if there is none.
+	Get(name string) ([]byte, error)
 }
 
 // present returns the trust that holds on all replicas, for a call that may
@@ -54,13 +54,13 @@ func (g *Gate) park(peer keys.PublicKey, nonce string, h half) error {
 	if err != nil {
 		return err
 	}
-	return g.Parking.Park(halfName(peer, nonce), data, pendingLife)
+	return g.Parking.Put(halfName(peer, nonce), data, pendingLife)
 }
 
 // unpark returns the zero half if there is none. Of all who call spend for one
 // half, one succeeds: it is a replay record, so a restored Redis revives nothing.
 func (g *Gate) unpark(peer keys.PublicKey, nonce string) (h half, spend func() (bool, error), err error) {
-	data, err := g.Parking.Parked(halfName(peer, nonce))
+	data, err := g.Parking.Get(halfName(peer, nonce))
 	if err != nil || json.Unmarshal(data, &h) != nil || g.self.Now().Sub(h.Made) > pendingLife {
 		return half{}, nil, err
 	}

@@ -10,44 +10,44 @@ import (
 	"github.com/parley-agents/parley/internal/state/store"
 )
 
-// settling is how long nothing is accepted after a loss. The replicas need it to
-// tell each other of their uses, and a call that is signed after it is in the clear.
-const settling = time.Second
+// pauseAfterLoss is how long nothing is accepted after Redis has lost records. In that time the replicas tell
+// each other which epochs they have used. A call that is signed after the pause is accepted.
+const pauseAfterLoss = time.Second
 
-// A use says that entries were accepted in an epoch of a server. Replicas share
-// these, so that each knows what any of them may have lost.
-type use struct {
+// An epochUse records that entries were accepted during one epoch of a server. Replicas share these records,
+// so that each of them knows what Redis may have lost.
+type epochUse struct {
 	store.Lasting
 	Server string `json:"server"`
 	Epoch  int64  `json:"epoch"`
-	// Strangers have their own, or any of them could make the peers wait.
+	// Strangers marks a separate record for untrusted callers, so that they cannot make peers wait.
 	Strangers bool `json:"strangers,omitempty"`
 	// Ahead is the latest time, in Unix seconds, of an entry that was dated after its arrival.
 	Ahead int64 `json:"ahead,omitempty"`
 }
 
-func (u use) Key() string { return fmt.Sprintf("%d %t %s", u.Epoch, u.Strangers, u.Server) }
+func (u epochUse) Key() string { return fmt.Sprintf("%d %t %s", u.Epoch, u.Strangers, u.Server) }
 
 // A history knows what Redis may have forgotten.
 type history struct {
 	server string
-	uses   *store.Table[use]
+	uses   *store.Table[epochUse]
 
 	mu   sync.Mutex
 	loss loss
 }
 
-// During epoch, entries made up to these times may be replays. Both are zero if
+// A loss says that during epoch, entries made up to these Unix times may be replays. Both times are zero if
 // the server accepted nothing before.
 type loss struct{ epoch, trusted, strangers int64 }
 
 func openHistory(db *store.DB, server string) (*history, error) {
-	uses, err := store.OpenTable[use](db, "redis_epochs")
+	uses, err := store.OpenTable[epochUse](db, "redis_epochs")
 	if err != nil {
 		return nil, err
 	}
 	h := &history{server: server, uses: uses}
-	uses.OnChange(func([]use) {
+	uses.OnChange(func([]epochUse) {
 		h.mu.Lock()
 		defer h.mu.Unlock()
 		h.loss = loss{}
@@ -59,21 +59,21 @@ func openHistory(db *store.DB, server string) (*history, error) {
 // It writes once in an epoch, and once a second while a signer's clock is ahead.
 func (h *history) admit(epoch int64, e replay.Entry, now time.Time) error {
 	lost, made := h.lostThrough(epoch, e.Trusted), e.Made.Unix()
-	if lost != 0 && now.Sub(time.UnixMicro(epoch)) < settling {
+	if lost != 0 && now.Sub(time.UnixMicro(epoch)) < pauseAfterLoss {
 		return fault.StoreUnavailable.Errorf("Redis has just lost records").WithRemedy("Try again in a second. If it goes on, give Redis more memory and `maxmemory-policy noeviction`.")
 	} else if made <= lost {
 		return fault.ReplayDetected.Errorf("Redis lost records, so a message made up to %s may be a replay",
 			time.Unix(lost, 0).UTC().Format(time.RFC3339))
 	}
-	u := use{Server: h.server, Epoch: epoch, Strangers: !e.Trusted}
+	u := epochUse{Server: h.server, Epoch: epoch, Strangers: !e.Trusted}
 	if made > now.Unix() {
 		u.Ahead = made
 	}
-	news := func(old use, found bool) bool { return !found || old.Ahead < u.Ahead }
-	if !news(h.uses.Get(u.Key())) {
+	isNew := func(old epochUse, found bool) bool { return !found || old.Ahead < u.Ahead }
+	if !isNew(h.uses.Get(u.Key())) {
 		return nil
 	}
-	_, err := h.uses.Update(u, news)
+	_, err := h.uses.Update(u, isNew)
 	return err
 }
 

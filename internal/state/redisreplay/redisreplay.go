@@ -1,4 +1,5 @@
-// Package redisreplay keeps records against replay in Redis, where replicas share them.
+// Package redisreplay keeps the records against replay in Redis, where replicas share them. Start with
+// [Store.Claim]. epoch.go refuses the messages whose records Redis may have lost.
 package redisreplay
 
 import (
@@ -6,7 +7,6 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/state/redisstore"
 	"github.com/parley-agents/parley/internal/state/replay"
 	"github.com/parley-agents/parley/internal/state/store"
@@ -22,6 +22,8 @@ type Options struct {
 	Now       func() time.Time
 	// Skew is how far the clock of another replica may be behind ours.
 	Skew func() time.Duration
+	// MaxSkew is the largest value that the settings allow for Skew.
+	MaxSkew time.Duration
 }
 
 // A Store is safe for concurrent use.
@@ -65,7 +67,7 @@ func (s *Store) claim(e replay.Entry) error {
 		return fault.ReplayDetected.Errorf("the message is too old to be told from a replay")
 	}
 	until := e.Until.Add(s.opts.Skew())
-	if longest := e.Made.Add(config.MaxClockSkew + 2*time.Second); e.Elastic && until.Before(longest) {
+	if longest := e.Made.Add(s.opts.MaxSkew + 2*time.Second); e.Elastic && until.Before(longest) {
 		until = longest // clock_skew may be raised, on any replica
 	}
 	life := max(until.Sub(now)+time.Second-1, time.Second).Truncate(time.Second)
@@ -83,7 +85,7 @@ func (s *Store) Seen(owner, value string) bool {
 	return s.opts.Redis.Marked(keyOf(replay.Entry{Owner: owner, Value: value}))
 }
 
-// Release undoes the caller's own successful Claim of e, on which nothing was done.
+// Release undoes a successful Claim of e. The caller must have made that claim, and not acted on it.
 func (s *Store) Release(e replay.Entry) {
 	_ = s.opts.Redis.Unmark(keyOf(e)) // on failure the claim stands, which is safe
 	if !e.Trusted {

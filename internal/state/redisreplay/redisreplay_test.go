@@ -30,7 +30,7 @@ type replica struct {
 // open reads the home at dir, whose file must not be open.
 func open(t *testing.T, server *redis.Server, dir string, clock *time.Time) replica {
 	now := func() time.Time { return *clock }
-	remote, err := redisstore.Open(redisstore.Options{Server: config.Store{Address: server.Address, Password: redis.Password}, Secret: []byte("secret"), Now: now})
+	remote, err := redisstore.Open(redisstore.Options{Server: redisstore.Server{Address: server.Address, Password: redis.Password}, Secret: []byte("secret"), Now: now})
 	require.NoError(t, err)
 	t.Cleanup(func() { remote.Close() })
 	db, err := store.Open(filepath.Join(dir, "state.db"), now)
@@ -39,8 +39,8 @@ func open(t *testing.T, server *redis.Server, dir string, clock *time.Time) repl
 	strangers, err := replay.Open(t.TempDir(), now)
 	require.NoError(t, err)
 	t.Cleanup(func() { strangers.Close() })
-	db.Share(remote, func(bool) error { return nil })
-	s, err := Open(Options{Redis: remote, DB: db, Strangers: strangers, Now: now, Skew: func() time.Duration { return time.Minute }})
+	db.Share(redisstore.NewRows(remote, func(int) {}), func(bool) error { return nil })
+	s, err := Open(Options{Redis: remote, DB: db, Strangers: strangers, Now: now, MaxSkew: config.MaxClockSkew, Skew: func() time.Duration { return time.Minute }})
 	require.NoError(t, err)
 	require.NoError(t, db.Sync())
 	return replica{s, db}
@@ -91,7 +91,7 @@ func TestAnEmptiedRedisAcceptsNothingTwice(t *testing.T) {
 	require.ErrorIs(t, b.Claim(entry("ahead", 20)), fault.StoreUnavailable, "b has not heard of it yet")
 
 	require.NoError(t, errors.Join(a.db.Sync(), b.db.Sync()))
-	now = now.Add(settling)
+	now = now.Add(pauseAfterLoss)
 	for _, r := range []replica{a, b} {
 		require.ErrorIs(t, r.Claim(entry("old", -5)), fault.ReplayDetected)
 		require.ErrorIs(t, r.Claim(entry(rand.Text(), 20)), fault.ReplayDetected)
@@ -103,7 +103,7 @@ func TestAnEmptiedRedisAcceptsNothingTwice(t *testing.T) {
 	server.Do("FLUSHALL")
 	require.NoError(t, a.db.Close())
 	a = open(t, server, dir, &now)
-	now = now.Add(settling)
+	now = now.Add(pauseAfterLoss)
 	require.ErrorIs(t, a.Claim(entry("new", 31)), fault.ReplayDetected, "after our own restart")
 }
 
@@ -119,7 +119,7 @@ func TestOnlyStrangersWaitForAStrangersClock(t *testing.T) {
 	server.Do("FLUSHALL")
 	now = now.Add(time.Second)
 	require.NoError(t, a.db.Sync())
-	now = now.Add(settling)
+	now = now.Add(pauseAfterLoss)
 	require.NoError(t, a.Claim(entry("a peer's", 2)))
 	require.ErrorIs(t, a.Claim(strangers("another", 50)), fault.ReplayDetected)
 }

@@ -3,15 +3,16 @@ package redisstore
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 )
 
-// An epoch is a span in which Redis has lost nothing. Its name is the time, in
-// Unix microseconds, at which a replica found that there was none. The key never
-// expires, so another value means that records may be gone.
-func (r *Redis) epochKeys() []string {
-	return []string{r.slot + "parley:v1:epoch", r.slot + "parley:v1:server"}
+// An epoch is a period in which Redis has lost no data. It is named by the time, in Unix microseconds, at
+// which a replica found that there was no epoch. Its key never expires, so a new value means that records may
+// be gone.
+func (s *sealer) epochKeys() []string {
+	return []string{s.slot + "parley:v1:epoch", s.slot + "parley:v1:server"}
 }
 
 // beginEpoch returns the epoch. It begins one if there is none, if keys were
@@ -32,15 +33,16 @@ if before ~= server or not string.match(epoch or '', '^[1-9]%d*$') then
 end
 return epoch`)
 
-// greet checks the epoch before a connection carries a claim, since another
-// process means a new connection. A Sentinel, or a node that does not have our
-// slot, refuses the script, and a server that refuses it takes no claim either.
-func (r *Redis) greet(ctx context.Context, conn *redis.Conn) error {
-	err := beginEpoch.Eval(ctx, conn, r.epochKeys(), r.opts.Now().UnixMicro()).Err()
-	if _, refused := errors.AsType[redis.Error](err); refused {
-		return nil
+// checkEpochOnConnect checks the epoch on each new connection, which may lead to another Redis process. A
+// server that refuses the script, such as a Sentinel or a node without our slot, would refuse a mark too.
+func checkEpochOnConnect(keys []string, now func() time.Time) func(context.Context, *redis.Conn) error {
+	return func(ctx context.Context, conn *redis.Conn) error {
+		err := beginEpoch.Eval(ctx, conn, keys, now().UnixMicro()).Err()
+		if _, refused := errors.AsType[redis.Error](err); refused {
+			return nil
+		}
+		return err
 	}
-	return err
 }
 
 // Epoch returns the present epoch, or the reason why a write would fail.

@@ -1,8 +1,8 @@
-// Package redisstore is the Redis through which the replicas of one identity agree.
+// Package redisstore is the Redis store that the replicas of one identity share. Start with [Open]. [Rows]
+// holds the shared tables, [Values] holds short-lived values, and [Redis.Mark] records against replay.
 //
-// What they put there is sealed under a key that only they can derive. Whoever
-// can write to Redis can therefore lose a record, or bring back an old one, but
-// can neither read nor make one.
+// Rows and values are encrypted under a key that only the replicas can derive. Whoever can write to Redis can
+// delete a record or restore an old one, but can neither read nor forge one.
 package redisstore
 
 import (
@@ -21,7 +21,6 @@ import (
 	"github.com/redis/go-redis/v9/maintnotifications"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/config"
 )
 
 const (
@@ -33,25 +32,20 @@ const (
 // The library would print each failed dial, which the status reports once.
 var silenceLibrary = sync.OnceFunc(logging.Disable)
 
-// Options say which Redis to use, and as whom. Only Roots and Forged may be left out.
+// Options say which Redis to use, and as whom. Only Roots may be left out.
 type Options struct {
-	Server config.Store
+	Server Server
 	Roots  *x509.CertPool
 	// Secret is the same on all replicas of an identity, and known to nobody else.
 	Secret []byte
 	Now    func() time.Time
-	// Forged hears how many rows were deleted because no replica had sealed them.
-	Forged func(rows int)
 }
 
-// A Redis is safe for concurrent use.
+// A Redis is a pool of connections to one server. It is safe for concurrent use.
 type Redis struct {
 	opts   Options
 	client redis.UniversalClient
 	*sealer
-	// slot goes before every key. In a Cluster it keeps an identity on one node,
-	// so that one epoch speaks for all its records.
-	slot string
 	// failed is set from a failure until the epoch has been checked.
 	failed atomic.Bool
 }
@@ -59,27 +53,23 @@ type Redis struct {
 // Open does not connect, so it succeeds while Redis is down.
 func Open(o Options) (*Redis, error) {
 	silenceLibrary()
-	sealer, err := newSealer(o.Secret)
+	sealer, err := newSealer(o.Secret, o.Server.Cluster)
 	if err != nil {
 		return nil, err
 	}
-	r, server := &Redis{opts: o, sealer: sealer}, o.Server
+	server := o.Server
 	settings := &redis.UniversalOptions{
 		Addrs: strings.Split(server.Address, ","), Username: server.Username, Password: server.Password, DB: server.Database,
 		MasterName: server.Master, SentinelUsername: server.Username, SentinelPassword: server.Password, IsClusterMode: server.Cluster,
 		Protocol: 2, DisableIdentity: true, MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
 		PoolSize: maxConnections, DialTimeout: timeout, DialerRetries: 1, DialerRetryTimeout: time.Millisecond, ContextTimeoutEnabled: true,
-		MaxRetries: -1, // a claim that is sent twice would find itself
-		OnConnect:  r.greet,
+		MaxRetries: -1, // a repeated mark would find the first one, and report a replay
+		OnConnect:  checkEpochOnConnect(sealer.epochKeys(), o.Now),
 	}
 	if server.TLS {
 		settings.TLSConfig = &tls.Config{RootCAs: o.Roots, MinVersion: tls.VersionTLS12} // the dialer names each host
 	}
-	if server.Cluster {
-		r.slot = "{" + r.space + "}"
-	}
-	r.client = redis.NewUniversalClient(settings)
-	return r, nil
+	return &Redis{opts: o, client: redis.NewUniversalClient(settings), sealer: sealer}, nil
 }
 
 // Close drops the connections. Later operations fail.
@@ -88,10 +78,7 @@ func (r *Redis) Close() error { return r.client.Close() }
 // String names the server, without credentials.
 func (r *Redis) String() string { return r.opts.Server.String() }
 
-// ownKey returns a key that belongs to this identity alone.
-func (r *Redis) ownKey(name string) string { return r.slot + "parley:v1:" + r.space + ":" + name }
-
-// do bounds one round trip, and puts its failure in the operator's terms.
+// do runs one round trip with a timeout, and turns its failure into an error for the operator.
 func (r *Redis) do(trip func(context.Context) error) error {
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()

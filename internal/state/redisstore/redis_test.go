@@ -9,12 +9,11 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/testenv/redis"
 )
 
 func connect(t testing.TB, address, secret string) *Redis {
-	r, err := Open(Options{Server: config.Store{Address: address, Password: redis.Password}, Secret: []byte(secret), Now: time.Now})
+	r, err := Open(Options{Server: Server{Address: address, Password: redis.Password}, Secret: []byte(secret), Now: time.Now})
 	require.NoError(t, err)
 	t.Cleanup(func() { r.Close() })
 	return r

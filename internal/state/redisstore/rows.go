@@ -13,19 +13,27 @@ import (
 	"github.com/parley-agents/parley/internal/state/store"
 )
 
-// The rows of all tables are one hash. A value is the row's version, in digits
-// that sort, and then the sealed row. The feed gives each row the serial of its
-// last change, so it is never longer than the hash and is never trimmed.
+// The rows of all tables are in one Redis hash. Each value is the row's version, padded so that it sorts as
+// text, and then the encrypted row. A sorted set, the feed, has the serial number of each row's last change.
 const (
 	versionDigits = 19
 	pageSize      = 256
 )
 
-func (r *Redis) rowKeys() []string {
-	return []string{r.ownKey("rows"), r.ownKey("feed"), r.ownKey("serial"), r.epochKeys()[0]}
+// Rows holds the rows of the tables that replicas share. It implements [store.Remote].
+type Rows struct {
+	redis    *Redis
+	keys     []string
+	onForged func(rows int)
 }
 
-// prelude is what the scripts that change rows share. They take three arguments for each.
+// NewRows returns the rows in r. It tells onForged how many it has deleted because no replica wrote them.
+func NewRows(r *Redis, onForged func(rows int)) *Rows {
+	return &Rows{r, []string{r.ownKey("rows"), r.ownKey("feed"), r.ownKey("serial"), r.epochKeys()[0]}, onForged}
+}
+
+// prelude is shared by the scripts that change rows. Each row takes three arguments: field, version and
+// value.
 const prelude = `
 local function version(i) return string.sub(redis.call('HGET', KEYS[1], ARGV[i]) or '', 1, 19) end
 local function put(i)
@@ -68,7 +76,8 @@ for i = 1, #feed, 2 do
 end
 return reply`)
 
-	// rejectRows ends the epoch, so that replicas put back what the rows displaced.
+	// rejectRows deletes forged rows. It ends the epoch, so that replicas restore the rows that were
+	// overwritten.
 	rejectRows = redis.NewScript(`
 redis.call('ZREM', KEYS[2], unpack(ARGV))
 redis.call('HDEL', KEYS[1], unpack(ARGV))
@@ -77,16 +86,16 @@ return redis.call('DEL', KEYS[4])`)
 
 func digits(version int64) string { return fmt.Sprintf("%0*d", versionDigits, version) }
 
-func (r *Redis) encode(row store.Row) (field, value string) {
+func (r *Rows) encode(row store.Row) (field, value string) {
 	name, version := row.Table+"\n"+row.Key, digits(row.Version)
-	field = r.blind("row " + name)
+	field = r.redis.hashName("row " + name)
 	// A quoted key has no line break.
-	return field, version + r.seal(field+version, fmt.Appendf(nil, "%s\n%q\n%s", row.Table, row.Key, row.Data))
+	return field, version + r.redis.seal(field+version, fmt.Appendf(nil, "%s\n%q\n%s", row.Table, row.Key, row.Data))
 }
 
-func (r *Redis) decode(field, value string) (store.Row, bool) {
+func (r *Rows) decode(field, value string) (store.Row, bool) {
 	version := value[:min(len(value), versionDigits)]
-	plain, ok := r.open(field+version, value[len(version):])
+	plain, ok := r.redis.open(field+version, value[len(version):])
 	parts := strings.SplitN(string(plain), "\n", 3)
 	if !ok || len(parts) != 3 {
 		return store.Row{}, false
@@ -96,57 +105,57 @@ func (r *Redis) decode(field, value string) (store.Row, bool) {
 	return store.Row{Table: parts[0], Key: key, Version: number, Data: []byte(parts[2])}, errKey == nil && errVersion == nil
 }
 
-// change runs a script over rows, each with the version to hold Redis's against.
-func (r *Redis) change(script *redis.Script, rows []store.Row, against func(i int) int64) (done bool, err error) {
+// change runs a script over rows. against gives the version that the script compares with the stored one.
+func (r *Rows) change(script *redis.Script, rows []store.Row, against func(i int) int64) (done bool, err error) {
 	var args []any
 	for i, row := range rows {
 		field, value := r.encode(row)
 		args = append(args, field, digits(against(i)), value)
 	}
-	err = r.do(func(ctx context.Context) (err error) {
-		done, err = script.Run(ctx, r.client, r.rowKeys(), args...).Bool()
+	err = r.redis.do(func(ctx context.Context) (err error) {
+		done, err = script.Run(ctx, r.redis.client, r.keys, args...).Bool()
 		return err
 	})
 	return done, err
 }
 
 // Swap implements [store.Remote].
-func (r *Redis) Swap(rows []store.Row, known []int64) (bool, error) {
+func (r *Rows) Swap(rows []store.Row, known []int64) (bool, error) {
 	return r.change(swapRows, rows, func(i int) int64 { return known[i] })
 }
 
 // Offer implements [store.Remote].
-func (r *Redis) Offer(rows []store.Row) error {
+func (r *Rows) Offer(rows []store.Row) error {
 	_, err := r.change(offerRows, rows, func(i int) int64 { return rows[i].Version })
 	return err
 }
 
 // Drop implements [store.Remote].
-func (r *Redis) Drop(rows []store.Row) error {
+func (r *Rows) Drop(rows []store.Row) error {
 	_, err := r.change(dropRows, rows, func(i int) int64 { return rows[i].Version })
 	return err
 }
 
 // Changes implements [store.Remote]. A row that no replica sealed is deleted.
-func (r *Redis) Changes(after store.Position) (store.Changes, error) {
+func (r *Rows) Changes(after store.Position) (store.Changes, error) {
 	changes, forged, err := r.read(after)
 	if err == nil && changes.Next.Epoch == 0 {
-		if _, err = r.Epoch(); err == nil {
+		if _, err = r.redis.Epoch(); err == nil {
 			changes, forged, err = r.read(after)
 		}
 	}
 	if err == nil && len(forged) > 0 {
-		err = r.do(func(ctx context.Context) error { return rejectRows.Run(ctx, r.client, r.rowKeys(), forged...).Err() })
-		if err == nil && r.opts.Forged != nil {
-			r.opts.Forged(len(forged))
+		err = r.redis.do(func(ctx context.Context) error { return rejectRows.Run(ctx, r.redis.client, r.keys, forged...).Err() })
+		if err == nil {
+			r.onForged(len(forged))
 		}
 	}
 	return changes, err
 }
 
-func (r *Redis) read(after store.Position) (c store.Changes, forged []any, err error) {
-	err = r.do(func(ctx context.Context) error {
-		reply, err := readRows.Run(ctx, r.client, r.rowKeys(), after.Epoch, after.Serial, pageSize).StringSlice()
+func (r *Rows) read(after store.Position) (c store.Changes, forged []any, err error) {
+	err = r.redis.do(func(ctx context.Context) error {
+		reply, err := readRows.Run(ctx, r.redis.client, r.keys, after.Epoch, after.Serial, pageSize).StringSlice()
 		if err != nil {
 			return err
 		}

@@ -19,7 +19,7 @@ import (
 
 // offline seals and opens, and has no server.
 func offline(t testing.TB, secret string) *Redis {
-	s, err := newSealer([]byte(secret))
+	s, err := newSealer([]byte(secret), false)
 	require.NoError(t, err)
 	return &Redis{sealer: s}
 }
@@ -27,7 +27,7 @@ func offline(t testing.TB, secret string) *Redis {
 func FuzzRow(f *testing.F) {
 	f.Add("alice", int64(1), []byte("{}"), uint(0))
 	f.Add("a\n\"b\xff", int64(1_800_000_000_000_000), []byte("\n\n"), uint(18))
-	r, other := offline(f, "secret"), offline(f, "another")
+	r, other := NewRows(offline(f, "secret"), nil), NewRows(offline(f, "another"), nil)
 	f.Fuzz(func(t *testing.T, key string, version int64, data []byte, at uint) {
 		row := store.Row{Table: "peers", Key: key, Version: max(version, 0), Data: append([]byte{}, data...)}
 		field, value := r.encode(row)
@@ -60,17 +60,17 @@ func (n note) Key() string { return n.ID }
 // A follower is one replica's table of notes.
 type follower struct {
 	*store.Table[note]
-	*Redis
-	db *store.DB
+	rows *Rows
+	db   *store.DB
 }
 
 func follow(t *testing.T, server *redis.Server, secret string, clock time.Duration) follower {
-	f := follower{Redis: connect(t, server.Address, secret)}
+	f := follower{rows: NewRows(connect(t, server.Address, secret), func(int) {})}
 	var err error
 	f.db, err = store.Open(filepath.Join(t.TempDir(), "state.db"), func() time.Time { return time.Now().Add(clock) })
 	require.NoError(t, err)
 	t.Cleanup(func() { f.db.Close() })
-	f.db.Share(f.Redis, func(bool) error { return nil })
+	f.db.Share(f.rows, func(bool) error { return nil })
 	f.Table, err = store.OpenTable[note](f.db, "notes")
 	require.NoError(t, err)
 	require.NoError(t, f.db.Sync())
@@ -122,7 +122,7 @@ func TestLostRowsArePutBack(t *testing.T) {
 	require.Equal(t, "old", away.reads(t, "0"))
 	require.NoError(t, a.Put(note{ID: "0", Text: "new"}))
 
-	keys := a.rowKeys()
+	keys := a.rows.keys
 	for _, loss := range [][]any{{"FLUSHALL"}, {"DEL", keys[0]}, {"DEL", keys[1]}, {"DEL", keys[0], keys[1], keys[2]}, {"SET", keys[3], "0"}} {
 		server.Do(loss...)
 		for range 2 {
@@ -139,7 +139,7 @@ func TestAnOldRowUndoesNothing(t *testing.T) {
 	server := redis.Start(t)
 	a := follow(t, server, "secret", 0)
 	require.NoError(t, a.Put(note{ID: "n", Text: "trusted"}))
-	keys := a.rowKeys()
+	keys := a.rows.keys
 	old := server.Do("HGETALL", keys[0]).([]any)
 	require.NoError(t, a.Put(note{ID: "n", Text: "removed"}))
 	server.Do("HSET", keys[0], old[0], old[1])
@@ -157,15 +157,15 @@ func TestAMissIsNoAnswerWithoutRedis(t *testing.T) {
 	assert.Zero(t, a.Len())
 }
 
-func TestOnlyAReplicaParks(t *testing.T) {
+func TestOnlyAReplicaPutsAValue(t *testing.T) {
 	server := redis.Start(t)
 	r := connect(t, server.Address, "secret")
-	require.NoError(t, r.Park("alice", []byte("proved"), time.Minute))
-	sealed := server.Do("GET", r.parkedKey("alice")).(string)
+	require.NoError(t, NewValues(r).Put("alice", []byte("proved"), time.Minute))
+	sealed := server.Do("GET", NewValues(r).key("alice")).(string)
 	assert.False(t, strings.Contains(sealed, "proved"))
-	server.Do("SET", r.parkedKey("mallory"), sealed)
+	server.Do("SET", NewValues(r).key("mallory"), sealed)
 	for name, want := range map[string]string{"alice": "proved", "mallory": "", "nobody": ""} {
-		got, err := connect(t, server.Address, "secret").Parked(name)
+		got, err := NewValues(connect(t, server.Address, "secret")).Get(name)
 		require.NoError(t, err)
 		assert.Equal(t, want, string(got), name)
 	}

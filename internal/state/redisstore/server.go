@@ -1,4 +1,4 @@
-package config
+package redisstore
 
 import (
 	"cmp"
@@ -10,10 +10,10 @@ import (
 	"strings"
 )
 
-// A Store is a Redis server. The zero value stands for the embedded store.
-type Store struct {
+// A Server says where a Redis is, and how to log in. The zero value stands for the embedded store.
+type Server struct {
 	TLS bool
-	// Address has commas between the hosts of Sentinels or of a Cluster.
+	// Address is host:port, or a comma-separated list of them for Sentinels or a Cluster.
 	Address            string
 	Username, Password string
 	Database           int
@@ -22,39 +22,40 @@ type Store struct {
 	Cluster bool
 }
 
-// errStore quotes nothing, since any part of a bad URL may be the password.
-var errStore = errors.New("write `embedded`, or redis://[[USER]:PASSWORD@]HOST[:PORT][/DATABASE], " +
+// errServerURL quotes nothing, since any part of a bad URL may be the password.
+var errServerURL = errors.New("write `embedded`, or redis://[[USER]:PASSWORD@]HOST[:PORT][/DATABASE], " +
 	"redis+sentinel://HOST,HOST/MASTER or redis+cluster://HOST,HOST, with rediss for TLS; percent-encode the password")
 
-var storeForm = regexp.MustCompile(`^redis(s?)(\+sentinel|\+cluster)?://([^/?#]*@)?([^/?#@]+)(?:/([A-Za-z_][\w.-]*))?(?:/(\d*))?$`)
+var serverURL = regexp.MustCompile(`^redis(s?)(\+sentinel|\+cluster)?://([^/?#]*@)?([^/?#@]+)(?:/([A-Za-z_][\w.-]*))?(?:/(\d*))?$`)
 
 // UnmarshalText implements [encoding.TextUnmarshaler].
-func (s *Store) UnmarshalText(text []byte) error {
-	if *s = (Store{}); string(text) == "embedded" {
+func (s *Server) UnmarshalText(text []byte) error {
+	*s = Server{}
+	if string(text) == "embedded" {
 		return nil
 	}
-	m := storeForm.FindStringSubmatch(string(text))
+	m := serverURL.FindStringSubmatch(string(text))
 	if m == nil {
-		return errStore
+		return errServerURL
 	}
 	kind, credentials, hosts, master := m[2], m[3], strings.Split(m[4], ","), m[5]
 	database, err := strconv.ParseUint(cmp.Or(m[6], "0"), 10, 16)
 	if err != nil || (kind == "+sentinel") != (master != "") || kind == "" && len(hosts) > 1 || kind == "+cluster" && database != 0 {
-		return errStore
+		return errServerURL
 	}
-	next, defaultPort := Store{TLS: m[1] != "", Database: int(database), Master: master, Cluster: kind == "+cluster"}, "6379"
+	next, defaultPort := Server{TLS: m[1] != "", Database: int(database), Master: master, Cluster: kind == "+cluster"}, "6379"
 	if master != "" {
 		defaultPort = "26379"
 	}
 	for i, host := range hosts {
 		u, err := url.Parse("redis://" + credentials + host)
 		if err != nil || u.Hostname() == "" {
-			return errStore
+			return errServerURL
 		}
 		password, hasPassword := u.User.Password()
 		port, err := strconv.ParseUint(cmp.Or(u.Port(), defaultPort), 10, 16)
 		if err != nil || port == 0 || u.User != nil && !hasPassword {
-			return errStore
+			return errServerURL
 		}
 		next.Username, next.Password = u.User.Username(), password
 		hosts[i] = net.JoinHostPort(u.Hostname(), strconv.Itoa(int(port)))
@@ -64,11 +65,11 @@ func (s *Store) UnmarshalText(text []byte) error {
 	return nil
 }
 
-// Check implements [yamlfile.Checker], which a mapping alone reaches.
-func (s *Store) Check() error { return errStore }
+// Check rejects a server that is written as a YAML mapping. The settings parser calls it only for that form.
+func (s *Server) Check() error { return errServerURL }
 
 // String leaves out the credentials. It is empty for the embedded store.
-func (s Store) String() string {
+func (s Server) String() string {
 	scheme, database := "redis", "/"+strconv.Itoa(s.Database)
 	if s.TLS {
 		scheme = "rediss"
