@@ -62,8 +62,7 @@ func (a *agent) transport(cfg *config.Config) *agentPool {
 			return conn, nil
 		}
 	}
-	pool := &agentPool{cfg, h1.NewPool(dial, agentIdle)}
-	pool.Repeat = true
+	pool := &agentPool{cfg, h1.NewPool(dial, h1.Options{IdleLife: agentIdle, Repeat: true})}
 	a.pool.Store(pool)
 	return pool
 }

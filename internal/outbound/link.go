@@ -30,7 +30,7 @@ type link struct {
 	client *Client
 	peer   *trust.Peer
 	roots  *x509.CertPool
-	paths  paths.Set
+	paths  *paths.Set
 	// attestation is ours. With another, we need a new handshake.
 	attestation string
 	session     *cache.Expiring[*Session]
@@ -69,20 +69,20 @@ func (c *Client) link(s *trust.Snapshot, name string) (*link, error) {
 
 func (c *Client) newLink(peer *trust.Peer, roots *x509.CertPool) *link {
 	l := &link{client: c, peer: peer, roots: roots, attestation: c.self.Current().Presented()}
-	l.paths.Now = c.self.Now
+	var ways []paths.Path
 	proof := transport.Trust{Roots: l.roots, Now: c.self.Now}
 	if !peer.Entry.MutualAuth {
 		proof.Key, proof.FollowRotation = peer.AID.Key(), !peer.Entry.NoFollow
 	}
 	for _, endpoint := range peer.Endpoints {
-		l.paths.AddEndpoint(endpoint, proof, !c.self.Trust.Load().Config.HTTP3.Off)
+		ways = append(ways, paths.ForEndpoint(endpoint, proof, !c.self.Trust.Load().Config.HTTP3.Off)...)
 	}
 	if c.P2P != nil {
 		for _, addrs := range p2paddr.ByHost(peer.Multiaddrs) {
-			path := c.P2P.Path(addrs, proof)
-			l.paths.Add(path.Origin(), path)
+			ways = append(ways, c.P2P.Path(addrs, proof))
 		}
 	}
+	l.paths = paths.NewSet(c.self.Now, ways...)
 	l.session = cache.NewExpiring(c.self.Now, l.shakeHands)
 	l.redeemed = cache.New[string, *cache.Expiring[*handshake.TCT]](maxRedeemed)
 	l.card = cache.NewExpiring(c.self.Now, l.checkCard)

@@ -79,7 +79,7 @@ func (l *link) viaBound(ctx context.Context, send func(*link) (*http.Response, e
 			resp, err = send(bound)
 		} else if ctx.Err() == nil {
 			// A key that has proved nothing must not stand in the way of the other endpoints.
-			l.paths.Shun(&bound.paths)
+			l.paths.Demote(bound.paths)
 			l.unbind(bound)
 		}
 		moved := errors.Is(err, fault.ServerUnverified) || errors.Is(err, fault.PeerMismatch) ||

@@ -25,8 +25,8 @@ const (
 	// smallBody fits the kernel's buffers, so it can be written before the reply
 	// is read. A server may answer a larger one without reading it.
 	smallBody = 16 << 10
-	// lastWord is how long a server that stopped reading has to say why.
-	lastWord = time.Second
+	// replyGrace is how long we wait for a reply from a server that has stopped reading the request.
+	replyGrace = time.Second
 )
 
 var writers = sync.Pool{New: func() any { return bufio.NewWriterSize(nil, 2*smallBody) }}
@@ -41,9 +41,9 @@ type conn struct {
 	idleSince time.Time
 
 	// These describe the exchange in progress.
-	headRoom int
-	answered bool
-	written  atomic.Bool
+	headerBudget int
+	answered     bool
+	written      atomic.Bool
 }
 
 func newConn(p *Pool, dialled net.Conn) *conn {
@@ -55,38 +55,38 @@ func newConn(p *Pool, dialled net.Conn) *conn {
 	return c
 }
 
-// close never blocks, as TLS's farewell to a server that has stopped reading would.
+// close closes the socket directly, because TLS's closing alert blocks if the server has stopped reading.
 func (c *conn) close() { c.socket.Close() }
 
 func (c *conn) Read(p []byte) (int, error) {
-	if c.headRoom <= 0 {
+	if c.headerBudget <= 0 {
 		return 0, io.ErrUnexpectedEOF
 	}
-	n, err := c.Conn.Read(p[:min(len(p), c.headRoom)])
-	if c.headRoom != math.MaxInt {
-		c.headRoom -= n
+	n, err := c.Conn.Read(p[:min(len(p), c.headerBudget)])
+	if c.headerBudget != math.MaxInt {
+		c.headerBudget -= n
 		c.answered = c.answered || n > 0
 	}
 	return n, err
 }
 
-// silent reports whether the server has neither closed an idle connection nor
-// written to it. What it wrote would pass for the reply to another caller's request.
+// silent reports whether the server has neither closed an idle connection nor written to it. Anything that it
+// wrote would be mistaken for the reply to the next request.
 func (c *conn) silent() bool {
 	if c.Conn == c.socket {
 		return c.reader.Buffered() == 0 && socketSilent(c.socket)
 	}
-	// With its deadline past, a read asks our buffer and TLS's, and not the kernel.
+	// With a deadline in the past, a read checks only our buffer and that of TLS, and not the socket.
 	errSet := c.SetReadDeadline(time.Unix(1, 0))
 	_, err := c.reader.Peek(1)
 	return errors.Is(err, os.ErrDeadlineExceeded) && cmp.Or(errSet, c.SetReadDeadline(time.Time{})) == nil && socketSilent(c.socket)
 }
 
-// exchange gives c to the reply, or closes it.
+// exchange sends req. The reply's body then owns the connection, and a failure closes it.
 func (c *conn) exchange(req *http.Request) (*http.Response, error) {
 	ctx := req.Context()
 	unwatch := context.AfterFunc(ctx, c.close)
-	resp, err := c.ask(req)
+	resp, err := c.send(req)
 	if err != nil {
 		unwatch()
 		c.close()
@@ -106,8 +106,8 @@ func (c *conn) exchange(req *http.Request) (*http.Response, error) {
 	return resp, nil
 }
 
-func (c *conn) ask(req *http.Request) (*http.Response, error) {
-	c.headRoom, c.answered = maxHead, false
+func (c *conn) send(req *http.Request) (*http.Response, error) {
+	c.headerBudget, c.answered = maxHead, false
 	c.written.Store(false)
 	if req.ContentLength <= smallBody {
 		if err := c.write(req); err != nil {
@@ -116,13 +116,13 @@ func (c *conn) ask(req *http.Request) (*http.Response, error) {
 	} else {
 		go func() {
 			if c.write(req) != nil {
-				time.AfterFunc(lastWord, c.close)
+				time.AfterFunc(replyGrace, c.close)
 			}
 		}()
 	}
 	for {
 		resp, err := http.ReadResponse(c.reader, req)
-		if err != nil && c.headRoom <= 0 {
+		if err != nil && c.headerBudget <= 0 {
 			return nil, fmt.Errorf("the reply's header is larger than %d KiB", maxHead>>10)
 		} else if err != nil {
 			return nil, err
@@ -131,7 +131,7 @@ func (c *conn) ask(req *http.Request) (*http.Response, error) {
 			return nil, proxy.ErrUnaskedUpgrade // no context would end its body
 		}
 		if resp.StatusCode/100 != 1 || resp.StatusCode == http.StatusSwitchingProtocols {
-			c.headRoom = math.MaxInt
+			c.headerBudget = math.MaxInt
 			return resp, nil
 		}
 	}

@@ -44,7 +44,7 @@ func overBoth(t *testing.T, handler http.HandlerFunc, test func(*testing.T, *fix
 				}
 				dialer := tls.Dialer{Config: server.Client().Transport.(*http.Transport).TLSClientConfig}
 				return dialer.DialContext(ctx, "tcp", server.Listener.Addr().String())
-			}, time.Minute)
+			}, Options{IdleLife: time.Minute})
 			defer f.CloseIdleConnections()
 			test(t, f)
 		})
@@ -177,7 +177,8 @@ func TestOnlyWhatIsSafeIsSentTwice(t *testing.T) {
 		assert.Error(t, err)
 		assert.EqualValues(t, 1, arrivals.Load())
 
-		f.Repeat = true
+		f.Pool = NewPool(f.dial, Options{IdleLife: time.Minute, Repeat: true})
+		defer f.CloseIdleConnections()
 		for method, want := range map[string]int64{http.MethodGet: 2, http.MethodPost: 1, http.MethodDelete: 1} {
 			f.expect("", http.MethodGet, "/", "")
 			arrivals.Store(0)
@@ -274,7 +275,7 @@ func TestAFieldCannotForgeAnother(t *testing.T) {
 
 func TestIdleConnectionsExpire(t *testing.T) {
 	overBoth(t, echo, func(t *testing.T, f *fixture) {
-		f.idleLife = 20 * time.Millisecond
+		f.opts.IdleLife = 20 * time.Millisecond
 		for range 2 {
 			f.expect("", http.MethodGet, "/", "")
 			assert.Eventually(t, func() bool { return f.kept() == 0 }, 10*time.Second, time.Millisecond)
@@ -306,7 +307,7 @@ func FuzzWriteRequest(f *testing.F) {
 		require.NoError(t, err)
 		gotBody, _ := io.ReadAll(got.Body)
 		assert.Equal(t, []string{method, req.URL.RequestURI(), body}, []string{got.Method, got.RequestURI, string(gotBody)})
-		if !frames(name) {
+		if !isFraming(name) {
 			assert.Equal(t, strings.Trim(value, " \t"), got.Header.Get(name))
 		}
 		assert.Zero(t, rest.Buffered()+wire.Len())

@@ -1,7 +1,7 @@
-// Package h1 sends HTTP/1.1 to one server, on the caller's goroutine.
+// Package h1 sends HTTP/1.1 requests to one server, on the caller's goroutine. Start with [Pool].
 //
-// net/http parses every reply. What is left out is its Transport, which hands
-// each message to two goroutines of the connection's own.
+// It replaces only net/http's Transport, which passes each message through two more goroutines. net/http
+// still parses every reply.
 package h1
 
 import (
@@ -19,14 +19,19 @@ import (
 // maxIdle bounds the connections that a Pool keeps.
 const maxIdle = 128
 
+// Options configure a [Pool].
+type Options struct {
+	// IdleLife must be shorter than the server's idle timeout, so that no request meets a closing connection.
+	IdleLife time.Duration
+	// Repeat sends a GET or HEAD once more, on a new connection, if a reused one breaks before any reply.
+	// Leave it off for requests that are signed for one use.
+	Repeat bool
+}
+
 // A Pool is an [http.RoundTripper] that is safe for concurrent use.
 type Pool struct {
-	// Repeat sends a GET or HEAD once more, on a new connection, if a kept one
-	// breaks before any reply. It is not for requests that are signed for one use.
-	Repeat bool
-
-	dial     func(context.Context) (net.Conn, error)
-	idleLife time.Duration
+	dial func(context.Context) (net.Conn, error)
+	opts Options
 
 	mu sync.Mutex
 	// idle has the oldest first.
@@ -34,11 +39,9 @@ type Pool struct {
 	expiry *time.Timer // nil unless it is running
 }
 
-// NewPool returns a pool whose every request goes where dial leads, whatever
-// its URL says. idleLife must be below the server's, so that no request is sent
-// into a connection that is closing.
-func NewPool(dial func(context.Context) (net.Conn, error), idleLife time.Duration) *Pool {
-	return &Pool{dial: dial, idleLife: idleLife}
+// NewPool returns a pool that sends every request over a connection from dial, whatever its URL says.
+func NewPool(dial func(context.Context) (net.Conn, error), opts Options) *Pool {
+	return &Pool{dial: dial, opts: opts}
 }
 
 // RoundTrip sends req, whose body must have a length and a GetBody. It returns
@@ -51,11 +54,12 @@ func (p *Pool) RoundTrip(req *http.Request) (*http.Response, error) {
 	var lost error // of an attempt that may have been delivered
 	if c := p.take(); c != nil {
 		resp, err := c.exchange(req)
-		if err == nil || c.answered || ctx.Err() != nil || !p.Repeat || !proxy.Repeatable(req) {
+		if err == nil || c.answered || ctx.Err() != nil || !p.opts.Repeat || !proxy.Repeatable(req) {
 			return resp, err
 		}
 		lost = err
-		if req = req.WithContext(ctx); req.GetBody != nil {
+		req = req.WithContext(ctx)
+		if req.GetBody != nil {
 			if req.Body, err = req.GetBody(); err != nil {
 				return nil, err
 			}
@@ -95,8 +99,9 @@ func (p *Pool) keep(c *conn) {
 		return
 	}
 	c.idleSince = time.Now()
-	if p.idle = append(p.idle, c); p.expiry == nil {
-		p.expiry = time.AfterFunc(p.idleLife, p.expire)
+	p.idle = append(p.idle, c)
+	if p.expiry == nil {
+		p.expiry = time.AfterFunc(p.opts.IdleLife, p.expire)
 	}
 }
 
@@ -104,7 +109,7 @@ func (p *Pool) expire() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for len(p.idle) > 0 {
-		if left := p.idleLife - time.Since(p.idle[0].idleSince); left > 0 {
+		if left := p.opts.IdleLife - time.Since(p.idle[0].idleSince); left > 0 {
 			p.expiry.Reset(left)
 			return
 		}

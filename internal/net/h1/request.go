@@ -37,8 +37,8 @@ func check(req *http.Request) error {
 	return nil
 }
 
-// frames reports whether a field says where a request goes or ends, which only we may.
-func frames(name string) bool {
+// isFraming reports whether a field says where a request goes or ends. Only writeRequest may set those.
+func isFraming(name string) bool {
 	for _, ours := range [...]string{"Host", "Content-Length", "Transfer-Encoding", "Trailer"} {
 		if len(name) == len(ours) && strings.EqualFold(name, ours) {
 			return true
@@ -60,14 +60,15 @@ func writeRequest(w *bufio.Writer, req *http.Request) error {
 		write("Content-Length: ", strconv.FormatInt(req.ContentLength, 10), "\r\n")
 	}
 	for name, values := range req.Header {
-		if frames(name) {
+		if isFraming(name) {
 			continue
 		}
 		for _, value := range values {
 			write(name, ": ", value, "\r\n")
 		}
 	}
-	if write("\r\n"); hasBody(req) {
+	write("\r\n")
+	if hasBody(req) {
 		defer req.Body.Close()
 		if _, err := io.CopyN(w, req.Body, req.ContentLength); err != nil {
 			return err

@@ -7,15 +7,15 @@ import (
 	"time"
 )
 
-// settleLength gives a request the length that it would have over TCP. HTTP/3
+// setContentLength gives a request the length that it would have over TCP. HTTP/3
 // states none for a request without a body, so only a first read can tell.
-func settleLength(w http.ResponseWriter, r *http.Request, patience time.Duration) {
+func setContentLength(w http.ResponseWriter, r *http.Request, timeout time.Duration) {
 	if r.ContentLength >= 0 {
-		r.Body = &exact{r.Body, r.ContentLength}
+		r.Body = &exactBody{r.Body, r.ContentLength}
 		return
 	}
 	control, buffered := http.NewResponseController(w), bufio.NewReaderSize(r.Body, 0)
-	_ = control.SetReadDeadline(time.Now().Add(patience))
+	_ = control.SetReadDeadline(time.Now().Add(timeout))
 	switch _, err := buffered.Peek(1); err {
 	case nil:
 		r.Body = struct {
@@ -30,15 +30,16 @@ func settleLength(w http.ResponseWriter, r *http.Request, patience time.Duration
 	_ = control.SetReadDeadline(time.Time{})
 }
 
-// exact is a body that fails if it ends before its stated length, as net/http's do.
-type exact struct {
+// exactBody is a body that fails if it ends before its stated length, as net/http's do.
+type exactBody struct {
 	io.ReadCloser
 	left int64
 }
 
-func (e *exact) Read(p []byte) (int, error) {
+func (e *exactBody) Read(p []byte) (int, error) {
 	n, err := e.ReadCloser.Read(p)
-	if e.left -= int64(n); err == io.EOF && e.left > 0 {
+	e.left -= int64(n)
+	if err == io.EOF && e.left > 0 {
 		err = io.ErrUnexpectedEOF
 	}
 	return n, err

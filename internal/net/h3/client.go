@@ -17,27 +17,30 @@ import (
 	"github.com/parley-agents/parley/transport"
 )
 
-// doubtAfter is how long a reply may take before its connection is proved again.
-const doubtAfter = time.Second
+// probeAfter is how long a reply may take before its connection is pinged.
+const probeAfter = time.Second
 
-var errDark = errors.New("the HTTP/3 connection has gone silent")
+var errSilent = errors.New("the HTTP/3 connection has gone silent")
 
 // A Client keeps a connection to one endpoint. While it has none, it holds no
 // socket, goroutine or timer.
 type Client struct {
 	endpoint origin.Origin
 	trust    transport.Trust
-	// connecting has one place.
+	// connecting is a lock that a context can stop waiting for.
 	connecting chan struct{}
 	current    atomic.Pointer[conn]
 }
 
-// NewClient returns a client that proves its server as trust says.
+// NewClient returns a client that verifies its server as trust says.
 func NewClient(endpoint origin.Origin, trust transport.Trust) *Client {
 	return &Client{endpoint: endpoint, trust: trust, connecting: make(chan struct{}, 1)}
 }
 
-// Connect proves the connection or makes a new one, and returns its round trip.
+// Origin returns the client's endpoint.
+func (c *Client) Origin() origin.Origin { return c.endpoint }
+
+// Connect checks that the connection still works or makes a new one, and returns its round-trip time.
 func (c *Client) Connect(ctx context.Context) (time.Duration, error) {
 	select {
 	case c.connecting <- struct{}{}:
@@ -46,7 +49,7 @@ func (c *Client) Connect(ctx context.Context) (time.Duration, error) {
 		return 0, c.unreachable(ctx.Err())
 	}
 	conn := c.current.Load()
-	if conn == nil || !conn.usable() || !conn.prove(ctx) {
+	if conn == nil || !conn.usable() || !conn.ping(ctx) {
 		c.CloseIdleConnections()
 		var err error
 		if conn, err = dial(ctx, c.endpoint.Address(), c.trust.TLSConfig(c.endpoint.Hostname())); err != nil {
@@ -86,7 +89,7 @@ func (c *Client) RoundTrip(req *http.Request) (*http.Response, error) {
 	answered()
 	if err == nil {
 		if req.Method != http.MethodHead && resp.StatusCode != http.StatusNotModified {
-			resp.Body = &exact{resp.Body, resp.ContentLength}
+			resp.Body = &exactBody{resp.Body, resp.ContentLength}
 		}
 		resp.Body = &reply{resp.Body, finish}
 		return resp, nil
@@ -104,18 +107,18 @@ func (c *Client) RoundTrip(req *http.Request) (*http.Response, error) {
 	return nil, err
 }
 
-// watch gives up early on a request that can be repeated elsewhere, if its
-// connection goes silent. For any other, to wait is the only hope.
+// watch cancels a repeatable request if its connection goes silent, so that it can be sent over another path.
+// Any other request can only wait.
 func watch(ctx context.Context, conn *conn, req *http.Request, giveUp context.CancelCauseFunc) (answered func()) {
 	if !proxy.Repeatable(req) {
 		return func() {}
 	}
 	var done atomic.Bool
-	timer := time.AfterFunc(doubtAfter, func() {
-		// A server that drains fails the proof at once, and will still reply.
+	timer := time.AfterFunc(probeAfter, func() {
+		// A server that is shutting down fails the ping at once, but will still reply.
 		start := time.Now()
-		if !conn.prove(ctx) && time.Since(start) >= proofTimeout && !done.Load() {
-			giveUp(errDark)
+		if !conn.ping(ctx) && time.Since(start) >= pingTimeout && !done.Load() {
+			giveUp(errSilent)
 		}
 	})
 	return func() {

@@ -13,14 +13,14 @@ import (
 )
 
 const (
-	// Both are below the server's, so that no request meets a closing connection.
+	// Both timeouts are shorter than the server's, so that no request meets a closing connection.
 	unusedTimeout = 5 * time.Second
 	idleTimeout   = 60 * time.Second
 
 	maxResponseHeader = 64 << 10
 	responseWindow    = 4 << 20
-	proofTimeout      = 2 * time.Second
-	// spareStreams allows for proofs, and for credit that is still on its way back.
+	pingTimeout       = 2 * time.Second
+	// spareStreams are kept free for pings, and for stream credit that the server has yet to return.
 	spareStreams = 8
 )
 
@@ -88,10 +88,10 @@ func (c *conn) awaitParley(ctx context.Context) error {
 	return nil
 }
 
-// prove reports whether the server answers now. It opens a stream and ends it
+// ping reports whether the server answers now. It opens a stream and ends it
 // with no request, which RFC 9114 section 4.1 has a server answer with a reset.
-func (c *conn) prove(ctx context.Context) bool {
-	ctx, cancel := context.WithTimeout(ctx, proofTimeout)
+func (c *conn) ping(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(ctx, pingTimeout)
 	defer cancel()
 	stream, err := c.quic.OpenStreamSync(ctx)
 	if err != nil {
@@ -108,7 +108,8 @@ func (c *conn) prove(ctx context.Context) bool {
 func (c *conn) acquire() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.retired = c.retired || c.requests >= MaxStreams-spareStreams; c.retired {
+	if c.retired || c.requests >= MaxStreams-spareStreams {
+		c.retired = true
 		return false
 	}
 	c.requests++

@@ -1,6 +1,5 @@
-// Package h3 is HTTP/3 between parleys: a [Server] that answers as the TCP
-// listener does, and a [Client] for one endpoint. Neither takes 0-RTT data,
-// which anyone on the path could replay.
+// Package h3 is HTTP/3 between parleys. Start with [Server], which answers as the TCP listener does, or with
+// [Client], which calls one endpoint. Neither uses 0-RTT data, which anyone on the path could replay.
 package h3
 
 import (
@@ -23,8 +22,8 @@ const (
 	maxSilence = 20 * time.Second
 	keepAlive  = 5 * time.Second
 
-	// settingParley, in SETTINGS, tells a parley from whatever else may hold the
-	// UDP side of a port, which need not serve what the TCP side does.
+	// settingParley in SETTINGS marks the server as a parley. Another program may hold the UDP side of a
+	// port, and need not serve what the TCP side does.
 	settingParley = 0x7061726c
 
 	codeNoError = quic.ApplicationErrorCode(http3.ErrCodeNoError)

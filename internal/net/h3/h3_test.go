@@ -213,6 +213,6 @@ func TestOnlyAParleyIsUsed(t *testing.T) {
 }
 
 func TestAShortBodyIsAnError(t *testing.T) {
-	_, err := io.ReadAll(&exact{io.NopCloser(strings.NewReader("abc")), 4})
+	_, err := io.ReadAll(&exactBody{io.NopCloser(strings.NewReader("abc")), 4})
 	assert.ErrorIs(t, err, io.ErrUnexpectedEOF)
 }

@@ -114,6 +114,6 @@ func (s *Server) serveHTTP(w http.ResponseWriter, r *http.Request) {
 			panic(http.ErrAbortHandler)
 		}
 	}()
-	settleLength(w, r, s.template.ReadHeaderTimeout)
+	setContentLength(w, r, s.template.ReadHeaderTimeout)
 	s.template.Handler.ServeHTTP(w, r)
 }

@@ -14,14 +14,22 @@ import (
 )
 
 const (
-	// tcpQuiet is how long pooled connections are believed without a reply. The
-	// kernel reports a peer that restarts, but not a sleep or a changed address.
+	// tcpQuiet is how long pooled connections are assumed to work without a reply. The kernel reports a peer
+	// that restarts, but not one that sleeps or changes its address.
 	tcpQuiet = 5 * time.Second
 	// tcpIdle is below the time for which a listener keeps an idle connection.
 	tcpIdle = time.Minute
 	// spareLife is short, since nothing watches a spare connection for its end.
 	spareLife = 500 * time.Millisecond
 )
+
+// ForEndpoint returns the paths to an http or https endpoint: TCP and, if it is allowed, HTTP/3.
+func ForEndpoint(o origin.Origin, proof transport.Trust, allowHTTP3 bool) []Path {
+	if allowHTTP3 && o.Scheme == HTTPS {
+		return []Path{NewTCP(o, proof), NewHTTP3(o, proof)}
+	}
+	return []Path{NewTCP(o, proof)}
+}
 
 type http3Path struct{ *h3.Client }
 
@@ -39,9 +47,9 @@ type tcpPath struct {
 	dial   func(context.Context) (net.Conn, error)
 	now    func() time.Time
 	// spare is the connection that Connect made, until the pool takes it.
-	spare atomic.Pointer[net.Conn]
-	heard moment
-	rtt   atomic.Int64
+	spare     atomic.Pointer[net.Conn]
+	lastReply timestamp
+	rtt       atomic.Int64
 }
 
 // NewTCP returns the path to an http or https endpoint over TCP.
@@ -50,11 +58,11 @@ func NewTCP(o origin.Origin, proof transport.Trust) Path {
 	if p.now == nil {
 		p.now = time.Now
 	}
-	p.pool = h1.NewPool(p.spareOrDial, tcpIdle)
+	p.pool = h1.NewPool(p.spareOrDial, h1.Options{IdleLife: tcpIdle})
 	return p
 }
 
-// Dialer returns a function that connects to o, and proves it if it is https.
+// Dialer returns a function that connects to o, and verifies the server if o is https.
 func Dialer(o origin.Origin, proof transport.Trust) func(context.Context) (net.Conn, error) {
 	dialers := transport.NewRoundTripper(proof)
 	dial := dialers.DialTLSContext
@@ -64,6 +72,8 @@ func Dialer(o origin.Origin, proof transport.Trust) func(context.Context) (net.C
 	return func(ctx context.Context) (net.Conn, error) { return dial(ctx, "tcp", o.Address()) }
 }
 
+func (p *tcpPath) Origin() origin.Origin { return p.origin }
+
 func (p *tcpPath) spareOrDial(ctx context.Context) (net.Conn, error) {
 	if conn := p.spare.Swap(nil); conn != nil {
 		return *conn, nil
@@ -72,7 +82,7 @@ func (p *tcpPath) spareOrDial(ctx context.Context) (net.Conn, error) {
 }
 
 func (p *tcpPath) Connect(ctx context.Context) (string, time.Duration, error) {
-	if !p.heard.within(tcpQuiet, p.now()) {
+	if !p.lastReply.within(tcpQuiet, p.now()) {
 		p.CloseIdleConnections()
 		start := time.Now()
 		conn, err := p.dial(ctx)
@@ -105,26 +115,26 @@ func (p *tcpPath) keep(conn *net.Conn) {
 func (p *tcpPath) RoundTrip(req *http.Request) (*http.Response, error) {
 	resp, err := p.pool.RoundTrip(req)
 	if err == nil {
-		p.heard.set(p.now())
+		p.lastReply.set(p.now())
 	} else if req.Context().Err() == nil {
-		p.heard.clear()
+		p.lastReply.clear()
 	}
 	return resp, err
 }
 
 func (p *tcpPath) CloseIdleConnections() {
-	p.heard.clear()
+	p.lastReply.clear()
 	p.keep(nil)
 	p.pool.CloseIdleConnections()
 }
 
-// A moment is a time by the wall clock, which unlike the monotonic one runs
-// while the machine sleeps.
-type moment struct{ nanos atomic.Int64 }
+// A timestamp is an atomic wall-clock time. Unlike the monotonic clock, that advances while the machine
+// sleeps.
+type timestamp struct{ nanos atomic.Int64 }
 
-func (m *moment) set(t time.Time) { m.nanos.Store(t.UnixNano()) }
-func (m *moment) clear()          { m.nanos.Store(0) }
+func (m *timestamp) set(t time.Time) { m.nanos.Store(t.UnixNano()) }
+func (m *timestamp) clear()          { m.nanos.Store(0) }
 
-func (m *moment) within(d time.Duration, now time.Time) bool {
+func (m *timestamp) within(d time.Duration, now time.Time) bool {
 	return time.Duration(now.UnixNano()-m.nanos.Load()).Abs() < d
 }

@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// QUIC runs in user space, and costs more CPU than TCP. A link that passes
-// either figure in one second is busy for busyFor.
+// A link counts as busy for busyFor after it exceeds busyCalls or busyBytes in one second. A busy link moves
+// to TCP, because QUIC runs in user space and costs more CPU.
 const (
 	busyCalls = 20
 	busyBytes = 4 << 20
@@ -15,10 +15,10 @@ const (
 )
 
 type meter struct {
-	exceeded moment
+	exceeded timestamp
 
 	mu           sync.Mutex
-	second       moment
+	second       timestamp
 	calls, bytes int64
 }
 
@@ -37,7 +37,7 @@ func (m *meter) add(calls, bytes int64, now time.Time) {
 
 func (m *meter) busy(now time.Time) bool { return m.exceeded.within(busyFor, now) }
 
-// metered is a body that may take long to arrive.
+// metered counts the bytes of a long body as they arrive.
 type metered struct {
 	io.ReadCloser
 	set *Set

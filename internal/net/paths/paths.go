@@ -1,13 +1,18 @@
-// Package paths chooses among the ways to one peer. It races connections, and
-// never requests.
+// Package paths chooses the best way to reach one peer: TCP, HTTP/3 or libp2p. It races connections against
+// each other, but sends each request over only one. Start with [Set.RoundTrip].
 //
-// Start with [Set.RoundTrip].
+// To add a transport, put its client and server in a package under internal/net, and implement [Path] for the
+// client. Add its kind to the constants here. Then pass the new path to [NewSet] where package outbound
+// connects to a peer, and start its server in package daemon. A Set assumes that every path other than HTTP/3
+// can carry a WebSocket; entry.satisfies holds that rule.
 package paths
 
 import (
 	"context"
 	"net/http"
 	"time"
+
+	"github.com/parley-agents/parley/internal/wire/origin"
 )
 
 // The kinds of path.
@@ -21,9 +26,11 @@ const (
 
 // A Path is one way to a peer. It is safe for concurrent use.
 type Path interface {
-	// Connect makes or finds a proved connection, and sends no request on it.
-	// A Set calls it before the first request, and again after a pause or a
-	// failure, so it must not vouch for a connection that may have died unseen.
+	// Origin is the scheme and host to which this path's requests are addressed.
+	Origin() origin.Origin
+	// Connect makes or finds a connection to the authenticated peer, and sends no request on it. A Set calls
+	// it before the first request and after a pause or a failure, so it must check that an old connection
+	// works.
 	Connect(ctx context.Context) (kind string, rtt time.Duration, err error)
 	// RoundTrip's error has the code unreachable or server_unverified only if
 	// nothing was sent.

@@ -18,11 +18,14 @@ import (
 
 // A fake takes rtt to connect, and fails each request with err.
 type fake struct {
+	origin         origin.Origin
 	kind           string
 	rtt            time.Duration
 	err            error
 	connects, sent atomic.Int32
 }
+
+func (f *fake) Origin() origin.Origin { return f.origin }
 
 func (f *fake) Connect(ctx context.Context) (string, time.Duration, error) {
 	f.connects.Add(1)
@@ -44,10 +47,12 @@ func (f *fake) RoundTrip(*http.Request) (*http.Response, error) {
 func (*fake) CloseIdleConnections() {}
 
 func setOf(t *testing.T, fakes ...*fake) *Set {
-	s := &Set{}
+	var paths []Path
 	for i, f := range fakes {
-		s.Add(origin.Origin{Scheme: "https", Authority: string(rune('a' + i))}, f)
+		f.origin = origin.Origin{Scheme: "https", Authority: string(rune('a' + i))}
+		paths = append(paths, f)
 	}
+	s := NewSet(time.Now, paths...)
 	t.Cleanup(s.CloseIdleConnections)
 	return s
 }
@@ -70,7 +75,7 @@ func TestChoice(t *testing.T) {
 	}{
 		"fastest":               {[]*fake{{rtt: time.Hour}, {rtt: 50 * ms}, {rtt: 5 * ms}}, "c", "c", 5 * ms},
 		"direct before relayed": {[]*fake{{kind: Libp2pRelayed, rtt: ms}, {rtt: 60 * ms}}, "b", "b", 60 * ms},
-		"relayed until direct":  {[]*fake{{kind: Libp2pRelayed, rtt: ms}, {rtt: 900 * ms}}, "a", "b", grace + 2*ms},
+		"relayed until direct":  {[]*fake{{kind: Libp2pRelayed, rtt: ms}, {rtt: 900 * ms}}, "a", "b", gracePeriod + 2*ms},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
@@ -143,8 +148,7 @@ func (s *switching) RoundTrip(*http.Request) (*http.Response, error) {
 
 func TestAnUpgradeThatWasNotAskedForFailsOnAnyPath(t *testing.T) {
 	body, server := io.Pipe()
-	s := &Set{}
-	s.Add(origin.Origin{Scheme: "libp2p", Authority: "a"}, &switching{body: body})
+	s := NewSet(time.Now, &switching{fake{origin: origin.Origin{Scheme: "libp2p", Authority: "a"}}, body})
 	t.Cleanup(s.CloseIdleConnections)
 	_, _, err := call(s, http.MethodPost)
 	require.ErrorContains(t, err, "not asked for")

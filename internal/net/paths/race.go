@@ -12,17 +12,18 @@ import (
 
 const (
 	raceTimeout = 15 * time.Second
-	// headStart, and four round trips, is what the path in use gets before the others are tried.
+	// headStart, plus four round trips, is how long the path in use has to answer before the others are
+	// tried.
 	headStart = 200 * time.Millisecond
-	// grace is how long a request waits for a better path once it has one.
-	grace = 100 * time.Millisecond
+	// gracePeriod is how long a request that already has a path waits for a better one.
+	gracePeriod = 100 * time.Millisecond
 	// rttNoise is a difference in round trips that is not worth a move.
-	rttNoise = 10 * time.Millisecond
-	shunFor  = time.Minute
+	rttNoise  = 10 * time.Millisecond
+	demoteFor = time.Minute
 )
 
-// A race connects a lane's paths, once for all who wait. It is decided as soon
-// as it has a good path, and runs on in case a better one connects.
+// A race connects all the paths that satisfy a need, on behalf of every waiting request. It is decided as
+// soon as a good path connects, and then continues in case a better one does.
 type race struct {
 	set    *Set
 	need   need
@@ -36,7 +37,7 @@ type race struct {
 	winner  *choice
 	err     error
 
-	// The rest belongs to run.
+	// Only run uses the remaining fields.
 	results  chan result
 	pending  []*entry
 	best     *choice
@@ -48,10 +49,10 @@ type result struct {
 	err error
 }
 
-// await joins the lane's race, or starts one.
+// await waits for the race for a need, and starts one if none is running.
 func (s *Set) await(ctx context.Context, n need) (*choice, error) {
 	s.mu.Lock()
-	r := s.lanes[n].race
+	r := s.selections[n].race
 	if r == nil || r.isDecided() || r.unwanted {
 		r = s.start(n, false)
 	}
@@ -71,35 +72,36 @@ func (s *Set) await(ctx context.Context, n need) (*choice, error) {
 	}
 }
 
-// review starts a race that nobody need wait for, unless the lane had one lately.
+// review starts a race in the background, unless one is running or has run within the given time.
 func (s *Set) review(n need, every time.Duration, now time.Time) (started bool) {
-	l := &s.lanes[n]
-	if l.reviewed.within(every, now) {
+	sel := &s.selections[n]
+	if sel.reviewed.within(every, now) {
 		return false
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if started = l.race == nil; started {
-		s.start(n, true)
+	if sel.race != nil {
+		return false
 	}
-	return started
+	s.start(n, true)
+	return true
 }
 
-// start needs the set's lock. A decided race that still runs has paths yet to
-// hear from, so it goes on beside the new one.
+// start begins a race, beside any decided one that still waits for slow paths. The caller holds the set's
+// lock.
 func (s *Set) start(n need, review bool) *race {
 	ctx, cancel := context.WithTimeout(context.Background(), raceTimeout)
 	r := &race{
 		set: s, need: n, cancel: cancel, decided: make(chan struct{}),
 		results: make(chan result, len(s.entries)), failures: map[*entry]error{},
 	}
-	l := &s.lanes[n]
-	l.race, s.races = r, append(s.races, r)
+	sel := &s.selections[n]
+	sel.race, s.races = r, append(s.races, r)
 	if review {
-		l.reviewed.set(s.now())
+		sel.reviewed.set(s.now())
 	}
-	field := slices.DeleteFunc(slices.Concat(s.entries[s.first:], s.entries[:s.first]), func(e *entry) bool { return !e.meets(n) })
-	go r.run(ctx, field, l.choice.Load(), review)
+	candidates := slices.DeleteFunc(slices.Concat(s.entries[s.first:], s.entries[:s.first]), func(e *entry) bool { return !e.satisfies(n) })
+	go r.run(ctx, candidates, sel.choice.Load(), review)
 	return r
 }
 
@@ -118,28 +120,29 @@ func (r *race) isDecided() bool {
 	}
 }
 
-func (r *race) run(ctx context.Context, field []*entry, holder *choice, review bool) {
-	defer r.finish(field)
-	if holder != nil {
-		r.enter(ctx, holder.entry)
-		if r.collect(ctx, time.After(headStart+4*holder.rtt)); r.best != nil && !review {
+func (r *race) run(ctx context.Context, candidates []*entry, current *choice, review bool) {
+	defer r.finish(candidates)
+	if current != nil {
+		r.enter(ctx, current.entry)
+		r.collect(ctx, time.After(headStart+4*current.rtt))
+		if r.best != nil && !review {
 			return
 		}
 	}
-	r.set.lanes[r.need].reviewed.set(r.set.now())
-	for _, e := range field {
-		if (holder == nil || e != holder.entry) && (r.best == nil || !prefers(r.best.entry, e)) {
+	r.set.selections[r.need].reviewed.set(r.set.now())
+	for _, e := range candidates {
+		if (current == nil || e != current.entry) && (r.best == nil || !prefers(r.best.entry, e)) {
 			r.enter(ctx, e)
 		}
 	}
-	var impatient <-chan time.Time
+	var graceOver <-chan time.Time
 	for len(r.pending) > 0 {
 		if r.best != nil && !r.mayImprove() {
 			r.decide()
-		} else if r.best != nil && impatient == nil {
-			impatient = time.After(grace + r.best.rtt)
+		} else if r.best != nil && graceOver == nil {
+			graceOver = time.After(gracePeriod + r.best.rtt)
 		}
-		if !r.collect(ctx, impatient) {
+		if !r.collect(ctx, graceOver) {
 			r.decide()
 		}
 	}
@@ -167,24 +170,24 @@ func (r *race) collect(ctx context.Context, timeout <-chan time.Time) bool {
 		r.failures[got.entry] = got.err
 	case ctx.Err() != nil:
 		r.failures[got.entry] = fault.Unreachable.Errorf("%s: %w", got.origin, ctx.Err())
-		r.set.rest(got.entry)
+		r.set.closeIfUnused(got.entry)
 	case r.best == nil || r.beats(got.choice, r.best):
-		got.heard.set(r.set.now())
-		r.set.lanes[r.need].choice.Store(got.choice)
-		got.choice, r.best = r.best, got.choice
-		fallthrough
-	default:
-		if got.choice != nil {
-			r.set.rest(got.entry)
+		got.lastReply.set(r.set.now())
+		r.set.selections[r.need].choice.Store(got.choice)
+		if r.best != nil {
+			r.set.closeIfUnused(r.best.entry)
 		}
+		r.best = got.choice
+	default:
+		r.set.closeIfUnused(got.entry)
 	}
 	return true
 }
 
-// rest closes the connections of a path that no lane has chosen.
-func (s *Set) rest(e *entry) {
-	for i := range s.lanes {
-		if c := s.lanes[i].choice.Load(); c != nil && c.entry == e {
+// closeIfUnused closes the idle connections of a path that is not chosen for any need.
+func (s *Set) closeIfUnused(e *entry) {
+	for i := range s.selections {
+		if c := s.selections[i].choice.Load(); c != nil && c.entry == e {
 			return
 		}
 	}
@@ -194,10 +197,10 @@ func (s *Set) rest(e *entry) {
 // prefers reports whether a is the HTTP/3 side of b's endpoint.
 func prefers(a, b *entry) bool { return a.isHTTP3() && b.isTCP() && a.origin == b.origin }
 
-// handicap orders paths before their speed does.
-func (r *race) handicap(c *choice) int {
+// penalty ranks paths before speed does: a lower penalty always wins.
+func (r *race) penalty(c *choice) int {
 	switch {
-	case c.shunned.within(shunFor, r.set.now()):
+	case c.demoted.within(demoteFor, r.set.now()):
 		return 2
 	case c.kind == Libp2pRelayed:
 		return 1
@@ -207,14 +210,14 @@ func (r *race) handicap(c *choice) int {
 
 // beats reports whether late should take the place of early, which connected sooner.
 func (r *race) beats(late, early *choice) bool {
-	if l, e := r.handicap(late), r.handicap(early); l != e {
+	if l, e := r.penalty(late), r.penalty(early); l != e {
 		return l < e
 	}
 	return prefers(late.entry, early.entry) || !prefers(early.entry, late.entry) && 2*late.rtt+rttNoise < early.rtt
 }
 
 func (r *race) mayImprove() bool {
-	return r.handicap(r.best) > 0 || slices.ContainsFunc(r.pending, func(e *entry) bool { return prefers(e, r.best.entry) })
+	return r.penalty(r.best) > 0 || slices.ContainsFunc(r.pending, func(e *entry) bool { return prefers(e, r.best.entry) })
 }
 
 func (r *race) decide() {
@@ -224,31 +227,31 @@ func (r *race) decide() {
 	}
 }
 
-func (r *race) finish(field []*entry) {
+func (r *race) finish(candidates []*entry) {
 	s := r.set
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	l := &s.lanes[r.need]
+	sel := &s.selections[r.need]
 	if r.best == nil {
-		r.err = r.failure(field)
-		if old := l.choice.Load(); old != nil && l.race == r {
+		r.err = r.failure(candidates)
+		if old := sel.choice.Load(); old != nil && sel.race == r {
 			s.drop(old, false)
 		}
 	}
-	if l.race == r {
-		l.race = nil
+	if sel.race == r {
+		sel.race = nil
 	}
 	s.races = slices.DeleteFunc(s.races, func(other *race) bool { return other == r })
 	r.decide()
 	r.cancel()
 }
 
-// failure returns the error that says most: that another key answers, or that
-// a server was refused, is worth more than the news that some endpoint is down.
-func (r *race) failure(field []*entry) error {
+// failure returns the most informative error: first that another key answered, then that a server failed
+// verification, and last that an endpoint is down.
+func (r *race) failure(candidates []*entry) error {
 	var worst error = fault.Unreachable.Errorf("the peer has no path that can carry this request")
 	most := 0
-	for _, e := range field {
+	for _, e := range candidates {
 		err, worth := r.failures[e], 1
 		if _, ok := errors.AsType[*rootcert.OtherKeyError](err); ok {
 			worth = 3

@@ -12,7 +12,6 @@ import (
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/net/proxy"
 	"github.com/parley-agents/parley/internal/wire/origin"
-	"github.com/parley-agents/parley/transport"
 )
 
 const (
@@ -22,83 +21,74 @@ const (
 	maxAttempts = 8
 )
 
-// A Set is all the paths to one peer. Add them before its first use. It acts
-// only when it is called, so an idle peer costs nothing.
+// A Set holds all the paths to one peer. It acts only when it is called, so an idle peer costs nothing.
 type Set struct {
-	// Now is the clock; nil means the system's.
-	Now func() time.Time
-
-	entries []*entry
-	lanes   [laneCount]lane
-	load    meter
-	// used carried the latest reply.
+	now        func() time.Time
+	entries    []*entry
+	selections [needCount]selection
+	load       meter
+	// used is the path that carried the latest reply.
 	used atomic.Pointer[choice]
 
 	mu    sync.Mutex
 	races []*race
-	// first is the entry whose failure is reported, among equals.
+	// first is the index of the entry that is tried first. Of equal failures, its failure is reported.
 	first int
 }
 
-// A need is what a request asks of its path.
+// A need is what a request requires of its path.
 type need int
 
 const (
 	anyPath need = iota
 	upgradable
 	overTCP
-	laneCount
+	needCount
 )
 
-// A lane has the path that serves one need.
-type lane struct {
+// A selection holds the path that is chosen for one need.
+type selection struct {
 	choice   atomic.Pointer[choice]
-	reviewed moment
-	// race is the latest, while it runs. The set's lock guards it.
+	reviewed timestamp
+	// race is the latest race, while it runs. The set's lock guards it.
 	race *race
 }
 
 type entry struct {
 	Path
 	origin origin.Origin
-	// shunned is when it last connected and then proved useless.
-	shunned moment
+	// demoted is when the path last connected but then proved useless.
+	demoted timestamp
 }
 
 func (e *entry) isTCP() bool   { _, ok := e.Path.(*tcpPath); return ok }
 func (e *entry) isHTTP3() bool { _, ok := e.Path.(http3Path); return ok }
 
-func (e *entry) meets(n need) bool {
+func (e *entry) satisfies(n need) bool {
 	return n == anyPath || n == upgradable && !e.isHTTP3() || e.isTCP()
 }
 
 // A choice is a path that has connected.
 type choice struct {
 	*entry
-	kind  string
-	rtt   time.Duration
-	heard moment
+	kind      string
+	rtt       time.Duration
+	lastReply timestamp
 }
 
-// quiet is the pause after which a path must prove itself. A proof takes a round
+// maxQuiet is how long a path may go without a reply before it is checked again. A check takes one round
 // trip, so it adds at most a tenth to the time between calls.
-func (c *choice) quiet() time.Duration { return min(max(10*c.rtt, 20*time.Millisecond), time.Second) }
-
-// Add adds a path whose requests are addressed to o. It must be able to carry a WebSocket.
-func (s *Set) Add(o origin.Origin, p Path) { s.entries = append(s.entries, &entry{Path: p, origin: o}) }
-
-// AddEndpoint adds the paths to an http or https endpoint.
-func (s *Set) AddEndpoint(o origin.Origin, proof transport.Trust, http3 bool) {
-	if s.Add(o, NewTCP(o, proof)); http3 && o.Scheme == HTTPS {
-		s.Add(o, NewHTTP3(o, proof))
-	}
+func (c *choice) maxQuiet() time.Duration {
+	return min(max(10*c.rtt, 20*time.Millisecond), time.Second)
 }
 
-func (s *Set) now() time.Time {
-	if s.Now == nil {
-		return time.Now()
+// NewSet returns a set of paths that all lead to the same peer.
+func NewSet(now func() time.Time, paths ...Path) *Set {
+	s := &Set{now: now}
+	for _, p := range paths {
+		s.entries = append(s.entries, &entry{Path: p, origin: p.Origin()})
 	}
-	return s.Now()
+	return s
 }
 
 // RoundTrip sends the request that build makes for the chosen path's origin. It
@@ -117,22 +107,25 @@ func (s *Set) RoundTrip(ctx context.Context, build func(origin.Origin) (*http.Re
 			return nil, to, cmp.Or(lost, errBuild)
 		}
 		if req.Header["Upgrade"] != nil && n == anyPath {
-			if n = upgradable; !c.meets(n) {
+			n = upgradable
+			if !c.satisfies(n) {
 				continue
 			}
 		}
 		if req.URL.Host != to.Authority || req.URL.Scheme != to.Scheme {
-			resp, err := s.sendElsewhere(req)
+			resp, err := s.sendToEndpoint(req)
 			return resp, to, err
 		}
 		var resp *http.Response
-		if resp, err = s.send(c, req); err == nil {
+		resp, err = s.send(c, req)
+		if err == nil {
 			return resp, to, nil
 		}
 		if ctx.Err() != nil {
 			break
 		}
-		if s.drop(c, attempt > 0); Unsent(err) {
+		s.drop(c, attempt > 0)
+		if Unsent(err) {
 			continue
 		}
 		if lost != nil || !proxy.Repeatable(req) {
@@ -161,7 +154,7 @@ func (s *Set) send(c *choice, req *http.Request) (*http.Response, error) {
 		return nil, err
 	}
 	now := s.now()
-	c.heard.set(now)
+	c.lastReply.set(now)
 	s.used.Store(c)
 	s.load.add(0, max(req.ContentLength, 0)+max(resp.ContentLength, 0), now)
 	if (resp.ContentLength < 0 || resp.ContentLength > busyBytes) && resp.StatusCode != http.StatusSwitchingProtocols {
@@ -170,8 +163,8 @@ func (s *Set) send(c *choice, req *http.Request) (*http.Response, error) {
 	return resp, nil
 }
 
-// sendElsewhere sends a request that must go to one endpoint, and not to whichever is best.
-func (s *Set) sendElsewhere(req *http.Request) (*http.Response, error) {
+// sendToEndpoint sends a request that must go to one endpoint, and not to whichever is best.
+func (s *Set) sendToEndpoint(req *http.Request) (*http.Response, error) {
 	for _, e := range s.entries {
 		if e.isTCP() && e.origin == (origin.Origin{Scheme: req.URL.Scheme, Authority: req.URL.Host}) {
 			return e.RoundTrip(req)
@@ -180,16 +173,16 @@ func (s *Set) sendElsewhere(req *http.Request) (*http.Response, error) {
 	return nil, fault.Unreachable.Errorf("%s is not an endpoint of the peer", req.URL.Host)
 }
 
-// pick returns a path that has answered a moment ago.
+// pick returns a path that has answered recently. A busy link prefers TCP, which costs less CPU.
 func (s *Set) pick(ctx context.Context, n need) (*choice, error) {
 	now := s.now()
-	c := s.lanes[n].choice.Load()
+	c := s.selections[n].choice.Load()
 	if n == anyPath && c != nil && !c.isTCP() && s.load.busy(now) {
-		if tcp := s.tcpBeside(ctx, c, now); tcp != nil {
+		if tcp := s.tcpAlternative(ctx, c, now); tcp != nil {
 			return tcp, nil
 		}
 	}
-	if c == nil || !c.heard.within(c.quiet(), now) {
+	if c == nil || !c.lastReply.within(c.maxQuiet(), now) {
 		var err error
 		if c, err = s.await(ctx, n); err != nil {
 			return nil, err
@@ -199,41 +192,41 @@ func (s *Set) pick(ctx context.Context, n need) (*choice, error) {
 	return c, nil
 }
 
-// tcpBeside returns a TCP path that works, or nil. TCP may be blocked, so only
-// one call in a while waits for it, and not for long.
-func (s *Set) tcpBeside(ctx context.Context, inUse *choice, now time.Time) *choice {
-	if tcp := s.lanes[overTCP].choice.Load(); tcp != nil && tcp.heard.within(tcpQuiet, now) {
+// tcpAlternative returns a TCP path that works, or nil. TCP may be blocked, so only an occasional call waits
+// for it, and only briefly.
+func (s *Set) tcpAlternative(ctx context.Context, inUse *choice, now time.Time) *choice {
+	if tcp := s.selections[overTCP].choice.Load(); tcp != nil && tcp.lastReply.within(tcpQuiet, now) {
 		return tcp
 	}
 	if !s.review(overTCP, tcpQuiet, now) {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, grace+2*inUse.rtt)
+	ctx, cancel := context.WithTimeout(ctx, gracePeriod+2*inUse.rtt)
 	defer cancel()
 	tcp, _ := s.await(ctx, overTCP)
 	return tcp
 }
 
 // drop ends the use of a path that has failed, until it wins a race again.
-func (s *Set) drop(c *choice, shun bool) {
-	if shun {
-		c.shunned.set(s.now())
+func (s *Set) drop(c *choice, demote bool) {
+	if demote {
+		c.demoted.set(s.now())
 	}
-	for i := range s.lanes {
-		s.lanes[i].choice.CompareAndSwap(c, nil)
+	for i := range s.selections {
+		s.selections[i].choice.CompareAndSwap(c, nil)
 	}
 	s.used.CompareAndSwap(c, nil)
 }
 
-// Forget has the next request choose its path afresh.
+// Forget makes the next request choose its path again.
 func (s *Set) Forget() {
-	for i := range s.lanes {
-		s.lanes[i].choice.Store(nil)
+	for i := range s.selections {
+		s.selections[i].choice.Store(nil)
 	}
 }
 
-// Shun puts the endpoint that other uses, or else our first, behind the rest.
-func (s *Set) Shun(other *Set) {
+// Demote ranks one endpoint behind the others: the one that other is using, or else our first.
+func (s *Set) Demote(other *Set) {
 	use, ok := other.InUse()
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -242,7 +235,7 @@ func (s *Set) Shun(other *Set) {
 	}
 	for i, e := range s.entries {
 		if e.origin == use.Origin {
-			e.shunned.set(s.now())
+			e.demoted.set(s.now())
 			s.first = i + 1
 		}
 	}
