@@ -156,7 +156,7 @@ func bareHost(t testing.TB, socket string) *p2p.Host {
 	cert := must(rootcert.New(id.Root, rootcert.Host, time.Now()))
 	host := must(p2p.NewHost(p2p.Options{
 		Config: &config.P2P{Listen: []string{socket}}, Identity: id, Logger: hclog.NewNullLogger(), Now: time.Now,
-		Peer:    func(*rootcert.Voucher) string { return "" },
+		Peer:    func(*rootcert.Certificate) string { return "" },
 		Voucher: func(context.Context) (*tls.Certificate, error) { return cert, nil },
 	}))
 	t.Cleanup(func() { host.Close() })

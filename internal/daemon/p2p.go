@@ -23,7 +23,7 @@ func (d *Daemon) startP2P(id *keystore.Identity) (err error) {
 	})
 	d.p2p, err = p2p.NewHost(p2p.Options{
 		Config: d.first.P2P, Identity: id, Voucher: d.self.HostVoucher, Logger: d.opts.Logger, Now: d.opts.Now, Report: d.report,
-		Peer: func(v *rootcert.Voucher) string {
+		Peer: func(v *rootcert.Certificate) string {
 			if peer := d.self.Trust.Load().Vouching(v); peer != nil {
 				return peer.Entry.Name
 			}

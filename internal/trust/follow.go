@@ -42,7 +42,7 @@ func (s *Snapshot) Rotation(m *manifest.Manifest) *Rotation {
 
 // Vouching returns the peer whose key has signed a voucher, or has named the
 // key that did as its successor.
-func (s *Snapshot) Vouching(v *rootcert.Voucher) *Peer {
+func (s *Snapshot) Vouching(v *rootcert.Certificate) *Peer {
 	if peer := s.Pinned(v.Root.Key()); peer != nil {
 		return peer
 	}

@@ -76,7 +76,7 @@ func newMember(t *testing.T, socket string, relays ...p2paddr.Addr) *member {
 		Config: &config.P2P{Listen: []string{socket}, Relays: relays}, Identity: newIdentity(t), Now: time.Now,
 		Logger:  hclog.New(&hclog.LoggerOptions{Output: &m.log, Mutex: &m.logMu}),
 		Voucher: func(context.Context) (*tls.Certificate, error) { return m.cert.Load(), nil },
-		Peer: func(v *rootcert.Voucher) string {
+		Peer: func(v *rootcert.Certificate) string {
 			if _, pinned := m.pins.Load(v.Root); pinned {
 				return v.Root.String()
 			}

@@ -44,7 +44,7 @@ type hello struct {
 // A credential is a hello's voucher and binding, once made or checked.
 type credential struct {
 	hello   hello
-	voucher *rootcert.Voucher
+	voucher *rootcert.Certificate
 }
 
 func bound(speaker, hearer peer.ID) []byte {
@@ -73,7 +73,7 @@ func (n *node) introduce(ctx context.Context, s *session) (hello, error) {
 }
 
 // verify returns the voucher in a hello, if some root key vouches for the speaker.
-func (h hello) verify(speaker, hearer peer.ID) (*rootcert.Voucher, error) {
+func (h hello) verify(speaker, hearer peer.ID) (*rootcert.Certificate, error) {
 	if cert, err := x509.ParseCertificate(h.Voucher); err == nil {
 		key, _ := cert.PublicKey.(*ecdsa.PublicKey)
 		if v := rootcert.Read(cert, rootcert.Host); v != nil && key != nil && ecdsa.VerifyASN1(key, bound(speaker, hearer), h.Binding) {

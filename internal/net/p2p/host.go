@@ -44,7 +44,7 @@ type Options struct {
 	Config   *config.P2P
 	Identity *keystore.Identity
 	// Peer names the trusted peer that has signed a voucher, or returns "".
-	Peer   func(*rootcert.Voucher) string
+	Peer   func(*rootcert.Certificate) string
 	Logger hclog.Logger
 	Now    func() time.Time
 

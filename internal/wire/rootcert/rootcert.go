@@ -1,4 +1,5 @@
-// Package rootcert is the certificate by which a root key vouches for a key in memory.
+// Package rootcert makes and checks the short-lived X.509 certificates that a root key signs for a key in
+// memory. They authenticate a listener or a libp2p host without a CA. Start with [New] and [Read].
 package rootcert
 
 import (
@@ -22,7 +23,7 @@ import (
 	"github.com/parley-agents/parley/keys"
 )
 
-// A Purpose is a certificate's subject. One for any other purpose vouches for nothing.
+// A Purpose is a certificate's subject. A certificate is valid only for the purpose that it names.
 type Purpose string
 
 // The purposes.
@@ -33,8 +34,7 @@ const (
 
 const (
 	life = 24 * time.Hour
-	// backdate is generous, since the handshake that follows has a far better
-	// message for a wrong clock than TLS has.
+	// backdate is generous, because the AITP handshake explains a wrong clock far better than TLS does.
 	backdate = 24 * time.Hour
 	// successionScheme marks the alternative names that are statements of succession.
 	successionScheme = "parley-succession"
@@ -73,17 +73,17 @@ func New(root keys.Signer, purpose Purpose, now time.Time, statements ...string)
 	return &tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key, Leaf: leaf}, nil
 }
 
-// A Voucher is a certificate that Root has signed. It is safe for concurrent use.
-type Voucher struct {
+// A Certificate is one whose signature by Root has been verified. It is safe for concurrent use.
+type Certificate struct {
 	Root  identity.AID
 	cert  *x509.Certificate
 	chain succession.Chain
-	// succeeds has the verdict on each earlier key that was asked about.
+	// succeeds caches the result of Succeeds for each earlier key.
 	succeeds sync.Map
 }
 
 // Read returns nil unless a root key has signed cert for that purpose.
-func Read(cert *x509.Certificate, purpose Purpose) *Voucher {
+func Read(cert *x509.Certificate, purpose Purpose) *Certificate {
 	aid, err := identity.ParseAID(cert.Issuer.CommonName)
 	if err != nil || cert.Subject.CommonName != string(purpose) {
 		return nil
@@ -97,56 +97,56 @@ func Read(cert *x509.Certificate, purpose Purpose) *Voucher {
 	if !aid.Key().Verify(cert.RawTBSCertificate, signature) {
 		return nil
 	}
-	v := &Voucher{Root: aid, cert: cert}
+	var chain succession.Chain
 	for _, name := range cert.URIs {
 		if name.Scheme == successionScheme {
-			v.chain = append(v.chain, name.Opaque)
+			chain = append(chain, name.Opaque)
 		}
 	}
-	return v
+	return &Certificate{Root: aid, cert: cert, chain: chain}
 }
 
 // Former returns the keys that Root claims to have succeeded.
-func (v *Voucher) Former() []keys.PublicKey { return v.chain.Former() }
+func (c *Certificate) Former() []keys.PublicKey { return c.chain.Former() }
 
 // Succeeds reports whether Root has taken the place of pinned.
-func (v *Voucher) Succeeds(pinned keys.PublicKey) bool {
-	verdict, ok := v.succeeds.Load(pinned)
+func (c *Certificate) Succeeds(pinned keys.PublicKey) bool {
+	verdict, ok := c.succeeds.Load(pinned)
 	if !ok {
-		verdict = v.chain.Path(pinned, v.Root.Key()) != nil
-		v.succeeds.Store(pinned, verdict)
+		verdict = c.chain.Path(pinned, c.Root.Key()) != nil
+		c.succeeds.Store(pinned, verdict)
 	}
 	return verdict.(bool)
 }
 
-// An OtherKeyError is in the error for a server that another key than the pinned one vouches for.
+// An OtherKeyError says that a server's certificate was signed by another root key than the pinned one.
 type OtherKeyError struct{ AID identity.AID }
 
 func (e *OtherKeyError) Error() string {
 	return e.AID.String() + ", which is not the key pinned for it"
 }
 
-// Check fails unless v is valid now, and is pinned's or, with follow, its successor's.
-func (v *Voucher) Check(host string, pinned keys.PublicKey, follow bool, now time.Time) error {
+// Check fails unless c is valid now and was signed by the pinned key or, with follow, by its successor.
+func (c *Certificate) Check(host string, pinned keys.PublicKey, follow bool, now time.Time) error {
 	switch {
-	case v.Root.Key() == pinned:
+	case c.Root.Key() == pinned:
 	case pinned == (keys.PublicKey{}):
-		return fault.ServerUnverified.Errorf("the server at %s is %w", host, &OtherKeyError{v.Root}).
+		return fault.ServerUnverified.Errorf("the server at %s is %w", host, &OtherKeyError{c.Root}).
 			WithRemedy("It is a parley with no certificate from a CA. Pin it with the line from its `parley id`, and call it by its name.")
-	case !v.Succeeds(pinned):
-		return fault.ServerUnverified.Errorf("the server at %s is %w", host, &OtherKeyError{v.Root})
+	case !c.Succeeds(pinned):
+		return fault.ServerUnverified.Errorf("the server at %s is %w", host, &OtherKeyError{c.Root})
 	case !follow:
-		return fault.ServerUnverified.Errorf("the server at %s has rotated its key to %s, and is pinned with no_follow", host, v.Root).
+		return fault.ServerUnverified.Errorf("the server at %s has rotated its key to %s, and is pinned with no_follow", host, c.Root).
 			WithRemedy("Confirm the new key with its operator, and run `parley peer add` again.")
 	}
-	return v.CheckDates(now)
+	return c.CheckDates(now)
 }
 
-// CheckDates fails unless v is valid now.
-func (v *Voucher) CheckDates(now time.Time) error {
-	if now.Before(v.cert.NotBefore) || now.After(v.cert.NotAfter) {
+// CheckDates fails unless c is valid now.
+func (c *Certificate) CheckDates(now time.Time) error {
+	if now.Before(c.cert.NotBefore) || now.After(c.cert.NotAfter) {
 		return fault.ClockDisagreement.Errorf("the server's certificate was made at %s by its clock, and ours reads %s",
-			v.cert.NotBefore.Add(backdate).UTC().Format(time.RFC3339), now.UTC().Format(time.RFC3339))
+			c.cert.NotBefore.Add(backdate).UTC().Format(time.RFC3339), now.UTC().Format(time.RFC3339))
 	}
 	return nil
 }
