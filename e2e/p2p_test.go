@@ -155,9 +155,9 @@ func bareHost(t testing.TB, socket string) *p2p.Host {
 	id := must(keystore.In(home.Dir(sidecar.TempDir(t))).GenerateIdentity("bare", keystore.KeySpec{}))
 	cert := must(rootcert.New(id.Root, rootcert.Host, time.Now()))
 	host := must(p2p.NewHost(p2p.Options{
-		Config: &config.P2P{Listen: []string{socket}}, Identity: id, Logger: hclog.NewNullLogger(), Now: time.Now,
-		Peer:    func(*rootcert.Certificate) string { return "" },
-		Voucher: func(context.Context) (*tls.Certificate, error) { return cert, nil },
+		Settings: p2p.Settings{Listen: []string{socket}}, DeriveKey: id.Derive, Logger: hclog.NewNullLogger(), Now: time.Now,
+		Peer:        func(*rootcert.Certificate) string { return "" },
+		Certificate: func(context.Context) (*tls.Certificate, error) { return cert, nil },
 	}))
 	t.Cleanup(func() { host.Close() })
 	return host

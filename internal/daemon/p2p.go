@@ -22,7 +22,8 @@ func (d *Daemon) startP2P(id *keystore.Identity) (err error) {
 		return d.self.VouchedHolders(), now.Add(tick), nil
 	})
 	d.p2p, err = p2p.NewHost(p2p.Options{
-		Config: d.first.P2P, Identity: id, Voucher: d.self.HostVoucher, Logger: d.opts.Logger, Now: d.opts.Now, Report: d.report,
+		Settings: p2p.Settings(*d.first.P2P), Name: id.Name, DeriveKey: id.Derive, Certificate: d.self.HostVoucher,
+		Logger: d.opts.Logger, Now: d.opts.Now, Report: d.report,
 		Peer: func(v *rootcert.Certificate) string {
 			if peer := d.self.Trust.Load().Vouching(v); peer != nil {
 				return peer.Entry.Name
@@ -63,6 +64,6 @@ func (s Stopped) multiaddrs(cfg *config.Config) []p2paddr.Addr {
 	if err != nil {
 		return nil
 	}
-	addrs, _ := p2p.AddressesOf(cfg.P2P, id)
+	addrs, _ := p2p.AddressesOf(p2p.Settings(*cfg.P2P), id.Derive)
 	return addrs
 }

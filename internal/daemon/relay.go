@@ -37,7 +37,7 @@ func RunRelay(ctx context.Context, opts Options, flags config.P2P, ready func(ad
 		return err
 	}
 	listed := trust.NewCurrent(snapshot)
-	relay, err := p2p.NewRelay(p2p.Options{Config: settings, Identity: id, Logger: opts.Logger, Now: time.Now, Peer: func(v *rootcert.Certificate) string {
+	relay, err := p2p.NewRelay(p2p.Options{Settings: p2p.Settings(*settings), DeriveKey: id.Derive, Logger: opts.Logger, Now: time.Now, Peer: func(v *rootcert.Certificate) string {
 		if peer := listed.Load().Vouching(v); peer != nil {
 			return peer.Entry.Name
 		}

@@ -7,50 +7,48 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 
-	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/wire/p2paddr"
 )
 
 // maxDirect bounds what a machine with many interfaces publishes.
 const maxDirect = 8
 
-// Addresses returns what others are to pin.
-func (n *node) Addresses() []p2paddr.Addr { return published(n.Config, n.ID(), n.sockets()) }
+// Addresses returns the addresses that peers should pin.
+func (n *node) Addresses() []p2paddr.Addr { return published(n.Settings, n.ID(), n.sockets()) }
 
 // AddressesOf returns those of a Host's Addresses that are known before it starts.
-func AddressesOf(cfg *config.P2P, id *keystore.Identity) ([]p2paddr.Addr, error) {
-	key, err := deriveKey(id, agentLabel)
+func AddressesOf(settings Settings, derive DeriveKey) ([]p2paddr.Addr, error) {
+	key, err := hostKey(derive, agentLabel)
 	if err != nil {
 		return nil, err
 	}
 	host, err := peer.IDFromPrivateKey(key)
-	return published(cfg, host, parseSockets(cfg.Listen)), err
+	return published(settings, host, parseSockets(settings.Listen)), err
 }
 
 // sockets returns where we listen, in a steady order.
-func (n *node) sockets() []ma.Multiaddr {
-	sockets := slices.DeleteFunc(n.swarm.ListenAddresses(), isCircuit)
+func (s *stack) sockets() []ma.Multiaddr {
+	sockets := slices.DeleteFunc(s.swarm.ListenAddresses(), isCircuit)
 	slices.SortFunc(sockets, func(a, b ma.Multiaddr) int { return b.Compare(a) })
 	return sockets
 }
 
-func published(cfg *config.P2P, host peer.ID, listening []ma.Multiaddr) (addrs []p2paddr.Addr) {
-	direct := directSockets(cfg, listening)
+func published(settings Settings, host peer.ID, listening []ma.Multiaddr) (addrs []p2paddr.Addr) {
+	direct := directSockets(settings, listening)
 	for _, socket := range direct[:min(len(direct), maxDirect)] {
 		addrs = append(addrs, p2paddr.Addr{Socket: socket, Host: host})
 	}
-	for _, relay := range cfg.Relays {
+	for _, relay := range settings.Relays {
 		addrs = append(addrs, p2paddr.Addr{Socket: relay.Socket, Relay: relay.Host, Host: host})
 	}
 	return addrs
 }
 
-// directSockets has a private address that the operator did not write only if
-// there is no other way in. A rented server that dials one is taken for a scanner.
-func directSockets(cfg *config.P2P, listening []ma.Multiaddr) []ma.Multiaddr {
-	if len(cfg.Announce) > 0 {
-		return parseSockets(cfg.Announce)
+// directSockets returns the sockets to publish. It includes a private address that the operator did not write
+// only if there is no other way in, because a rented server that dials one is taken for a port scanner.
+func directSockets(settings Settings, listening []ma.Multiaddr) []ma.Multiaddr {
+	if len(settings.Announce) > 0 {
+		return parseSockets(settings.Announce)
 	}
 	var direct, private []ma.Multiaddr
 	for _, socket := range listening {
@@ -63,7 +61,7 @@ func directSockets(cfg *config.P2P, listening []ma.Multiaddr) []ma.Multiaddr {
 			}
 		}
 	}
-	if len(direct)+len(cfg.Relays) == 0 {
+	if len(direct)+len(settings.Relays) == 0 {
 		return private
 	}
 	return direct

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -21,45 +22,54 @@ import (
 )
 
 const (
-	// callPatience is how long a call waits on a silent connection before it makes another.
-	callPatience = 2 * time.Second
+	// probeTimeout is how long a call waits on a silent connection before it makes another.
+	probeTimeout = 2 * time.Second
 	// maxResolved bounds the addresses that are tried for one name.
 	maxResolved = 4
 )
 
-// reach returns a connection that has just answered a hello. If it must dial,
-// addresses says where; nil leaves it to those that were last given.
-func (n *node) reach(ctx context.Context, id peer.ID, patience time.Duration, addresses func(context.Context) []p2paddr.Addr) (*session, error) {
-	if s, err := n.survivor(ctx, id, patience); s != nil || err != nil {
+// A dialer finds or makes a working connection to a host.
+type dialer struct {
+	life     context.Context
+	swarm    *swarm.Swarm
+	gate     *gate
+	sessions *sessionTable
+	greeter  *greeter
+	punches  sync.Map // a set of *punch
+}
+
+// reach returns a connection that has just answered a hello. If it must dial, it calls addresses, or uses the
+// last known ones if that is nil.
+func (d *dialer) reach(ctx context.Context, id peer.ID, timeout time.Duration, addresses func(context.Context) []p2paddr.Addr) (*session, error) {
+	if s, err := d.liveSession(ctx, id, timeout); s != nil || err != nil {
 		return s, err
 	}
 	var unresolved error
 	if addresses != nil {
 		for _, a := range addresses(ctx) {
-			unresolved = errors.Join(unresolved, n.give(ctx, a))
+			unresolved = errors.Join(unresolved, d.addAddress(ctx, a))
 		}
 	}
-	n.endPunches(id)
-	n.swarm.Backoff().Clear(id) // whoever asks now wants an attempt now
-	conn, err := n.swarm.DialPeer(ctx, id)
+	d.endPunches(id)
+	d.swarm.Backoff().Clear(id) // a call is waiting, so earlier failures must not delay the dial
+	conn, err := d.swarm.DialPeer(ctx, id)
 	if err != nil {
 		return nil, errors.Join(unresolved, err)
 	}
-	s := n.session(conn)
-	if err := n.greet(ctx, s); err != nil {
+	s := d.sessions.get(conn)
+	if err := d.greeter.greet(ctx, s); err != nil {
 		return nil, fmt.Errorf("greeting it%s: %w", s.via(), err)
 	}
 	return s, nil
 }
 
-// survivor probes all connections to a host at once, and returns the best that
-// lives, if any does.
-func (n *node) survivor(ctx context.Context, id peer.ID, patience time.Duration) (*session, error) {
-	sessions := n.sessionsWith(id)
+// liveSession probes all connections to a host at once, and returns the best one that works, or nil.
+func (d *dialer) liveSession(ctx context.Context, id peer.ID, timeout time.Duration) (*session, error) {
+	sessions := d.sessions.with(id)
 	results := make([]chan error, len(sessions))
 	for i, s := range sessions {
 		results[i] = make(chan error, 1)
-		go func() { results[i] <- n.probe(s, patience) }()
+		go func() { results[i] <- d.probe(s, timeout) }()
 	}
 	for i, s := range sessions {
 		select {
@@ -76,39 +86,39 @@ func (n *node) survivor(ctx context.Context, id peer.ID, patience time.Duration)
 	return nil, nil
 }
 
-// probe closes a connection that neither answers nor carries anything else, as
-// is so after a sleep or a change of address.
-func (n *node) probe(s *session, patience time.Duration) error {
-	ctx, cancel := context.WithTimeout(n.life, stallTimeout+patience)
+// probe greets a connection, and closes it if nothing at all arrives, as after a sleep or a change of
+// address.
+func (d *dialer) probe(s *session, timeout time.Duration) error {
+	ctx, cancel := context.WithTimeout(d.life, stallTimeout+timeout)
 	defer cancel()
-	heard := s.heard.Load()
-	defer time.AfterFunc(patience+4*time.Duration(s.rtt.Load()), func() {
-		if s.heard.Load() == heard {
+	lastHeard := s.lastHeard.Load()
+	defer time.AfterFunc(timeout+4*time.Duration(s.rtt.Load()), func() {
+		if s.lastHeard.Load() == lastHeard {
 			s.Close()
 		}
 	}).Stop()
-	err := n.greet(ctx, s)
+	err := d.greeter.greet(ctx, s)
 	if _, coded := errors.AsType[*fault.Error](err); err != nil && !coded && !isFull(err) {
 		s.Close()
 	}
 	return err
 }
 
-// give makes an address known, and lets it be dialled.
-func (n *node) give(ctx context.Context, a p2paddr.Addr) error {
+// addAddress tells libp2p about an address, and permits dials to it.
+func (d *dialer) addAddress(ctx context.Context, a p2paddr.Addr) error {
 	sockets, err := resolve(ctx, a.Socket)
 	for _, a.Socket = range sockets {
 		if a.Relay != "" {
-			n.gate.permit(a.Relay, a.Socket)
-			n.Peerstore().AddAddr(a.Relay, a.Socket, permitLife)
+			d.gate.permit(a.Relay, a.Socket)
+			d.swarm.Peerstore().AddAddr(a.Relay, a.Socket, permitLife)
 		}
-		n.gate.permit(a.Host, a.Route())
-		n.Peerstore().AddAddr(a.Host, a.Route(), permitLife)
+		d.gate.permit(a.Host, a.Route())
+		d.swarm.Peerstore().AddAddr(a.Host, a.Route(), permitLife)
 	}
 	return err
 }
 
-// resolve is done here, so that the gate permits exactly what is dialled.
+// resolve looks up a host name here and not in libp2p, so that the gate permits exactly what is dialled.
 func resolve(ctx context.Context, socket ma.Multiaddr) (sockets []ma.Multiaddr, err error) {
 	if p2paddr.IP(socket).IsValid() {
 		return []ma.Multiaddr{socket}, nil
@@ -163,7 +173,7 @@ func explainAttempt(attempt swarm.TransportError) string {
 	return "the relay " + attempt.Address[:len(attempt.Address)-1].String() + ": " + explain(attempt.Cause)
 }
 
-// unreachable is the error for a host that was not reached, so was sent nothing.
+// unreachable returns the error for a host that was not reached, and so was sent nothing.
 func unreachable(what string, err error) error {
 	if errors.Is(err, fault.ClockDisagreement) {
 		return fault.ClockDisagreement.Errorf("%s: %s", what, fault.From(err).Reason())

@@ -17,8 +17,8 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/keystore"
+	"github.com/parley-agents/parley/internal/net/connlimit"
 	"github.com/parley-agents/parley/internal/wire/p2paddr"
 	"github.com/parley-agents/parley/internal/wire/rootcert"
 	"github.com/parley-agents/parley/keys"
@@ -51,6 +51,7 @@ func overBoth(t *testing.T, test func(t *testing.T, socket string)) {
 type member struct {
 	*Host
 	t       *testing.T
+	id      *keystore.Identity
 	opts    Options
 	pins    sync.Map
 	cert    atomic.Pointer[tls.Certificate]
@@ -71,11 +72,11 @@ func newIdentity(t testing.TB) *keystore.Identity {
 }
 
 func newMember(t *testing.T, socket string, relays ...p2paddr.Addr) *member {
-	m := &member{t: t}
+	m := &member{t: t, id: newIdentity(t)}
 	m.opts = Options{
-		Config: &config.P2P{Listen: []string{socket}, Relays: relays}, Identity: newIdentity(t), Now: time.Now,
-		Logger:  hclog.New(&hclog.LoggerOptions{Output: &m.log, Mutex: &m.logMu}),
-		Voucher: func(context.Context) (*tls.Certificate, error) { return m.cert.Load(), nil },
+		Settings: Settings{Listen: []string{socket}, Relays: relays}, Name: m.id.Name, DeriveKey: m.id.Derive, Now: time.Now,
+		Logger:      hclog.New(&hclog.LoggerOptions{Output: &m.log, Mutex: &m.logMu}),
+		Certificate: func(context.Context) (*tls.Certificate, error) { return m.cert.Load(), nil },
 		Peer: func(v *rootcert.Certificate) string {
 			if _, pinned := m.pins.Load(v.Root); pinned {
 				return v.Root.String()
@@ -88,11 +89,11 @@ func newMember(t *testing.T, socket string, relays ...p2paddr.Addr) *member {
 			}
 		},
 	}
-	return m.vouch(rootcert.Host, time.Now())
+	return m.certify(rootcert.Host, time.Now())
 }
 
-func (m *member) vouch(purpose rootcert.Purpose, at time.Time) *member {
-	cert, err := rootcert.New(m.opts.Identity.Root, purpose, at)
+func (m *member) certify(purpose rootcert.Purpose, at time.Time) *member {
+	cert, err := rootcert.New(m.id.Root, purpose, at)
 	require.NoError(m.t, err)
 	m.cert.Store(cert)
 	return m
@@ -100,7 +101,7 @@ func (m *member) vouch(purpose rootcert.Purpose, at time.Time) *member {
 
 func (m *member) pin(others ...*member) *member {
 	for _, other := range others {
-		m.pins.Store(other.opts.Identity.AID, nil)
+		m.pins.Store(other.id.AID, nil)
 	}
 	return m
 }
@@ -136,7 +137,7 @@ func (zeros) Read(p []byte) (int, error) {
 }
 
 func (m *member) startRelay() *Relay {
-	m.opts.Voucher = nil
+	m.opts.Certificate = nil
 	relay, err := NewRelay(m.opts)
 	require.NoError(m.t, err)
 	m.t.Cleanup(func() { relay.Close() })
@@ -148,7 +149,7 @@ func (m *member) awaitReservation() *member {
 	return m
 }
 
-func (m *member) logged(l limit) func() bool {
+func (m *member) logged(l connlimit.Limit) func() bool {
 	return func() bool {
 		m.logMu.Lock()
 		defer m.logMu.Unlock()
@@ -159,15 +160,15 @@ func (m *member) logged(l limit) func() bool {
 // pathTo uses the last of another's addresses, which is the relayed one if there is one.
 func (m *member) pathTo(other *member) *Path {
 	addrs := other.Addresses()
-	return m.Path(addrs[len(addrs)-1:], transport.Trust{Key: other.opts.Identity.AID.Key()})
+	return m.Path(addrs[len(addrs)-1:], transport.Trust{Key: other.id.AID.Key()})
 }
 
 // connectTo returns a connection on which no hello has been said.
 func (m *member) connectTo(other *member) *session {
-	require.NoError(m.t, m.give(m.t.Context(), other.Addresses()[0]))
+	require.NoError(m.t, m.dialer.addAddress(m.t.Context(), other.Addresses()[0]))
 	c, err := m.swarm.DialPeer(m.t.Context(), other.ID())
 	require.NoError(m.t, err)
-	return m.session(c)
+	return m.sessions.get(c)
 }
 
 func (m *member) openStreams() (n int) {

@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/control"
@@ -17,32 +18,36 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/parley-agents/parley/internal/base/cache"
+	"github.com/parley-agents/parley/internal/net/connlimit"
+	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/internal/wire/p2paddr"
 )
 
 const (
 	// permitLife outlasts one dial.
 	permitLife = 30 * time.Second
-	// maxRemembered bounds each table. To lose an entry costs one attempt.
+	// maxRemembered bounds each cache. A lost entry costs one failed attempt.
 	maxRemembered = 16384
-	// unverifiedQUIC handshakes a second are begun without proof of their source address.
+	// unverifiedQUIC is how many QUIC handshakes may begin each second without proof of their source address.
 	unverifiedQUIC = 32
 )
 
 var errFlood = errors.New("too many handshakes")
 
-// A gate decides on each connection, in and out.
+// A gate decides which connections may be dialled and accepted. It is libp2p's ConnectionGater.
 type gate struct {
 	alarm     *alarm
 	neverDial []netip.Prefix
 	permits   *cache.Cache[permit, time.Time]
 
-	handshakes, strangers, peers *crowd
+	handshakes, strangers, peers *connlimit.Limiter
+	// handshaking has the slot of each connection that is in its handshake.
+	handshaking sync.Map
 
 	unverified, quicInAll *rate.Limiter
 	quicByAddress         *cache.Cache[string, *rate.Limiter]
-	// familiar has the sources from which peers have come.
-	familiar *cache.Cache[string, struct{}]
+	// peerSources has the addresses from which trusted peers have connected.
+	peerSources *cache.Cache[string, struct{}]
 }
 
 type permit struct {
@@ -51,18 +56,25 @@ type permit struct {
 }
 
 func newGate(opts Options) *gate {
-	a := &alarm{log: opts.Logger}
 	return &gate{
-		alarm: a, neverDial: opts.Config.NeverDial, permits: cache.New[permit, time.Time](maxRemembered),
-		handshakes: newCrowd(handshakesByAddress, handshakesInAll, a),
-		strangers:  newCrowd(strangersByAddress, strangersInAll, a),
-		peers:      newCrowd(connsByPeer, connsOfPeers, a),
-		unverified: rate.NewLimiter(unverifiedQUIC, unverifiedQUIC), quicInAll: quicInAll.perSecond(),
-		quicByAddress: cache.New[string, *rate.Limiter](maxRemembered), familiar: cache.New[string, struct{}](maxRemembered),
+		alarm: &alarm{log: opts.Logger}, neverDial: opts.Settings.NeverDial, permits: cache.New[permit, time.Time](maxRemembered),
+		handshakes: connlimit.NewPerSource(handshakesInAll, handshakesByAddress),
+		strangers:  connlimit.NewPerSource(strangersInAll, strangersByAddress),
+		peers:      connlimit.NewPerSource(connsOfPeers, connsByPeer),
+		unverified: perSecond(unverifiedQUIC), quicInAll: perSecond(quicInAll.Max),
+		quicByAddress: cache.New[string, *rate.Limiter](maxRemembered), peerSources: cache.New[string, struct{}](maxRemembered),
 	}
 }
 
-// permit lets a route be dialled that the operator or a trusted peer gave.
+// count counts conn in a limiter, and closes it if it is evicted.
+func (g *gate) count(conn io.Closer, in *connlimit.Limiter, source string) *connlimit.Slot {
+	return in.Acquire(source, func(limit string) {
+		g.alarm.hit(limit, source)
+		go conn.Close()
+	})
+}
+
+// permit allows dials to a route for a while. The route must come from the operator or a trusted peer.
 func (g *gate) permit(host peer.ID, route ma.Multiaddr) {
 	g.permits.Put(permit{host, route.String()}, time.Now().Add(permitLife))
 }
@@ -76,52 +88,47 @@ func (*gate) InterceptPeerDial(peer.ID) bool { return true }
 
 func (g *gate) InterceptAccept(c network.ConnMultiaddrs) bool {
 	if conn, ok := c.(io.Closer); ok {
-		g.handshakes.join(conn, sourceOf(p2paddr.IP(c.RemoteMultiaddr())))
-		time.AfterFunc(stallTimeout, func() { g.handshakes.leave(conn) }) // nothing tells of one that fails
+		g.handshaking.Store(c, g.count(conn, g.handshakes, origin.SourceOf(p2paddr.IP(c.RemoteMultiaddr()))))
+		time.AfterFunc(stallTimeout, func() { g.endHandshake(c) }) // libp2p does not report a failed handshake
 	}
 	return true
 }
 
 func (g *gate) InterceptSecured(_ network.Direction, _ peer.ID, c network.ConnMultiaddrs) bool {
-	if conn, ok := c.(io.Closer); ok {
-		g.handshakes.leave(conn)
-	}
+	g.endHandshake(c)
 	return true
+}
+
+func (g *gate) endHandshake(c network.ConnMultiaddrs) {
+	if slot, ok := g.handshaking.LoadAndDelete(c); ok {
+		slot.(*connlimit.Slot).Release()
+	}
 }
 
 func (*gate) InterceptUpgraded(network.Conn) (bool, control.DisconnectReason) { return true, 0 }
 
-// doubtsSource has QUIC verify addresses under load, so that a forged one uses
-// up nobody's share.
-func (g *gate) doubtsSource(net.Addr) bool { return !g.unverified.Allow() }
+// mustVerifySource makes QUIC verify addresses under load, so that a forged address uses up nobody's limit.
+func (g *gate) mustVerifySource(net.Addr) bool { return !g.unverified.Allow() }
 
-// admitQUIC bounds handshakes by their rate, since one under way cannot be dropped.
+// admitQUIC limits the rate of handshakes, because one that is in progress cannot be evicted.
 func (g *gate) admitQUIC(ctx context.Context, client *quic.ClientInfo) (context.Context, error) {
 	remote, ok := client.RemoteAddr.(*net.UDPAddr)
 	if !ok || !client.AddrVerified {
 		return ctx, nil
 	}
-	source := sourceOf(remote.AddrPort().Addr())
+	source := origin.SourceOf(remote.AddrPort().Addr())
 	bucket, ok := g.quicByAddress.Get(source)
 	if !ok {
-		bucket = quicByAddress.perSecond()
+		bucket = perSecond(quicByAddress.Max)
 		g.quicByAddress.Put(source, bucket)
 	}
 	if !bucket.Allow() {
-		g.alarm.hit(quicByAddress, source)
+		g.alarm.hit(quicByAddress.String(), source)
 		return ctx, errFlood
 	}
-	if _, familiar := g.familiar.Get(source); !familiar && !g.quicInAll.Allow() {
-		g.alarm.hit(quicInAll, source)
+	if _, isPeer := g.peerSources.Get(source); !isPeer && !g.quicInAll.Allow() {
+		g.alarm.hit(quicInAll.String(), source)
 		return ctx, errFlood
 	}
 	return ctx, nil
-}
-
-// sourceOf returns what an address is counted by. One IPv6 customer has a whole /64.
-func sourceOf(ip netip.Addr) string {
-	if ip = ip.Unmap(); ip.Is6() {
-		return netip.PrefixFrom(ip.WithZone(""), 64).Masked().String()
-	}
-	return ip.String()
 }

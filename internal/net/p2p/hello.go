@@ -7,6 +7,7 @@ import (
 	"crypto/ecdsa"
 	"crypto/rand"
 	"crypto/sha256"
+	"crypto/tls"
 	"crypto/x509"
 	"encoding/json"
 	"errors"
@@ -27,72 +28,80 @@ const (
 	maxHello      = 32 << 10
 )
 
-// A hello goes each way on a stream of its own. It says whose host this is, and
-// that the connection lives.
+// A hello is sent in each direction on a stream of its own. It says which root key the host acts for, and
+// shows that the connection works.
 type hello struct {
-	// Voucher is the root key's certificate for a key in memory. A relay has none.
-	Voucher []byte `json:"voucher,omitempty"`
-	// Binding is that key's signature on the two hosts. The host key outlives a
-	// rotation, so a certificate for it alone would serve whoever stole the old home.
+	// Certificate is the root key's certificate for a key in memory. A relay has none.
+	Certificate []byte `json:"voucher,omitempty"`
+	// Binding is that key's signature over both host IDs. A certificate for the host key itself would not do:
+	// that key survives a rotation, so whoever stole the old home could use it.
 	Binding []byte `json:"binding,omitempty"`
-	// SeenAs, from a relay, is where the connection comes from.
+	// SeenAs is sent by a relay. It is the address from which the connection arrives.
 	SeenAs string `json:"seen_as,omitempty"`
-	// Refusal says why the other's voucher was not taken.
+	// Refusal is the code with which the other side's certificate was rejected.
 	Refusal string `json:"refusal,omitempty"`
 }
 
-// A credential is a hello's voucher and binding, once made or checked.
+// A credential is a hello that has been verified, with its parsed certificate.
 type credential struct {
-	hello   hello
-	voucher *rootcert.Certificate
+	hello hello
+	cert  *rootcert.Certificate
 }
 
-func bound(speaker, hearer peer.ID) []byte {
+func bindingDigest(speaker, hearer peer.ID) []byte {
 	digest := sha256.Sum256([]byte("parley libp2p binding 1\n" + speaker.String() + "\n" + hearer.String()))
 	return digest[:]
 }
 
-// introduce returns our hello.
-func (n *node) introduce(ctx context.Context, s *session) (hello, error) {
-	if n.Voucher == nil {
+// A greeter exchanges hellos, and records in each session who is at its other end.
+type greeter struct {
+	life        context.Context
+	self        peer.ID
+	certificate func(context.Context) (*tls.Certificate, error) // nil at a relay
+	now         func() time.Time
+	sessions    *sessionTable
+}
+
+func (g *greeter) ourHello(ctx context.Context, s *session) (hello, error) {
+	if g.certificate == nil {
 		return hello{SeenAs: s.RemoteMultiaddr().String()}, nil
 	}
-	cert, err := n.Voucher(ctx)
+	cert, err := g.certificate(ctx)
 	if err != nil {
 		return hello{}, err
 	}
-	if ours := s.ours.Load(); ours != nil && bytes.Equal(ours.hello.Voucher, cert.Leaf.Raw) {
-		return ours.hello, nil
+	if ours := s.ours.Load(); ours != nil && bytes.Equal(ours.Certificate, cert.Leaf.Raw) {
+		return *ours, nil
 	}
-	ours := hello{Voucher: cert.Leaf.Raw}
-	if ours.Binding, err = cert.PrivateKey.(crypto.Signer).Sign(rand.Reader, bound(n.ID(), s.RemotePeer()), crypto.SHA256); err != nil {
+	ours := hello{Certificate: cert.Leaf.Raw}
+	if ours.Binding, err = cert.PrivateKey.(crypto.Signer).Sign(rand.Reader, bindingDigest(g.self, s.RemotePeer()), crypto.SHA256); err != nil {
 		return hello{}, err
 	}
-	s.ours.Store(&credential{hello: ours})
+	s.ours.Store(&ours)
 	return ours, nil
 }
 
-// verify returns the voucher in a hello, if some root key vouches for the speaker.
+// verify returns the certificate in a hello, if a root key signed it and it is bound to these two hosts.
 func (h hello) verify(speaker, hearer peer.ID) (*rootcert.Certificate, error) {
-	if cert, err := x509.ParseCertificate(h.Voucher); err == nil {
+	if cert, err := x509.ParseCertificate(h.Certificate); err == nil {
 		key, _ := cert.PublicKey.(*ecdsa.PublicKey)
-		if v := rootcert.Read(cert, rootcert.Host); v != nil && key != nil && ecdsa.VerifyASN1(key, bound(speaker, hearer), h.Binding) {
+		if v := rootcert.Read(cert, rootcert.Host); v != nil && key != nil && ecdsa.VerifyASN1(key, bindingDigest(speaker, hearer), h.Binding) {
 			return v, nil
 		}
 	}
 	return nil, fault.ServerUnverified.Errorf("no root key vouches for the libp2p host %s", speaker)
 }
 
-// learn keeps the credential in their hello. A bad one takes away the last.
-func (n *node) learn(s *session, theirs hello) (err error) {
-	defer n.judge(s)
+// remember verifies their hello and stores it in the session. An invalid hello removes the earlier one.
+func (g *greeter) remember(s *session, theirs hello) (err error) {
+	defer g.sessions.classify(s)
 	c := s.theirs.Load()
-	if c == nil || !bytes.Equal(c.hello.Voucher, theirs.Voucher) {
+	if c == nil || !bytes.Equal(c.hello.Certificate, theirs.Certificate) {
 		c = &credential{hello: theirs}
-		c.voucher, err = theirs.verify(s.RemotePeer(), n.ID())
+		c.cert, err = theirs.verify(s.RemotePeer(), g.self)
 	}
 	if err == nil {
-		err = c.voucher.CheckDates(n.Now())
+		err = c.cert.CheckDates(g.now())
 	}
 	if err != nil {
 		c = nil
@@ -101,31 +110,31 @@ func (n *node) learn(s *session, theirs hello) (err error) {
 	return err
 }
 
-func (n *node) answerHello(s network.Stream) {
-	ctx, cancel := context.WithTimeout(n.life, stallTimeout)
+func (g *greeter) answer(s network.Stream) {
+	ctx, cancel := context.WithTimeout(g.life, stallTimeout)
 	defer cancel()
 	defer context.AfterFunc(ctx, func() { _ = s.Reset() })()
-	from := n.session(s.Conn())
+	from := g.sessions.get(s.Conn())
 	theirs, err := readHello(s)
 	var ours hello
 	if err == nil {
-		ours, err = n.introduce(ctx, from)
+		ours, err = g.ourHello(ctx, from)
 	}
 	if err != nil {
 		_ = s.Reset()
 		return
 	}
-	if err := n.learn(from, theirs); err != nil {
+	if err := g.remember(from, theirs); err != nil {
 		ours.Refusal = string(fault.CodeOf(err))
 	}
 	_ = json.NewEncoder(s).Encode(ours)
 	s.Close()
 }
 
-// greet exchanges hellos. What it says of the other's voucher is in s.
-func (n *node) greet(ctx context.Context, s *session) error {
-	s.sought.Store(true)
-	ours, err := n.introduce(ctx, s)
+// greet exchanges hellos, and stores the other side's credential in s.
+func (g *greeter) greet(ctx context.Context, s *session) error {
+	s.outgoing.Store(true)
+	ours, err := g.ourHello(ctx, s)
 	if err != nil {
 		return err
 	}
@@ -144,10 +153,11 @@ func (n *node) greet(ctx context.Context, s *session) error {
 		return err
 	}
 	s.rtt.Store(int64(time.Since(sent)))
-	if socket, err := p2paddr.ParseSocket(theirs.SeenAs); err == nil && theirs.Voucher == nil {
+	if socket, err := p2paddr.ParseSocket(theirs.SeenAs); err == nil && theirs.Certificate == nil {
 		s.seenAs.Store(&socket)
 	}
-	if err := n.learn(s, theirs); errors.Is(err, fault.ClockDisagreement) {
+	err = g.remember(s, theirs)
+	if errors.Is(err, fault.ClockDisagreement) {
 		return err
 	}
 	return theirs.refusal(s)

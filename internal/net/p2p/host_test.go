@@ -21,7 +21,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/net/connlimit"
 	"github.com/parley-agents/parley/internal/net/paths"
 	"github.com/parley-agents/parley/internal/wire/rootcert"
 	"github.com/parley-agents/parley/transport"
@@ -38,16 +38,16 @@ func TestCallIsCountedByItsIPAddress(t *testing.T) {
 	})
 }
 
-func TestUnvouchedReceiverGetsNoCall(t *testing.T) {
+func TestUncertifiedReceiverGetsNoCall(t *testing.T) {
 	for name, c := range map[string]struct {
 		spoil func(bob *member)
 		code  fault.Code
 	}{
-		"a listener's certificate": {func(bob *member) { bob.vouch(rootcert.Listener, time.Now()) }, fault.ServerUnverified},
-		"an old voucher":           {func(bob *member) { bob.vouch(rootcert.Host, time.Now().Add(-25*time.Hour)) }, fault.ClockDisagreement},
-		"another root's voucher":   {func(bob *member) { bob.cert.Store(newMember(t, overTCP).cert.Load()) }, fault.ServerUnverified},
+		"a listener's certificate":   {func(bob *member) { bob.certify(rootcert.Listener, time.Now()) }, fault.ServerUnverified},
+		"an old certificate":         {func(bob *member) { bob.certify(rootcert.Host, time.Now().Add(-25*time.Hour)) }, fault.ClockDisagreement},
+		"another root's certificate": {func(bob *member) { bob.cert.Store(newMember(t, overTCP).cert.Load()) }, fault.ServerUnverified},
 		// What a thief of the home has after a rotation: the host key, and the public certificate.
-		"a copied voucher": {func(bob *member) { bob.cert.Load().PrivateKey = newMember(t, overTCP).cert.Load().PrivateKey }, fault.ServerUnverified},
+		"a copied certificate": {func(bob *member) { bob.cert.Load().PrivateKey = newMember(t, overTCP).cert.Load().PrivateKey }, fault.ServerUnverified},
 	} {
 		t.Run(name, func(t *testing.T) {
 			bob := newMember(t, overQUIC)
@@ -61,7 +61,7 @@ func TestUnvouchedReceiverGetsNoCall(t *testing.T) {
 
 func TestBindingIsForOnePairOfHosts(t *testing.T) {
 	alice, bob, carol := newMember(t, overTCP).start(), newMember(t, overTCP).start(), newMember(t, overTCP).start()
-	said, err := alice.introduce(t.Context(), alice.connectTo(bob))
+	said, err := alice.greeter.ourHello(t.Context(), alice.connectTo(bob))
 	require.NoError(t, err)
 	_, err = said.verify(alice.ID(), bob.ID())
 	require.NoError(t, err)
@@ -73,7 +73,7 @@ func TestBindingIsForOnePairOfHosts(t *testing.T) {
 
 func TestStrangerOpensOnlyWhatItMay(t *testing.T) {
 	bob := newMember(t, overQUIC).start()
-	alice := newMember(t, overQUIC).vouch(rootcert.Listener, time.Now()).start()
+	alice := newMember(t, overQUIC).certify(rootcert.Listener, time.Now()).start()
 	s := alice.connectTo(bob)
 	refused := func(opened *stream, err error) {
 		t.Helper()
@@ -83,10 +83,10 @@ func TestStrangerOpensOnlyWhatItMay(t *testing.T) {
 		require.ErrorIs(t, err, network.ErrReset)
 	}
 	refused(s.open(t.Context(), httpProtocol))
-	require.ErrorContains(t, alice.greet(t.Context(), s), "refused our voucher")
+	require.ErrorContains(t, alice.greeter.greet(t.Context(), s), "refused our voucher")
 	refused(s.open(t.Context(), httpProtocol))
 
-	alice.vouch(rootcert.Host, time.Now())
+	alice.certify(rootcert.Host, time.Now())
 	mustGet(t, alice.pathTo(bob), "/")
 	refused(s.open(t.Context(), circuit.ProtoIDv2Stop))
 	refused(s.open(t.Context(), holepunch.Protocol))
@@ -99,7 +99,7 @@ func TestDialsOnlyWhatWasGiven(t *testing.T) {
 	require.ErrorContains(t, err, "gater disallows")
 
 	rented := newMember(t, overTCP)
-	rented.opts.Config.NeverDial = []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")}
+	rented.opts.Settings.NeverDial = []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")}
 	_, err = get(rented.start().pathTo(bob), "/")
 	require.ErrorContains(t, err, "never_dial")
 	assert.Empty(t, bob.swarm.Conns())
@@ -109,7 +109,7 @@ func TestNameIsResolved(t *testing.T) {
 	alice, bob := newMember(t, overTCP).start(), newMember(t, overTCP).start()
 	addrs := bob.Addresses()
 	addrs[0].Socket = ma.StringCast("/dns4/localhost").Encapsulate(addrs[0].Socket[1:])
-	assert.NotEmpty(t, mustGet(t, alice.Path(addrs, transport.Trust{Key: bob.opts.Identity.AID.Key()}), "/"))
+	assert.NotEmpty(t, mustGet(t, alice.Path(addrs, transport.Trust{Key: bob.id.AID.Key()}), "/"))
 }
 
 // Nothing here is dialled.
@@ -123,7 +123,7 @@ func TestPunchesOnlyPublicAddressesOfTrustedPeers(t *testing.T) {
 	for _, other := range []string{"/ip4/10.0.0.1/tcp/1", "/ip4/100.64.0.1/tcp/1", "/ip4/127.0.0.1/tcp/1", "/ip4/169.254.0.1/tcp/1", "/ip6/fd00::1/tcp/1", "/dns/a.example/tcp/1", "/ip4/198.51.100.1"} {
 		offered = append(offered, ma.StringCast(other))
 	}
-	rules := punchRules{host: bob.Host}
+	rules := punchRules{node: bob.node}
 	assert.Empty(t, rules.FilterRemote(carol.ID(), offered))
 	assert.False(t, bob.gate.InterceptAddrDial(carol.ID(), public))
 	assert.Equal(t, []ma.Multiaddr{public}, rules.FilterRemote(alice.ID(), offered))
@@ -131,12 +131,12 @@ func TestPunchesOnlyPublicAddressesOfTrustedPeers(t *testing.T) {
 }
 
 func TestAnnouncedAddressesReplaceListening(t *testing.T) {
-	cfg, id := &config.P2P{Listen: []string{"/ip4/10.0.0.1/tcp/4001", overQUIC}}, newIdentity(t)
-	addrs, err := AddressesOf(cfg, id)
+	cfg, id := Settings{Listen: []string{"/ip4/10.0.0.1/tcp/4001", overQUIC}}, newIdentity(t)
+	addrs, err := AddressesOf(cfg, id.Derive)
 	require.NoError(t, err)
 	require.Len(t, addrs, 1, "port 0 is not known yet")
 	cfg.Announce = []string{"/dns/bob.example/tcp/443"}
-	addrs, err = AddressesOf(cfg, id)
+	addrs, err = AddressesOf(cfg, id.Derive)
 	require.NoError(t, err)
 	require.Len(t, addrs, 1)
 	assert.Equal(t, cfg.Announce[0], addrs[0].Socket.String())
@@ -153,17 +153,17 @@ func TestStalledStreamsStarveNoPeer(t *testing.T) {
 	overBoth(t, func(t *testing.T, socket string) {
 		alice, greedy := newMember(t, socket).start(), newMember(t, socket).start()
 		bob := newMember(t, socket).pin(alice, greedy).start()
-		for staller, bound := range map[*member]limit{newMember(t, socket).start(): strangerStreams, greedy: peerStreams} {
+		for staller, bound := range map[*member]connlimit.Limit{newMember(t, socket).start(): strangerStreams, greedy: peerStreams} {
 			s := staller.connectTo(bob)
-			require.NoError(t, staller.greet(t.Context(), s))
+			require.NoError(t, staller.greeter.greet(t.Context(), s))
 			var err error
 			opened := -1
 			for ; err == nil; opened++ {
 				_, err = s.open(t.Context(), httpProtocol)
 			}
-			assert.InDelta(t, bound.max, opened, 1)
+			assert.InDelta(t, bound.Max, opened, 1)
 			assert.Contains(t, explain(err), bound.String())
-			eventually(t, bound.name, bob.logged(bound))
+			eventually(t, bound.Name, bob.logged(bound))
 		}
 		mustGet(t, alice.pathTo(bob), "/")
 	})
@@ -178,20 +178,20 @@ func TestFloodOfConnectionsStarvesNoPeer(t *testing.T) {
 
 	_, address, err := manet.DialArgs(bob.Addresses()[0].Socket)
 	require.NoError(t, err)
-	for range handshakesByAddress.max + 20 {
+	for range handshakesByAddress.Max + 20 {
 		silent, err := net.Dial("tcp", address)
 		require.NoError(t, err)
 		defer silent.Close()
 	}
 	eventually(t, "the limit on handshakes", bob.logged(handshakesByAddress))
 	stranger, to := newMember(t, overTCP).start(), bob.Addresses()[0].Socket
-	for range strangersByAddress.max + 20 {
+	for range strangersByAddress.Max + 20 {
 		idle, err := stranger.swarm.TransportForDialing(to).Dial(t.Context(), to, bob.ID())
 		require.NoError(t, err)
 		defer idle.Close()
 	}
 	eventually(t, "the limit on strangers", bob.logged(strangersByAddress))
-	eventually(t, "the surplus is closed", func() bool { return len(bob.swarm.Conns()) <= strangersByAddress.max+1 })
+	eventually(t, "the surplus is closed", func() bool { return len(bob.swarm.Conns()) <= strangersByAddress.Max+1 })
 
 	mustGet(t, late.pathTo(bob), "/")
 	assert.False(t, first.IsClosed())
@@ -226,7 +226,7 @@ func TestManyCallsLeakNothing(t *testing.T) {
 		}
 		path.CloseIdleConnections()
 		eventually(t, "streams end", func() bool {
-			return alice.openStreams()+bob.openStreams()+int(bob.sessionsWith(alice.ID())[0].streams.Load()) == 0
+			return alice.openStreams()+bob.openStreams()+int(bob.sessions.with(alice.ID())[0].streams.Load()) == 0
 		})
 		eventually(t, "goroutines end", func() bool { return runtime.NumGoroutine() <= before+2 })
 	}
@@ -247,7 +247,7 @@ func FuzzHello(f *testing.F) {
 	id := newIdentity(f)
 	cert, err := rootcert.New(id.Root, rootcert.Host, time.Now())
 	require.NoError(f, err)
-	seed, _ := json.Marshal(hello{Voucher: cert.Leaf.Raw, Binding: []byte{0}})
+	seed, _ := json.Marshal(hello{Certificate: cert.Leaf.Raw, Binding: []byte{0}})
 	f.Add(seed)
 	f.Add([]byte(`{"seen_as":"` + strings.Repeat("x", maxHello) + `"}`))
 	f.Fuzz(func(t *testing.T, data []byte) {

@@ -1,44 +1,35 @@
 package p2p
 
 import (
-	"fmt"
-	"io"
-	"slices"
 	"sync"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"golang.org/x/time/rate"
+
+	"github.com/parley-agents/parley/internal/net/connlimit"
 )
 
-// stallTimeout is how long the other side may take over a step that needs no thought.
+// stallTimeout is how long the other side may take over a step that should be immediate.
 const stallTimeout = 10 * time.Second
 
-// A limit is a bound, and the name by which the log and the manual know it.
-type limit struct {
-	name string
-	max  int
-}
-
-// What is counted by address leaves room for an office behind one NAT. Strangers
-// are counted apart from peers, so they take nothing that a peer could use.
+// The log and the manual use these names. The limits for one address leave room for an office behind a NAT.
+// Strangers are counted apart from peers, so they cannot use up what a peer needs.
 var (
-	handshakesByAddress = limit{"handshakes from one address", 128}
-	handshakesInAll     = limit{"handshakes", 512}
-	strangersByAddress  = limit{"strangers' connections from one address", 128}
-	strangersInAll      = limit{"strangers' connections", 256}
-	connsByPeer         = limit{"connections of one peer", 32}
-	connsOfPeers        = limit{"peers' connections", 4096}
-	strangerStreams     = limit{"streams on a stranger's connection", 32}
+	handshakesByAddress = connlimit.Limit{Max: 128, Name: "handshakes from one address"}
+	handshakesInAll     = connlimit.Limit{Max: 512, Name: "handshakes"}
+	strangersByAddress  = connlimit.Limit{Max: 128, Name: "strangers' connections from one address"}
+	strangersInAll      = connlimit.Limit{Max: 256, Name: "strangers' connections"}
+	connsByPeer         = connlimit.Limit{Max: 32, Name: "connections of one peer"}
+	connsOfPeers        = connlimit.Limit{Max: 4096, Name: "peers' connections"}
+	strangerStreams     = connlimit.Limit{Max: 32, Name: "streams on a stranger's connection"}
 	// peerStreams is below what QUIC allows, past which a caller would only wait.
-	peerStreams   = limit{"streams on a peer's connection", 240}
-	quicByAddress = limit{"QUIC handshakes a second from one address", 128}
-	quicInAll     = limit{"QUIC handshakes a second", 512}
+	peerStreams   = connlimit.Limit{Max: 240, Name: "streams on a peer's connection"}
+	quicByAddress = connlimit.Limit{Max: 128, Name: "QUIC handshakes a second from one address"}
+	quicInAll     = connlimit.Limit{Max: 512, Name: "QUIC handshakes a second"}
 )
 
-func (l limit) String() string { return fmt.Sprintf("%d %s", l.max, l.name) }
-
-func (l limit) perSecond() *rate.Limiter { return rate.NewLimiter(rate.Limit(l.max), l.max) }
+func perSecond(n int) *rate.Limiter { return rate.NewLimiter(rate.Limit(n), n) }
 
 // An alarm logs each limit that is hit, but not so often that a flood fills the log.
 type alarm struct {
@@ -46,72 +37,7 @@ type alarm struct {
 	paces sync.Map // a *rate.Sometimes for each limit
 }
 
-func (a *alarm) hit(l limit, by string) {
-	pace, _ := a.paces.LoadOrStore(l, &rate.Sometimes{Interval: time.Minute})
-	pace.(*rate.Sometimes).Do(func() { a.log.Warn("a libp2p limit was hit", "limit", l.String(), "by", by) })
-}
-
-// A crowd is a bounded set of connections. A full one drops the oldest of the
-// source that has most, so that to hold connections open keeps nobody out.
-type crowd struct {
-	each, all limit
-	alarm     *alarm
-
-	mu       sync.Mutex
-	sourceOf map[io.Closer]string
-	bySource map[string][]io.Closer
-}
-
-func newCrowd(each, all limit, a *alarm) *crowd {
-	return &crowd{each: each, all: all, alarm: a, sourceOf: map[io.Closer]string{}, bySource: map[string][]io.Closer{}}
-}
-
-// join adds conn, or moves it to another source.
-func (c *crowd) join(conn io.Closer, source string) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if was, ok := c.sourceOf[conn]; ok && was == source {
-		return
-	}
-	c.remove(conn)
-	if len(c.bySource[source]) >= c.each.max {
-		c.evict(source, c.each)
-	} else if len(c.sourceOf) >= c.all.max {
-		c.evict(c.fullest(), c.all)
-	}
-	c.sourceOf[conn], c.bySource[source] = source, append(c.bySource[source], conn)
-}
-
-func (c *crowd) leave(conn io.Closer) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.remove(conn)
-}
-
-func (c *crowd) fullest() (fullest string) {
-	most := 0
-	for source, conns := range c.bySource {
-		if len(conns) > most {
-			fullest, most = source, len(conns)
-		}
-	}
-	return fullest
-}
-
-func (c *crowd) evict(source string, hit limit) {
-	oldest := c.bySource[source][0]
-	c.remove(oldest)
-	c.alarm.hit(hit, source)
-	go oldest.Close()
-}
-
-func (c *crowd) remove(conn io.Closer) {
-	source, ok := c.sourceOf[conn]
-	if !ok {
-		return
-	}
-	delete(c.sourceOf, conn)
-	if c.bySource[source] = slices.DeleteFunc(c.bySource[source], func(o io.Closer) bool { return o == conn }); len(c.bySource[source]) == 0 {
-		delete(c.bySource, source)
-	}
+func (a *alarm) hit(limit, by string) {
+	pace, _ := a.paces.LoadOrStore(limit, &rate.Sometimes{Interval: time.Minute})
+	pace.(*rate.Sometimes).Do(func() { a.log.Warn("a libp2p limit was hit", "limit", limit, "by", by) })
 }

@@ -14,25 +14,31 @@ import (
 
 const (
 	httpProtocol = "/http/1.1"
-	// lingerTime lets the last reply leave. QUIC has no kernel to send it after we exit.
+	// lingerTime lets the last reply leave. QUIC runs in our process, so nothing sends it after we exit.
 	lingerTime = 250 * time.Millisecond
 )
 
+// A listener passes the streams of incoming calls to an HTTP server.
 type listener struct {
+	sessions  *sessionTable
 	streams   chan net.Conn
 	closed    chan struct{}
 	closing   sync.Once
 	lastWrite atomic.Int64
 }
 
-func (h *Host) serveHTTP(s network.Stream) {
-	c := &incoming{conn: conn{s.(*stream)}, listener: h.listener}
-	if !c.session.called.Swap(true) {
-		h.judge(c.session)
+func newListener(sessions *sessionTable) *listener {
+	return &listener{sessions: sessions, streams: make(chan net.Conn), closed: make(chan struct{})}
+}
+
+func (l *listener) serve(s network.Stream) {
+	c := &incoming{conn: conn{s.(*stream)}, listener: l}
+	if !c.session.incoming.Swap(true) {
+		l.sessions.classify(c.session)
 	}
 	select {
-	case h.listener.streams <- c:
-	case <-h.listener.closed:
+	case l.streams <- c:
+	case <-l.closed:
 		_ = s.Reset()
 	}
 }
@@ -55,7 +61,7 @@ func (*listener) Addr() net.Addr { return address("libp2p") }
 
 func (l *listener) linger() {
 	if last := l.lastWrite.Load(); last != 0 {
-		time.Sleep(time.Duration(last) + lingerTime - time.Since(epoch))
+		time.Sleep(lingerTime - time.Duration(uptime()-last))
 	}
 }
 
@@ -69,11 +75,11 @@ type conn struct{ *stream }
 
 func (conn) LocalAddr() net.Addr { return address("libp2p") }
 
-// RemoteAddr is what rate limits count by. Host keys cost nothing, so it is the
-// IP address; behind a relay, which all share, it is the root key that the relay admitted.
+// RemoteAddr is the key for rate limits. It is the IP address, because anyone can make more host keys. All
+// callers behind a relay share an address, so there it is the root key that the relay admitted.
 func (c conn) RemoteAddr() net.Addr {
 	if theirs := c.session.theirs.Load(); c.session.relayed && theirs != nil {
-		return address("relayed " + theirs.voucher.Root.String())
+		return address("relayed " + theirs.cert.Root.String())
 	}
 	if remote, err := manet.ToNetAddr(c.session.RemoteMultiaddr()[:2]); err == nil {
 		return remote
@@ -81,8 +87,8 @@ func (c conn) RemoteAddr() net.Addr {
 	return address("libp2p")
 }
 
-// incoming is a caller's stream. Over TCP, a caller that closes it says only
-// that it has done sending, and a reply would wait on it for ever.
+// incoming is a caller's stream. Over TCP, a caller's close says only that it has finished sending. Writes
+// get a deadline from then on, or a reply that nobody reads would block for ever.
 type incoming struct {
 	conn
 	listener *listener
@@ -102,6 +108,6 @@ func (c *incoming) Write(p []byte) (int, error) {
 	if c.finished.Load() {
 		_ = c.SetWriteDeadline(time.Now().Add(stallTimeout))
 	}
-	defer func() { c.listener.lastWrite.Store(int64(time.Since(epoch))) }()
+	defer func() { c.listener.lastWrite.Store(uptime()) }()
 	return c.conn.Write(p)
 }

@@ -32,22 +32,22 @@ type Advert struct {
 	Endpoints []p2paddr.Addr `json:"endpoints"`
 }
 
-// describe returns our advert, for the network in which we have the address local.
-func (h *Host) describe(local netip.Addr) []string {
-	ctx, cancel := context.WithTimeout(h.life, nearbyWait)
+// advert returns our advert, for the network in which we have the address local.
+func (n *node) advert(local netip.Addr) []string {
+	ctx, cancel := context.WithTimeout(n.life, nearbyWait)
 	defer cancel()
-	cert, err := h.Voucher(ctx)
+	cert, err := n.Certificate(ctx)
 	if err != nil {
 		return nil
 	}
 	var addrs []string
-	for _, socket := range h.sockets() {
+	for _, socket := range n.sockets() {
 		if ip := p2paddr.IP(socket); ip == local || ip == netip.IPv4Unspecified() {
-			addrs = append(addrs, "addr="+p2paddr.Addr{Socket: p2paddr.WithIP(socket, local), Host: h.ID()}.String())
+			addrs = append(addrs, "addr="+p2paddr.Addr{Socket: p2paddr.WithIP(socket, local), Host: n.ID()}.String())
 		}
 	}
-	text := append([]string{"name=" + h.Identity.Name, "aid=" + cert.Leaf.Issuer.CommonName}, addrs...)
-	signature, err := h.key.Sign(advertSigned(text))
+	text := append([]string{"name=" + n.Name, "aid=" + cert.Leaf.Issuer.CommonName}, addrs...)
+	signature, err := n.key.Sign(advertSigned(text))
 	if err != nil || len(addrs) == 0 {
 		return nil
 	}
@@ -56,22 +56,23 @@ func (h *Host) describe(local netip.Addr) []string {
 
 func advertSigned(text []string) []byte { return []byte(advertPurpose + strings.Join(text, "\n")) }
 
-// readAdvert takes only addresses of the sender's own, so that an advert, even
-// one that is repeated by another, points at no third machine.
+// readAdvert verifies an advert. It accepts only the sender's own addresses, so that a replayed advert cannot
+// point at a third machine.
 func readAdvert(sender netip.Addr, text []string) (a Advert, ok bool) {
 	if len(text) < 4 || len(text) > 3+maxDirect {
 		return Advert{}, false
 	}
 	signed := text[:len(text)-1]
-	a.Name = strings.TrimPrefix(text[0], "name=")
 	aid, errAID := identity.ParseAID(strings.TrimPrefix(text[1], "aid="))
 	signature, errSignature := b64.Decode(strings.TrimPrefix(text[len(signed)], "sig="))
-	if a.AID = aid; errAID != nil || errSignature != nil || origin.CheckName(a.Name) != nil {
+	a = Advert{Name: strings.TrimPrefix(text[0], "name="), AID: aid}
+	if errAID != nil || errSignature != nil || origin.CheckName(a.Name) != nil {
 		return Advert{}, false
 	}
 	for _, field := range signed[2:] {
 		addr, err := p2paddr.Parse(strings.TrimPrefix(field, "addr="))
-		if a.Endpoints = append(a.Endpoints, addr); err != nil || addr.Relay != "" || p2paddr.IP(addr.Socket) != sender || addr.Host != a.Endpoints[0].Host {
+		a.Endpoints = append(a.Endpoints, addr)
+		if err != nil || addr.Relay != "" || p2paddr.IP(addr.Socket) != sender || addr.Host != a.Endpoints[0].Host {
 			return Advert{}, false
 		}
 	}
@@ -99,9 +100,9 @@ func Find(ctx context.Context) ([]Advert, error) {
 	return found, err
 }
 
-// nearby returns where a host that the operator pinned says that it is now.
+// nearby asks the local network for the current addresses of a pinned host.
 func (h *Host) nearby(ctx context.Context, id peer.ID) (addrs []p2paddr.Addr) {
-	if !h.Config.MDNS {
+	if !h.Settings.MDNS {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, nearbyWait)

@@ -36,19 +36,19 @@ type Path struct {
 	current *pool
 }
 
-// A pool is the streams of one proved connection.
+// A pool holds the streams of one verified connection.
 type pool struct {
 	session *session
 	*http.Transport
 }
 
-// Path returns the way to the one host that addrs name. It carries nothing
-// until the key in proof has vouched for that host.
+// Path returns the path to the host that addrs name. It sends nothing until the key in proof has certified
+// the host.
 func (h *Host) Path(addrs []p2paddr.Addr, proof transport.Trust) *Path {
 	return &Path{host: h, id: addrs[0].Host, addrs: addrs, proof: proof}
 }
 
-// Origin is what stands for the host in URLs and logs.
+// Origin implements [paths.Path]. The host's ID stands in for a host name.
 func (p *Path) Origin() origin.Origin {
 	return origin.Origin{Scheme: "libp2p", Authority: p.id.String()}
 }
@@ -59,7 +59,8 @@ func (p *Path) Connect(ctx context.Context) (kind string, rtt time.Duration, err
 	if err != nil {
 		return "", 0, err
 	}
-	if kind = paths.Libp2pDirect; pool.session.relayed {
+	kind = paths.Libp2pDirect
+	if pool.session.relayed {
 		kind = paths.Libp2pRelayed
 	}
 	return kind, time.Duration(pool.session.rtt.Load()), nil
@@ -68,11 +69,11 @@ func (p *Path) Connect(ctx context.Context) (kind string, rtt time.Duration, err
 func (p *Path) connect(ctx context.Context) (*pool, error) {
 	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
-	s, err := p.host.reach(ctx, p.id, callPatience, p.addresses)
+	s, err := p.host.dialer.reach(ctx, p.id, probeTimeout, p.addresses)
 	if err != nil {
 		return nil, unreachable(p.describe(), err)
 	}
-	if err := p.prove(s); err != nil {
+	if err := p.verify(s); err != nil {
 		return nil, err
 	}
 	p.mu.Lock()
@@ -97,15 +98,15 @@ func (p *Path) addresses(ctx context.Context) []p2paddr.Addr {
 	return append(p.host.nearby(ctx, p.id), p.addrs...)
 }
 
-func (p *Path) prove(s *session) error {
+func (p *Path) verify(s *session) error {
 	theirs := s.theirs.Load()
 	if theirs == nil {
 		return fault.ServerUnverified.Errorf("no root key vouches for the libp2p host %s", p.id).
 			WithRemedy("Compare the multiaddress with the peer's `parley id`.")
 	}
-	err := theirs.voucher.Check(p.id.String(), p.proof.Key, p.proof.FollowRotation, p.host.Now())
+	err := theirs.cert.Check(p.id.String(), p.proof.Key, p.proof.FollowRotation, p.host.Now())
 	if err == nil {
-		s.proved.Store(true)
+		s.verified.Store(true)
 	}
 	return err
 }
@@ -125,7 +126,8 @@ func (p *Path) newPool(s *session) *pool {
 	return &pool{s, t}
 }
 
-// usable returns the pool in use, unless its connection has ended or been bettered.
+// usable returns the current pool, unless its connection has ended or a direct one has replaced a relayed
+// one.
 func (p *Path) usable() *pool {
 	p.mu.Lock()
 	pool := p.current
@@ -139,7 +141,7 @@ func (p *Path) usable() *pool {
 // RoundTrip implements [paths.Path].
 func (p *Path) RoundTrip(req *http.Request) (resp *http.Response, err error) {
 	pool := p.usable()
-	if pool == nil || p.prove(pool.session) != nil { // a voucher lasts a day
+	if pool == nil || p.verify(pool.session) != nil { // a certificate lasts only a day
 		pool, err = p.connect(req.Context())
 	}
 	if err != nil {
@@ -151,7 +153,8 @@ func (p *Path) RoundTrip(req *http.Request) (resp *http.Response, err error) {
 	// libp2p has encrypted the stream already.
 	plain, url := *req, *req.URL
 	url.Scheme, url.Host, plain.URL = "http", p.id.String(), &url
-	if resp, err = pool.RoundTrip(&plain); err == nil {
+	resp, err = pool.RoundTrip(&plain)
+	if err == nil {
 		resp.Request = req
 	}
 	return resp, err

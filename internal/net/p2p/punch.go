@@ -2,7 +2,6 @@ package p2p
 
 import (
 	"context"
-	"io"
 	"slices"
 	"time"
 
@@ -21,48 +20,43 @@ const (
 	punchEvery = 5 * time.Minute
 )
 
-func (h *Host) startPunching() (err error) {
-	rules := punchRules{host: h}
-	// FilterLocal has the last word on our addresses; these only show that there are some.
-	h.puncher, err = holepunch.NewService(h.node, rules, h.swarm.ListenAddresses,
-		holepunch.WithAddrFilter(rules), holepunch.DirectDialTimeout(punchTimeout))
-	if err == nil {
-		h.closers = slices.Insert(h.closers, 0, io.Closer(h.puncher)) // after the connections that it may wait on
-	}
-	return err
+func newPuncher(n *node) (*holepunch.Service, error) {
+	rules := punchRules{node: n}
+	// FilterLocal decides which addresses are offered. ListenAddresses only shows that there are some.
+	return holepunch.NewService(n, rules, n.swarm.ListenAddresses, holepunch.WithAddrFilter(rules), holepunch.DirectDialTimeout(punchTimeout))
 }
 
 // punchRules keep hole punching to trusted peers and public addresses.
 type punchRules struct {
 	identify.IDService // of which the service uses IdentifyWait alone
-	host               *Host
+	node               *node
 }
 
 // IdentifyWait holds the first attempt until a trusted peer has called, by when
 // each side has checked the other.
-func (r punchRules) IdentifyWait(c network.Conn) <-chan struct{} { return r.host.session(c).inUse }
+func (r punchRules) IdentifyWait(c network.Conn) <-chan struct{} { return r.node.sessions.get(c).inUse }
 
 func (r punchRules) FilterLocal(id peer.ID, _ []ma.Multiaddr) []ma.Multiaddr {
-	h := r.host
-	if !h.trusts(id) {
+	n := r.node
+	if !n.sessions.trusts(id) {
 		return nil
 	}
 	var sockets []ma.Multiaddr
-	for _, s := range h.sessionsOf(h.swarm.Conns()) {
+	for _, s := range n.sessions.of(n.swarm.Conns()) {
 		if seen := s.seenAs.Load(); seen != nil {
 			sockets = append(sockets, *seen)
 		}
 	}
-	return punchable(append(sockets, directSockets(h.Config, h.sockets())...))
+	return punchable(append(sockets, directSockets(n.Settings, n.sockets())...))
 }
 
 func (r punchRules) FilterRemote(id peer.ID, offered []ma.Multiaddr) []ma.Multiaddr {
-	if !r.host.trusts(id) {
+	if !r.node.sessions.trusts(id) {
 		return nil
 	}
 	sockets := punchable(offered)
 	for _, socket := range sockets {
-		r.host.gate.permit(id, socket)
+		r.node.gate.permit(id, socket)
 	}
 	return sockets
 }
@@ -84,24 +78,24 @@ type punch struct {
 	ended  chan struct{}
 }
 
-// Connect is how hole punching dials, though a relayed connection exists.
-func (n *node) Connect(ctx context.Context, to peer.AddrInfo) error {
+// punch dials a host directly, although a relayed connection to it exists.
+func (d *dialer) punch(ctx context.Context, to peer.AddrInfo) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	p := &punch{to.ID, cancel, make(chan struct{})}
-	n.punches.Store(p, nil)
+	d.punches.Store(p, nil)
 	defer close(p.ended)
-	defer n.punches.Delete(p)
+	defer d.punches.Delete(p)
 
-	n.Peerstore().AddAddrs(to.ID, to.Addrs, permitLife)
-	_, err := n.swarm.DialPeer(ctx, to.ID)
+	d.swarm.Peerstore().AddAddrs(to.ID, to.Addrs, permitLife)
+	_, err := d.swarm.DialPeer(ctx, to.ID)
 	return err
 }
 
-// endPunches makes way for a fresh dial. While any dial to a host lasts, libp2p
-// answers another with what each address gave before, even a closed connection.
-func (n *node) endPunches(to peer.ID) {
-	for key := range n.punches.Range {
+// endPunches cancels the punches to a host before a new dial. While any dial to a host is in progress, libp2p
+// answers another with each address's earlier result, even if that is a closed connection.
+func (d *dialer) endPunches(to peer.ID) {
+	for key := range d.punches.Range {
 		if p := key.(*punch); p.to == to {
 			p.cancel()
 			<-p.ended
@@ -109,20 +103,20 @@ func (n *node) endPunches(to peer.ID) {
 	}
 }
 
-func (n *node) hasDirect(id peer.ID) bool {
-	return slices.ContainsFunc(n.swarm.ConnsToPeer(id), func(c network.Conn) bool { return !isCircuit(c.RemoteMultiaddr()) })
+func (s *stack) hasDirect(id peer.ID) bool {
+	return slices.ContainsFunc(s.swarm.ConnsToPeer(id), func(c network.Conn) bool { return !isCircuit(c.RemoteMultiaddr()) })
 }
 
-// punchAgain follows a first attempt that failed, or a direct connection that was lost.
-func (h *Host) punchAgain(s *session) {
+// punchAgain retries hole punching after a first attempt has failed or a direct connection was lost.
+func punchAgain(n *node, puncher *holepunch.Service, s *session) {
 	if !s.relayed || s.Stat().Direction != network.DirInbound || !s.trusted() {
 		return
 	}
 	if s.punchAt.IsZero() {
 		s.punchAt = time.Now().Add(4 * punchTimeout)
 	}
-	if s.streams.Load() > 0 && time.Now().After(s.punchAt) && !h.hasDirect(s.RemotePeer()) {
+	if s.streams.Load() > 0 && time.Now().After(s.punchAt) && !n.hasDirect(s.RemotePeer()) {
 		s.punchAt = time.Now().Add(punchEvery)
-		h.background.Go(func() { _ = h.puncher.DirectConnect(s.RemotePeer()) })
+		n.background.Go(func() { _ = puncher.DirectConnect(s.RemotePeer()) })
 	}
 }

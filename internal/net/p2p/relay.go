@@ -9,7 +9,7 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/relay"
 	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/parley-agents/parley/internal/wire/p2paddr"
+	"github.com/parley-agents/parley/internal/net/connlimit"
 )
 
 const (
@@ -21,57 +21,57 @@ const (
 
 var (
 	relayListen     = []string{"/ip4/0.0.0.0/udp/4001/quic-v1", "/ip4/0.0.0.0/tcp/4001"}
-	circuitsByAgent = limit{"relayed connections of one agent", 200}
+	circuitsByAgent = connlimit.Limit{Max: 200, Name: "relayed connections of one agent"}
 )
 
 // A Relay joins its peers to each other. What it carries is encrypted from end to end.
 type Relay struct {
-	node    *node
-	started time.Time
-	// early has the hosts that have asked for a reservation during startGrace.
-	early sync.Map
+	*node
+	close func() error
 }
 
 // NewRelay returns once it listens.
-func NewRelay(opts Options) (_ *Relay, err error) {
-	r := &Relay{started: time.Now()}
-	if r.node, err = newNode(opts, relayLabel); err != nil {
+func NewRelay(opts Options) (*Relay, error) {
+	n, err := newNode(opts, relayLabel)
+	if err != nil {
 		return nil, err
 	}
-	// With no Limit, a connection lasts as long and carries as much as its ends wish.
-	// Only peers are admitted, so their number bounds the rest.
-	service, err := relay.New(r.node, relay.WithACL(admission{r}), relay.WithResources(relay.Resources{
-		ReservationTTL: reservationLife, MaxCircuits: circuitsByAgent.max, BufferSize: 16 << 10,
-		MaxReservations: connsOfPeers.max, MaxReservationsPerIP: connsOfPeers.max, MaxReservationsPerASN: connsOfPeers.max,
+	// No Limit is set, so a connection may last for any time and carry any amount. Only peers are admitted.
+	service, err := relay.New(n, relay.WithACL(&admission{sessions: n.sessions, started: time.Now()}), relay.WithResources(relay.Resources{
+		ReservationTTL: reservationLife, MaxCircuits: circuitsByAgent.Max, BufferSize: 16 << 10,
+		MaxReservations: connsOfPeers.Max, MaxReservationsPerIP: connsOfPeers.Max, MaxReservationsPerASN: connsOfPeers.Max,
 	}))
-	if err == nil {
-		r.node.closers = append(r.node.closers, service)
-		err = r.node.listen(relayListen)
-	}
 	if err != nil {
+		return nil, errors.Join(err, n.shutdown(closers{n.stack}))
+	}
+	r := &Relay{n, sync.OnceValue(func() error { return n.shutdown(closers{n.stack, service}) })}
+	if err := n.listen(opts.Settings.Listen, relayListen); err != nil {
 		return nil, errors.Join(err, r.Close())
 	}
-	r.node.background.Go(func() { r.node.tend(dropUnlisted) })
+	n.background.Go(func() { n.recheck(dropUnlisted) })
 	return r, nil
 }
 
-// Addresses returns what agents put under p2p.relays.
-func (r *Relay) Addresses() []p2paddr.Addr { return r.node.Addresses() }
-
 // Close ends every connection.
-func (r *Relay) Close() error { return r.node.Close() }
+func (r *Relay) Close() error { return r.close() }
 
-// dropUnlisted ends what an agent has open, once it is a peer no longer.
+// dropUnlisted closes the connection of an agent that is no longer a peer.
 func dropUnlisted(s *session) {
 	if s.admitted.Load() && !s.trusted() {
 		s.Close()
 	}
 }
 
-type admission struct{ *Relay }
+// admission lets only trusted peers use the relay.
+type admission struct {
+	sessions *sessionTable
+	started  time.Time
+	// early has the hosts that have asked for a reservation during startGrace.
+	early sync.Map
+}
 
-func (a admission) admit(id peer.ID) (listed bool) {
-	for _, s := range a.node.sessionsWith(id) {
+func (a *admission) admit(id peer.ID) (listed bool) {
+	for _, s := range a.sessions.with(id) {
 		if s.trusted() {
 			listed = true
 			s.admitted.Store(true)
@@ -80,7 +80,7 @@ func (a admission) admit(id peer.ID) (listed bool) {
 	return listed
 }
 
-func (a admission) AllowReserve(id peer.ID, _ ma.Multiaddr) bool {
+func (a *admission) AllowReserve(id peer.ID, _ ma.Multiaddr) bool {
 	listed := a.admit(id)
 	if listed && time.Since(a.started) < startGrace {
 		a.early.Store(id, nil)
@@ -88,8 +88,8 @@ func (a admission) AllowReserve(id peer.ID, _ ma.Multiaddr) bool {
 	return listed
 }
 
-// AllowConnect need not judge the receiver, which has a reservation or is not reached.
-func (a admission) AllowConnect(caller peer.ID, _ ma.Multiaddr, receiver peer.ID) bool {
+// AllowConnect checks only the caller, because a receiver without a reservation cannot be reached anyway.
+func (a *admission) AllowConnect(caller peer.ID, _ ma.Multiaddr, receiver peer.ID) bool {
 	if !a.admit(caller) {
 		return false
 	}

@@ -9,13 +9,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hashicorp/go-hclog"
 	"github.com/quic-go/quic-go"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/net/connlimit"
 	"github.com/parley-agents/parley/internal/net/paths"
 )
 
@@ -37,7 +36,7 @@ func TestRelayCarriesMoreThanAStockOne(t *testing.T) {
 		assert.Equal(t, paths.Libp2pRelayed, kind)
 		assert.False(t, path.current.session.Stat().Limited, "the relay set a limit of time or size")
 		assert.Len(t, mustGet(t, path, "/?n=4000000"), 4_000_000)
-		assert.Equal(t, "relayed "+alice.opts.Identity.AID.String(), mustGet(t, path, "/"))
+		assert.Equal(t, "relayed "+alice.id.AID.String(), mustGet(t, path, "/"))
 	})
 }
 
@@ -59,7 +58,7 @@ func TestRelayServesOnlyItsPeers(t *testing.T) {
 	resp, err := (&http.Client{Transport: path}).Get(path.Origin().String() + "/?n=1000000000000")
 	require.NoError(t, err)
 	defer resp.Body.Close()
-	operator.pins.Delete(bob.opts.Identity.AID)
+	operator.pins.Delete(bob.id.AID)
 	_, err = io.Copy(io.Discard, resp.Body)
 	require.ErrorContains(t, err, named)
 	_, err = get(path, "/")
@@ -72,7 +71,7 @@ func TestFirstCallAfterARestartOfTheRelayWorks(t *testing.T) {
 		path, addr := alice.pathTo(bob), relay.Addresses()[0]
 		mustGet(t, path, "/")
 		require.NoError(t, relay.Close())
-		operator.opts.Config = &config.P2P{Listen: []string{addr.Socket.String()}}
+		operator.opts.Settings = Settings{Listen: []string{addr.Socket.String()}}
 		assert.Equal(t, addr, operator.startRelay().Addresses()[0])
 		_, _, err := path.Connect(t.Context())
 		require.NoError(t, err)
@@ -82,7 +81,7 @@ func TestFirstCallAfterARestartOfTheRelayWorks(t *testing.T) {
 
 func TestReservationIsRenewedByTheWallClock(t *testing.T) {
 	_, relay, alice, _ := relayed(t, overTCP)
-	r := &reservation{host: alice.Host, addrs: relay.Addresses()}
+	r := &reservation{node: alice.node, addrs: relay.Addresses()}
 	require.NoError(t, r.check())
 	r.made = r.made.Add(-8 * time.Hour)
 	require.NoError(t, r.check())
@@ -96,16 +95,22 @@ func (c *closer) Close() error {
 	return nil
 }
 
-func TestFullCrowdDropsFromItsFullestSource(t *testing.T) {
-	c := newCrowd(limit{"each", 3}, limit{"all", 4}, &alarm{log: hclog.NewNullLogger()})
+func TestFullLimiterClosesFromItsFullestSource(t *testing.T) {
+	g := newGate(newMember(t, overQUIC).opts)
+	limiter := connlimit.NewPerSource(connlimit.Limit{Max: 4, Name: "all"}, connlimit.Limit{Max: 3, Name: "each"})
 	var conns []*closer
 	for _, source := range []string{"quiet", "loud", "loud", "loud", "new"} {
 		conns = append(conns, &closer{make(chan struct{})})
-		c.join(conns[len(conns)-1], source)
+		g.count(conns[len(conns)-1], limiter, source)
 	}
 	<-conns[1].closed
-	assert.Len(t, c.sourceOf, 4)
-	assert.Contains(t, c.sourceOf, conns[0])
+	for _, kept := range slices.Delete(conns, 1, 2) {
+		select {
+		case <-kept.closed:
+			t.Error("another connection was closed too")
+		default:
+		}
+	}
 }
 
 // Nothing here is dialled.
@@ -116,7 +121,7 @@ func TestQUICFloodLeavesRoomForAPeersAddress(t *testing.T) {
 		_, err := g.admitQUIC(t.Context(), &quic.ClientInfo{RemoteAddr: &net.UDPAddr{IP: ip}, AddrVerified: true})
 		return err == nil
 	}
-	g.familiar.Put("192.0.2.1", struct{}{})
+	g.peerSources.Put("192.0.2.1", struct{}{})
 	for admitted(198, 51, 100, 1) {
 	}
 	for i := 0; !m.logged(quicInAll)(); i++ {
@@ -128,21 +133,21 @@ func TestQUICFloodLeavesRoomForAPeersAddress(t *testing.T) {
 
 func TestAdvertIsBelievedOnlyFromItsSigner(t *testing.T) {
 	bob, here := newMember(t, overQUIC).start(), netip.MustParseAddr("127.0.0.1")
-	text := bob.describe(here)
+	text := bob.advert(here)
 	a, ok := readAdvert(here, text)
 	require.True(t, ok)
-	assert.Equal(t, Advert{"someone", bob.opts.Identity.AID, bob.Addresses()}, a)
+	assert.Equal(t, Advert{"someone", bob.id.AID, bob.Addresses()}, a)
 
 	_, ok = readAdvert(netip.MustParseAddr("127.0.0.2"), text)
 	assert.False(t, ok, "it points at another machine than its sender")
-	for i, field := range newMember(t, overQUIC).start().describe(here) {
+	for i, field := range newMember(t, overQUIC).start().advert(here) {
 		if field != text[i] {
 			_, ok = readAdvert(here, slices.Replace(slices.Clone(text), i, i+1, field))
 			assert.False(t, ok, field)
 		}
 	}
-	bob.Identity.Name = "\x1b[2Jbob"
-	_, ok = readAdvert(here, bob.describe(here))
+	bob.Name = "\x1b[2Jbob"
+	_, ok = readAdvert(here, bob.advert(here))
 	assert.False(t, ok)
 }
 

@@ -17,50 +17,49 @@ const (
 	renewEvery = reservationLife / 4
 )
 
-// A reservation is our place at one relay.
+// A reservation lets one relay forward calls to us.
 type reservation struct {
-	host  *Host
+	node  *node
 	addrs []p2paddr.Addr
-	// on is the connection that it was made on, and made is by the wall clock,
-	// which goes on during a sleep.
-	on   *session
-	made time.Time
+	// session is the connection that it was made on. made is wall-clock time, which advances during a sleep.
+	session *session
+	made    time.Time
 }
 
-// reserve waits a little for each first attempt, so that a daemon that says it
-// is ready can be called.
-func (h *Host) reserve() {
-	ctx, cancel := context.WithTimeout(h.life, callPatience)
+// reserveAtRelays waits briefly for each first attempt, so that a daemon can be called once it says it is
+// ready.
+func reserveAtRelays(n *node) {
+	ctx, cancel := context.WithTimeout(n.life, probeTimeout)
 	defer cancel()
 	var firsts []context.Context
-	for _, relay := range p2paddr.ByHost(h.Config.Relays) {
+	for _, relay := range p2paddr.ByHost(n.Settings.Relays) {
 		first, tried := context.WithCancel(ctx)
 		firsts = append(firsts, first)
-		h.background.Go(func() { h.keepReserved(relay, tried) })
+		n.background.Go(func() { keepReserved(n, relay, tried) })
 	}
 	for _, first := range firsts {
 		<-first.Done()
 	}
 }
 
-func (h *Host) keepReserved(relay []p2paddr.Addr, tried func()) {
-	r, part, failing := &reservation{host: h, addrs: relay}, "the relay "+relay[0].String(), false
+func keepReserved(n *node, relay []p2paddr.Addr, tried func()) {
+	r, part, failing := &reservation{node: n, addrs: relay}, "the relay "+relay[0].String(), false
 	for {
 		err := r.check()
-		if h.life.Err() != nil {
+		if n.life.Err() != nil {
 			return
 		}
 		wait, lost := retryAfter, (chan struct{})(nil)
 		if err == nil {
-			wait, lost = checkEvery, r.on.ended
-			h.Report(part, nil)
+			wait, lost = checkEvery, r.session.ended
+			n.Report(part, nil)
 		} else if !failing {
-			h.Report(part, unreachable(part, err))
+			n.Report(part, unreachable(part, err))
 		}
 		failing = err != nil
 		tried()
 		select {
-		case <-h.life.Done():
+		case <-n.life.Done():
 			return
 		case <-time.After(wait):
 		case <-lost:
@@ -70,21 +69,21 @@ func (h *Host) keepReserved(relay []p2paddr.Addr, tried func()) {
 }
 
 func (r *reservation) check() error {
-	ctx, cancel := context.WithTimeout(r.host.life, stallTimeout+connectTimeout)
+	ctx, cancel := context.WithTimeout(r.node.life, stallTimeout+connectTimeout)
 	defer cancel()
 	id := r.addrs[0].Host
 	// Streams may depend on the connection, so it gets longer than a call would give it.
-	s, err := r.host.reach(ctx, id, stallTimeout, func(context.Context) []p2paddr.Addr { return r.addrs })
+	s, err := r.node.dialer.reach(ctx, id, stallTimeout, func(context.Context) []p2paddr.Addr { return r.addrs })
 	if err != nil {
 		return err
 	}
 	now := time.Now().Round(0)
-	if r.on != nil && !r.on.IsClosed() && now.Sub(r.made).Abs() < renewEvery {
+	if r.session != nil && !r.session.IsClosed() && now.Sub(r.made).Abs() < renewEvery {
 		return nil
 	}
-	if _, err := circuit.Reserve(ctx, r.host.node, peer.AddrInfo{ID: id}); err != nil {
+	if _, err := circuit.Reserve(ctx, r.node, peer.AddrInfo{ID: id}); err != nil {
 		return err
 	}
-	r.on, r.made = s, now
+	r.session, r.made = s, now
 	return nil
 }

@@ -9,53 +9,60 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	ma "github.com/multiformats/go-multiaddr"
 
+	"github.com/parley-agents/parley/internal/net/connlimit"
+	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/internal/wire/p2paddr"
+	"github.com/parley-agents/parley/internal/wire/rootcert"
 )
 
-// A session is a connection, and what we know of its other end.
+// A session is a connection, and what we know about its other end.
 type session struct {
 	network.Conn
 	relayed bool
-	// Both are closed at the end, and inUse as soon as a trusted peer has called.
+	// inUse is closed by markInUse when a trusted peer first calls. Both channels are closed at the end.
 	inUse, ended chan struct{}
-	use          func()
+	markInUse    func()
 
-	// streams counts those that the other end has opened.
+	// streams counts the open streams that the other end started.
 	streams atomic.Int32
-	// heard is when it last sent anything, and rtt what a hello last took.
-	heard, rtt atomic.Int64
-	// sought marks one that we use to reach a peer or a relay.
-	sought atomic.Bool
-	// admitted, at a relay, marks one that has been served.
+	// lastHeard is the uptime at which the other end last sent anything. rtt is how long the last hello took.
+	lastHeard, rtt atomic.Int64
+	// outgoing is set once we use the session to reach a peer or a relay, and incoming once a call arrives on it.
+	outgoing, incoming atomic.Bool
+	// isPeer is set while a trusted peer has certified the other end, and verified once a Path has accepted it.
+	isPeer, verified atomic.Bool
+	// admitted is set at a relay once it has served the session.
 	admitted atomic.Bool
-	// called marks one on which a call has come in, and proved one that a Path has accepted.
-	called, proved atomic.Bool
 
-	ours, theirs atomic.Pointer[credential]
+	ours   atomic.Pointer[hello]
+	theirs atomic.Pointer[credential]
 	// seenAs is our address as a relay sees it.
 	seenAs atomic.Pointer[ma.Multiaddr]
-
-	judging sync.Mutex
-	// peer is the name of the trusted peer that has vouched for it, or "".
-	peer atomic.Value
-	// punchAt is used by tend alone.
+	// punchAt is used only by punchAgain.
 	punchAt time.Time
+
+	classifying sync.Mutex
+	class       class
+	slot        *connlimit.Slot
 }
 
-var epoch = time.Now()
-
-func (s *session) hear() { s.heard.Store(int64(time.Since(epoch))) }
-
-func (s *session) peerName() string {
-	name, _ := s.peer.Load().(string)
-	return name
+// A class says how a session is counted: by which limiter, and under which peer or address. It may be zero.
+type class struct {
+	limiter *connlimit.Limiter
+	source  string
 }
 
-func (s *session) trusted() bool { return s.proved.Load() || s.peerName() != "" }
+var processStart = time.Now()
 
-func (s *session) source() string { return sourceOf(p2paddr.IP(s.RemoteMultiaddr())) }
+// uptime is a monotonic time that fits an atomic integer.
+func uptime() int64 { return int64(time.Since(processStart)) }
+
+func (s *session) trusted() bool { return s.verified.Load() || s.isPeer.Load() }
+
+func (s *session) source() string { return origin.SourceOf(p2paddr.IP(s.RemoteMultiaddr())) }
 
 // via names the relay, for an error.
 func (s *session) via() string {
@@ -66,82 +73,116 @@ func (s *session) via() string {
 	return " through the relay " + relay.String()
 }
 
-func (n *node) session(c network.Conn) *session {
-	n.mu.Lock()
-	s, known := n.sessions[c]
+// A sessionTable has a session for each open connection, and counts each against the limit that fits it.
+type sessionTable struct {
+	swarm    *swarm.Swarm
+	gate     *gate
+	peerName func(*rootcert.Certificate) string
+
+	mu       sync.Mutex
+	sessions map[network.Conn]*session
+}
+
+func newSessionTable(conns *swarm.Swarm, gate *gate, peerName func(*rootcert.Certificate) string) *sessionTable {
+	t := &sessionTable{swarm: conns, gate: gate, peerName: peerName, sessions: map[network.Conn]*session{}}
+	conns.Notify(&network.NotifyBundle{
+		ConnectedF:    func(_ network.Network, c network.Conn) { t.get(c) },
+		DisconnectedF: func(_ network.Network, c network.Conn) { t.remove(c) },
+	})
+	return t
+}
+
+// get returns the session of a connection, and creates it if there is none.
+func (t *sessionTable) get(c network.Conn) *session {
+	t.mu.Lock()
+	s, known := t.sessions[c]
 	if !known {
-		s = &session{Conn: c, relayed: isCircuit(c.RemoteMultiaddr()), inUse: make(chan struct{}), ended: make(chan struct{})}
-		s.use = sync.OnceFunc(func() { close(s.inUse) })
-		s.hear()
-		n.sessions[c] = s
+		inUse := make(chan struct{})
+		s = &session{
+			Conn: c, relayed: isCircuit(c.RemoteMultiaddr()),
+			inUse: inUse, markInUse: sync.OnceFunc(func() { close(inUse) }), ended: make(chan struct{}),
+		}
+		s.lastHeard.Store(uptime())
+		t.sessions[c] = s
 	}
-	n.mu.Unlock()
+	t.mu.Unlock()
 	if !known {
-		if n.judge(s); c.IsClosed() {
-			n.forget(c) // the news of that may have come first
+		t.classify(s)
+		if c.IsClosed() {
+			t.remove(c) // the notice of the disconnection may have come first
 		}
 	}
 	return s
 }
 
-func (n *node) forget(c network.Conn) {
-	n.mu.Lock()
-	s := n.sessions[c]
-	delete(n.sessions, c)
-	n.mu.Unlock()
+func (t *sessionTable) remove(c network.Conn) {
+	t.mu.Lock()
+	s := t.sessions[c]
+	delete(t.sessions, c)
+	t.mu.Unlock()
 	if s == nil {
 		return
 	}
-	s.use()
+	s.markInUse()
 	close(s.ended)
-	n.judge(s)
-	if len(n.swarm.ConnsToPeer(c.RemotePeer())) == 0 && c.RemotePeer() != n.ID() {
-		n.Peerstore().RemovePeer(c.RemotePeer()) // or each stranger would leave a key behind
+	t.classify(s)
+	if id := c.RemotePeer(); len(t.swarm.ConnsToPeer(id)) == 0 && id != t.swarm.LocalPeer() {
+		t.swarm.Peerstore().RemovePeer(id) // or each stranger would leave a key behind
 	}
 }
 
-// judge counts a connection as a peer's or a stranger's. One that we sought is neither.
-func (n *node) judge(s *session) {
-	s.judging.Lock()
-	defer s.judging.Unlock()
+// classify counts a session as a peer's or a stranger's, by the current trust. An outgoing one is not counted.
+func (t *sessionTable) classify(s *session) {
+	s.classifying.Lock()
+	defer s.classifying.Unlock()
 	name := ""
 	if theirs := s.theirs.Load(); theirs != nil {
-		name = n.Peer(theirs.voucher)
+		name = t.peerName(theirs.cert)
 	}
-	s.peer.Store(name)
+	s.isPeer.Store(name != "")
+	var next class
 	switch {
-	case s.IsClosed() || s.sought.Load():
-		n.gate.strangers.leave(s)
-		n.gate.peers.leave(s)
+	case s.IsClosed() || s.outgoing.Load():
 	case name != "":
-		n.gate.strangers.leave(s)
-		n.gate.peers.join(s, name)
-		n.gate.familiar.Put(s.source(), struct{}{})
+		next = class{t.gate.peers, name}
+		t.gate.peerSources.Put(s.source(), struct{}{})
 	default:
-		n.gate.peers.leave(s)
-		n.gate.strangers.join(s, s.source())
+		next = class{t.gate.strangers, s.source()}
 	}
-	if name != "" && s.called.Load() {
-		s.use()
+	if next != s.class {
+		s.slot.Release()
+		s.class, s.slot = next, nil
+		if next.limiter != nil {
+			s.slot = t.gate.count(s, next.limiter, next.source)
+		}
+	}
+	if name != "" && s.incoming.Load() {
+		s.markInUse()
 	}
 }
 
-func (n *node) sessionsOf(conns []network.Conn) (sessions []*session) {
+// of returns the sessions of the connections that are still open.
+func (t *sessionTable) of(conns []network.Conn) (sessions []*session) {
 	for _, c := range conns {
 		if !c.IsClosed() {
-			sessions = append(sessions, n.session(c))
+			sessions = append(sessions, t.get(c))
 		}
 	}
 	return sessions
 }
 
-// sessionsWith returns direct ones first, and of those the last heard from: a
-// host that has moved leaves a dead connection behind.
-func (n *node) sessionsWith(id peer.ID) []*session {
-	sessions := n.sessionsOf(n.swarm.ConnsToPeer(id))
+// trusts reports whether any session with a host is trusted.
+func (t *sessionTable) trusts(id peer.ID) bool {
+	return slices.ContainsFunc(t.with(id), (*session).trusted)
+}
+
+// with returns the sessions with a host, direct ones first. Among equals the one last heard from comes first,
+// because a host that has moved leaves a dead connection behind.
+func (t *sessionTable) with(id peer.ID) []*session {
+	sessions := t.of(t.swarm.ConnsToPeer(id))
 	slices.SortFunc(sessions, func(a, b *session) int {
 		if a.relayed == b.relayed {
-			return cmp.Compare(b.heard.Load(), a.heard.Load())
+			return cmp.Compare(b.lastHeard.Load(), a.lastHeard.Load())
 		} else if a.relayed {
 			return 1
 		}

@@ -4,6 +4,9 @@ import (
 	"crypto/ed25519"
 	"crypto/hkdf"
 	"crypto/sha256"
+	"errors"
+	"io"
+	"log/slog"
 	"net"
 	"slices"
 	"time"
@@ -13,6 +16,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/sec"
 	"github.com/libp2p/go-libp2p/core/transport"
+	"github.com/libp2p/go-libp2p/gologshim"
 	blankhost "github.com/libp2p/go-libp2p/p2p/host/blank"
 	"github.com/libp2p/go-libp2p/p2p/host/eventbus"
 	"github.com/libp2p/go-libp2p/p2p/host/peerstore/pstoremem"
@@ -28,72 +32,94 @@ import (
 	"github.com/quic-go/quic-go"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/wire/p2paddr"
 )
 
 // directHeadStart lets a direct address win over a relay that is as near.
 const directHeadStart = 300 * time.Millisecond
 
-// A stack is QUIC, and TCP with TLS. It is put together by hand, because
-// libp2p's constructor links WebRTC and WebTransport whether they are used or not.
+// A stack is libp2p's networking: QUIC, and TCP with TLS. It is assembled by hand, because libp2p's own
+// constructor links WebRTC and WebTransport whether they are used or not.
 type stack struct {
 	*blankhost.BlankHost
 	key      crypto.PrivKey
 	swarm    *swarm.Swarm
 	upgrader transport.Upgrader
+	parts    closers
 }
 
-// deriveKey never uses the root: QUIC wants a key's bytes, and a TPM gives none.
-func deriveKey(id *keystore.Identity, label string) (crypto.PrivKey, error) {
-	key, err := id.Derive([]byte(label))
+// closers are closed in reverse order.
+type closers []io.Closer
+
+func (c closers) Close() (err error) {
+	for _, closer := range slices.Backward(c) {
+		err = errors.Join(err, closer.Close())
+	}
+	return err
+}
+
+// hostKey is a derived key and never the root key, because QUIC needs the key's bytes and a TPM hides them.
+func hostKey(derive DeriveKey, label string) (crypto.PrivKey, error) {
+	key, err := derive([]byte(label))
 	if err != nil {
 		return nil, err
 	}
 	return crypto.UnmarshalEd25519PrivateKey(ed25519.NewKeyFromSeed(key.Seed()))
 }
 
-func (n *node) assemble(key crypto.PrivKey) error {
+func newStack(key crypto.PrivKey, gate *gate) (_ *stack, err error) {
+	gologshim.SetDefaultHandler(slog.DiscardHandler) // or strangers could make libp2p write to stderr
 	id, err := peer.IDFromPrivateKey(key)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	book, err := pstoremem.NewPeerstore()
 	if err != nil {
-		return err
+		return nil, err
 	}
-	n.key, n.closers = key, append(n.closers, book)
+	parts := closers{book}
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, parts.Close())
+		}
+	}()
 	if err := book.AddPrivKey(id, key); err != nil {
-		return err
+		return nil, err
 	}
-	sockets, err := n.quicSockets()
+	sockets, err := newQUICSockets(key, gate)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	n.closers = append(n.closers, sockets)
+	parts = append(parts, sockets)
 	bus := eventbus.NewBus()
-	// The counters would go on avoiding UDP after a laptop has left the network that blocked it.
-	n.swarm, err = swarm.NewSwarm(id, book, bus, swarm.WithConnectionGater(n.gate), swarm.WithDialRanker(rank),
+	// The black hole counters are off, or a laptop would avoid UDP after leaving the network that blocked it.
+	conns, err := swarm.NewSwarm(id, book, bus, swarm.WithConnectionGater(gate), swarm.WithDialRanker(rank),
 		swarm.WithUDPBlackHoleSuccessCounter(nil), swarm.WithIPv6BlackHoleSuccessCounter(nil))
 	if err != nil {
-		return err
+		return nil, err
 	}
-	n.closers = append(n.closers, n.swarm)
-	n.BlankHost = blankhost.NewBlankHost(n.swarm, blankhost.WithEventBus(bus))
-	if err := n.addTCP(); err != nil {
-		return err
-	}
-	overQUIC, err := libp2pquic.NewTransport(key, sockets, nil, n.gate, nil)
+	parts = append(parts, conns)
+	upgrader, err := newUpgrader(key, gate)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	return n.swarm.AddTransport(overQUIC)
+	overTCP, errTCP := tcp.NewTCPTransport(upgrader, nil, nil)
+	overQUIC, errQUIC := libp2pquic.NewTransport(key, sockets, nil, gate, nil)
+	if err := errors.Join(errTCP, errQUIC); err != nil {
+		return nil, err
+	}
+	if err := errors.Join(conns.AddTransport(overTCP), conns.AddTransport(overQUIC)); err != nil {
+		return nil, err
+	}
+	return &stack{blankhost.NewBlankHost(conns, blankhost.WithEventBus(bus)), key, conns, upgrader, parts}, nil
 }
 
-// quicSockets has a reset key that outlasts a restart, so that the first packet
-// on an old connection ends it.
-func (n *node) quicSockets() (*quicreuse.ConnManager, error) {
-	secret, err := n.key.Raw()
+func (s *stack) Close() error { return s.parts.Close() }
+
+// newQUICSockets derives the stateless reset key, so that after a restart the first packet on an old
+// connection ends that connection.
+func newQUICSockets(key crypto.PrivKey, gate *gate) (*quicreuse.ConnManager, error) {
+	secret, err := key.Raw()
 	if err != nil {
 		return nil, err
 	}
@@ -102,26 +128,19 @@ func (n *node) quicSockets() (*quicreuse.ConnManager, error) {
 		return nil, err
 	}
 	return quicreuse.NewConnManager(quic.StatelessResetKey(derived[:32]), quic.TokenGeneratorKey(derived[32:]),
-		quicreuse.VerifySourceAddress(n.gate.doubtsSource), quicreuse.ConnContext(n.gate.admitQUIC))
+		quicreuse.VerifySourceAddress(gate.mustVerifySource), quicreuse.ConnContext(gate.admitQUIC))
 }
 
-func (n *node) addTCP() error {
+// newUpgrader adds TLS and multiplexing to TCP and relayed connections.
+func newUpgrader(key crypto.PrivKey, gate *gate) (transport.Upgrader, error) {
 	muxer := *yamux.DefaultTransport
 	muxer.MaxIncomingStreams, muxer.MaxStreamWindowSize, muxer.KeepAliveInterval = 256, 4<<20, 10*time.Second
 	muxers := []upgrader.StreamMuxer{{ID: yamux.ID, Muxer: &muxer}}
-	security, err := libp2ptls.New(libp2ptls.ID, n.key, muxers)
+	security, err := libp2ptls.New(libp2ptls.ID, key, muxers)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	n.upgrader, err = upgrader.New([]sec.SecureTransport{security}, muxers, nil, nil, n.gate, upgrader.WithAcceptTimeout(stallTimeout))
-	if err != nil {
-		return err
-	}
-	overTCP, err := tcp.NewTCPTransport(n.upgrader, nil, nil)
-	if err != nil {
-		return err
-	}
-	return n.swarm.AddTransport(overTCP)
+	return upgrader.New([]sec.SecureTransport{security}, muxers, nil, nil, gate, upgrader.WithAcceptTimeout(stallTimeout))
 }
 
 func rank(addrs []ma.Multiaddr) []network.AddrDelay {
@@ -139,15 +158,15 @@ func isCircuit(m ma.Multiaddr) bool {
 	return slices.ContainsFunc(m, func(c ma.Component) bool { return c.Code() == ma.P_CIRCUIT })
 }
 
-// listen fails unless every address can be had.
-func (n *node) listen(defaults []string) error {
-	if len(n.Config.Listen) > 0 {
-		defaults = n.Config.Listen
+// listen listens on all of addrs, or on defaults if there are none.
+func (s *stack) listen(addrs, defaults []string) error {
+	if len(addrs) == 0 {
+		addrs = defaults
 	}
-	for _, socket := range parseSockets(defaults) {
+	for _, socket := range parseSockets(addrs) {
 		err := checkFree(socket)
 		if err == nil {
-			err = n.swarm.AddListenAddr(socket)
+			err = s.swarm.AddListenAddr(socket)
 		}
 		if err != nil {
 			return fault.ListenFailed.Errorf("%s: %w", socket, err).WithRemedy("Choose another address under `p2p.listen`.")
@@ -156,8 +175,8 @@ func (n *node) listen(defaults []string) error {
 	return nil
 }
 
-// checkFree finds a TCP port that is taken. Hole punching needs SO_REUSEPORT,
-// under which two daemons would share it in silence.
+// checkFree fails if a TCP port is taken. Hole punching needs SO_REUSEPORT, with which two daemons would
+// otherwise share the port without any error.
 func checkFree(socket ma.Multiaddr) error {
 	family, address, err := manet.DialArgs(socket)
 	if err != nil || socket[1].Code() != ma.P_TCP {

@@ -118,13 +118,18 @@ func (o *Origin) UnmarshalText(text []byte) (err error) {
 	return err
 }
 
-// Source returns what a remote address is counted by. One IPv6 customer has a whole /64.
+// Source is [SourceOf] for an ip:port. It returns any other text unchanged.
 func Source(remote string) string {
 	addrPort, err := netip.ParseAddrPort(remote)
 	if err != nil {
 		return remote
 	}
-	addr := addrPort.Addr().Unmap()
+	return SourceOf(addrPort.Addr())
+}
+
+// SourceOf returns the key under which limits count an address. For IPv6 that is the /64, which one customer has.
+func SourceOf(addr netip.Addr) string {
+	addr = addr.Unmap()
 	if addr.Is6() {
 		return netip.PrefixFrom(addr.WithZone(""), 64).Masked().String()
 	}
