@@ -1,4 +1,4 @@
-// Package b64 is base64url without padding, with one spelling for each value.
+// Package b64 is base64url without padding, with one spelling for each value. Start with [Decode].
 package b64
 
 import (

@@ -1,10 +1,11 @@
-// Package fault holds every code with which parley refuses something.
+// Package fault holds every code with which parley refuses something. Start with [Code.Errorf].
 //
 // A code is stable: the same one appears in the reply, the log and the CLI,
 // and docs/errors.md lists each. A reason is for the operator and may change.
 package fault
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -39,12 +40,7 @@ func (c Code) Error() string { return string(c) }
 func (c Code) Known() bool { return known[c].status != 0 }
 
 // Status is the HTTP status that carries c, unless a protocol prescribes another.
-func (c Code) Status() int {
-	if e, ok := known[c]; ok {
-		return e.status
-	}
-	return known[PeerRefused].status
-}
+func (c Code) Status() int { return cmp.Or(known[c].status, known[PeerRefused].status) }
 
 // Remedy says what to do about c. It holds nothing secret.
 func (c Code) Remedy() string { return known[c].remedy }
@@ -85,12 +81,7 @@ func (e *Error) ErrorCode() string { return string(e.Code) }
 func (e *Error) Reason() string { return e.reason.Error() }
 
 // Remedy says what to do about e.
-func (e *Error) Remedy() string {
-	if e.remedy != "" {
-		return e.remedy
-	}
-	return e.Code.Remedy()
-}
+func (e *Error) Remedy() string { return cmp.Or(e.remedy, e.Code.Remedy()) }
 
 // Is reports whether target is e's code.
 func (e *Error) Is(target error) bool { return target == error(e.Code) }

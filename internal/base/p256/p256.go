@@ -1,5 +1,5 @@
 // Package p256 converts ECDSA P-256 signatures between their two layouts: the
-// 64 bytes r‖s of JWS, RFC 9421 and AITP, and the DER of X.509.
+// 64 bytes r‖s of JWS, RFC 9421 and AITP, and the DER of X.509. Start with [ToDER] and [FromDER].
 package p256
 
 import (

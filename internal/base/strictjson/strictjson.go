@@ -1,12 +1,12 @@
-// Package strictjson reads JSON that has one meaning, and writes RFC 8785.
+// Package strictjson reads only unambiguous JSON, and writes RFC 8785. Start with [Unmarshal] and [Marshal].
 //
-// Duplicate names, invalid UTF-8, lone surrogates, numbers beyond a float64
-// and deep nesting are refused, and names match case-sensitively, so that a
-// verifier and the program behind it cannot read one document two ways.
+// It rejects duplicate names, invalid UTF-8, lone surrogates, numbers beyond a float64 and deep nesting, and
+// matches names case-sensitively. So a verifier and the program behind it cannot read a document differently.
 package strictjson
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"reflect"
@@ -28,11 +28,13 @@ type Raw = jsontext.Value
 
 // Check reports why data is not exactly one unambiguous value, nested no
 // deeper than maxDepth.
-func Check(data []byte, maxDepth int) error {
+func Check(data []byte, maxDepth int) error { return unmarshal(data, new(skipped), maxDepth) }
+
+func unmarshal(data []byte, v any, maxDepth int, options ...json.Options) error {
 	if err := checkBounds(data, maxDepth); err != nil {
 		return err
 	}
-	return json.Unmarshal(data, new(skipped))
+	return json.Unmarshal(data, v, options...)
 }
 
 // skipped takes any value, which the decoder checks as it goes by.
@@ -48,7 +50,8 @@ func checkBounds(data []byte, maxDepth int) error {
 		case c == '"':
 			length = stringLength(data)
 		case c == '[' || c == '{':
-			if depth++; depth > maxDepth {
+			depth++
+			if depth > maxDepth {
 				return fault.Limitf("JSON is nested deeper than %d", maxDepth)
 			}
 		case c == ']' || c == '}':
@@ -74,30 +77,22 @@ func stringLength(data []byte) int {
 			return len(data)
 		}
 		before := data[length : length+quote]
-		if length += quote + 1; (len(before)-len(bytes.TrimRight(before, `\`)))%2 == 0 {
+		length += quote + 1
+		if (len(before)-len(bytes.TrimRight(before, `\`)))%2 == 0 {
 			return length
 		}
 	}
 }
 
 // Unmarshal decodes data into v, ignoring members that v does not declare.
-func Unmarshal(data []byte, v any) error {
-	if err := checkBounds(data, MaxDepth); err != nil {
-		return err
-	}
-	return json.Unmarshal(data, v)
-}
+func Unmarshal(data []byte, v any) error { return unmarshal(data, v, MaxDepth) }
 
 // UnmarshalClosed is Unmarshal, but refuses members that v does not declare.
 func UnmarshalClosed(data []byte, v any) error {
-	if err := checkBounds(data, MaxDepth); err != nil {
-		return err
-	}
-	return json.Unmarshal(data, v, json.RejectUnknownMembers(true))
+	return unmarshal(data, v, MaxDepth, json.RejectUnknownMembers(true))
 }
 
-// Reword tells of a member that is unknown or of the wrong type in JSON's own
-// terms, for whoever wrote the document and knows nothing of our Go types.
+// Reword rewrites an error about an unknown or mistyped member in JSON's terms, without our Go types.
 func Reword(err error) error {
 	e, ok := errors.AsType[*json.SemanticError](err)
 	if !ok || e.GoType == nil || e.JSONPointer == "" {
@@ -140,10 +135,8 @@ func canonicalize(value Raw) ([]byte, error) {
 	return value, nil
 }
 
-// CanonicalWithout returns the RFC 8785 form of an object less the named
-// members, whose names need no escape: the signing input of a document that holds
-// its own signature. It works on the received text, so members unknown to us
-// stay signed.
+// CanonicalWithout returns the RFC 8785 form of an object without the named members. That is the signing
+// input of a document that holds its own signature. It works on the received text, so unknown members stay signed.
 func CanonicalWithout(object []byte, names ...string) ([]byte, error) {
 	data, err := Canonical(object)
 	if err != nil {
@@ -151,29 +144,32 @@ func CanonicalWithout(object []byte, names ...string) ([]byte, error) {
 	} else if data[0] != '{' {
 		return nil, errors.New("not a JSON object")
 	}
-	kept := append(make([]byte, 0, len(data)), '{')
-	for rest := data[1 : len(data)-1]; len(rest) > 0; {
-		member := rest[:memberLength(rest)]
-		rest = rest[min(len(member)+len(","), len(rest)):]
-		// In canonical form, a name that needs no escape has none.
-		if !slices.Contains(names, string(member[1:stringLength(member)-1])) {
-			kept = append(append(kept, member...), ',')
+	kept, dec := append(make([]byte, 0, len(data)), '{'), jsontext.NewDecoder(bytes.NewBuffer(data))
+	start := len("{")
+	err = EachMember(dec, func(name string) error {
+		err := dec.SkipValue()
+		end := int(dec.InputOffset())
+		if err == nil && !slices.Contains(names, name) {
+			kept = append(append(kept, data[start:end]...), ',')
 		}
-	}
-	return append(bytes.TrimSuffix(kept, []byte(",")), '}'), nil
+		start = end + len(",")
+		return err
+	})
+	return append(bytes.TrimSuffix(kept, []byte(",")), '}'), err
 }
 
-// memberLength measures the first of the members of a valid object.
-func memberLength(members []byte) (length int) {
-	for depth := 0; length < len(members) && (members[length] != ',' || depth > 0); length++ {
-		switch members[length] {
-		case '"':
-			length += stringLength(members[length:]) - 1
-		case '[', '{':
-			depth++
-		case ']', '}':
-			depth--
+// EachMember reads an object from dec, and calls consume with each name. consume must read the member's value.
+func EachMember(dec *jsontext.Decoder, consume func(name string) error) error {
+	if token, err := dec.ReadToken(); err != nil || token.Kind() != '{' {
+		return cmp.Or(err, errors.New("the value is not an object"))
+	}
+	for {
+		token, err := dec.ReadToken()
+		if err != nil || token.Kind() == '}' {
+			return err
+		}
+		if err := consume(token.String()); err != nil {
+			return err
 		}
 	}
-	return length
 }

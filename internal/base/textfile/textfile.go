@@ -1,4 +1,4 @@
-// Package textfile reads text as people's editors save it.
+// Package textfile reads text files in the encodings and line endings that editors save. Start with [Read].
 package textfile
 
 import (
@@ -49,7 +49,8 @@ func Decode(data []byte) ([]byte, error) {
 	}
 	number := 0
 	for line := range bytes.Lines(data) {
-		if number++; !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0 {
+		number++
+		if !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0 {
 			return nil, fmt.Errorf("line %d is not UTF-8 text; save the file as UTF-8", number)
 		}
 	}

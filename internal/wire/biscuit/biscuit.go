@@ -1,4 +1,4 @@
-// Package biscuit reads and writes Biscuit 3.3 tokens with Ed25519 keys.
+// Package biscuit reads and writes Biscuit 3.3 tokens with Ed25519 keys. Start with [New] and [Parse].
 //
 // biscuit-go supplies the protobuf messages, with which tokens are written and
 // their container is read. Its own reader knows neither arrays nor third-party
@@ -24,8 +24,7 @@ import (
 // MaxBlocks bounds a token, the authority block included.
 const MaxBlocks = 32
 
-// A Token is a parsed Biscuit. It does not change, and nothing in it can be
-// believed before [Token.Verify].
+// A Token is a parsed Biscuit. It is immutable, and none of it can be trusted before [Token.Verify].
 type Token struct {
 	Blocks  []Block // the authority block first
 	message *pb.Biscuit
@@ -87,7 +86,8 @@ func parseBlock(signed *pb.SignedBlock, previous []byte) (b Block, err error) {
 			return b, err
 		}
 	}
-	switch b.version = extra.get(fieldPayloadVersion).varint; {
+	b.version = extra.get(fieldPayloadVersion).varint
+	switch {
 	case len(b.Signature) != ed25519.SignatureSize:
 		return b, errors.New("the signature does not have 64 bytes")
 	case b.version > 1:
@@ -110,7 +110,8 @@ func parseExternal(data []byte) (signature, key []byte, err error) {
 	if key, err = rawKey(&public); err != nil {
 		return nil, nil, err
 	}
-	if signature = parts.get(fieldExternalSignature).bytes; len(signature) != ed25519.SignatureSize {
+	signature = parts.get(fieldExternalSignature).bytes
+	if len(signature) != ed25519.SignatureSize {
 		return nil, nil, errors.New("the third party's signature does not have 64 bytes")
 	}
 	return signature, key, nil
@@ -142,13 +143,13 @@ func (t *Token) Verify(roots []keys.PublicKey) (root keys.PublicKey, err error) 
 			return root, fmt.Errorf("block %d was not appended to the block before it", n+1)
 		}
 	}
-	if !t.whole() {
+	if !t.proofFits() {
 		return root, errors.New("the proof does not fit the last block")
 	}
 	return roots[i], nil
 }
 
-func (t *Token) whole() bool {
+func (t *Token) proofFits() bool {
 	last := t.Blocks[len(t.Blocks)-1]
 	if secret := t.message.Proof.GetNextSecret(); secret != nil {
 		return bytes.Equal(voi.NewKeyFromSeed(secret)[ed25519.SeedSize:], last.nextKey)

@@ -17,16 +17,17 @@ import (
 // can name a long symbol, any number of times.
 const maxExpanded = 128 << 10
 
-// Programs returns the valid content of each block. It hands vet every name and
-// string that the token defines.
+// Programs decodes and validates each block. It calls vet with every name and string that the token defines.
 func (t *Token) Programs(vet func(string) error) ([]datalog.Program, error) {
 	programs := make([]datalog.Program, len(t.Blocks))
 	shared, d := new(symbols), &decoder{vet: vet}
 	for i, block := range t.Blocks {
-		if d.symbols = shared; block.External != nil {
+		d.symbols = shared
+		if block.External != nil {
 			d.symbols = new(symbols)
 		}
-		if programs[i] = d.block(block); d.err == nil {
+		programs[i] = d.block(block)
+		if d.err == nil {
 			d.err = programs[i].Validate()
 		}
 		if d.err != nil {
@@ -124,7 +125,8 @@ func (d *decoder) symbol(number uint64) string {
 	if !ok {
 		d.note(errors.New("a symbol is not defined"))
 	}
-	if d.expanded += len(s); d.expanded > maxExpanded && d.err == nil {
+	d.expanded += len(s)
+	if d.expanded > maxExpanded && d.err == nil {
 		d.err = fmt.Errorf("the token's text is over the limit of %d bytes", maxExpanded)
 	}
 	return s
@@ -175,7 +177,7 @@ func (d *decoder) term(data []byte) datalog.Term {
 	}
 }
 
-// elements takes no collection, so the depth of decoding does not depend on the token.
+// elements rejects nested collections, so that a token cannot make decoding recurse.
 func (d *decoder) elements(data []byte) []datalog.Term {
 	return repeated(d.read(collectionSchema, data), 1, func(term []byte) datalog.Term {
 		return d.scalar(d.read(termSchema, term).choice())

@@ -142,7 +142,8 @@ func (e *encoder) postfix(ops []*pb.Op, x *datalog.Expr) []*pb.Op {
 	if x.Term != nil {
 		return append(ops, &pb.Op{Content: &pb.Op_Value{Value: e.term(x.Term)}})
 	}
-	if ops = e.postfix(ops, x.Left); x.Right == nil {
+	ops = e.postfix(ops, x.Left)
+	if x.Right == nil {
 		kind := pb.OpUnary_Kind(slices.Index(unaryOps, x.Op))
 		return append(ops, &pb.Op{Content: &pb.Op_Unary{Unary: &pb.OpUnary{Kind: &kind}}})
 	}

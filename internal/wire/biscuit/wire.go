@@ -146,7 +146,8 @@ func (m message) all(number protowire.Number) iter.Seq[field] {
 	return func(yield func(field) bool) {
 		for rest := m; len(rest) > 0; {
 			f, n := consume(rest)
-			if rest = rest[n:]; f.number == number && !yield(f) {
+			rest = rest[n:]
+			if f.number == number && !yield(f) {
 				return
 			}
 		}

@@ -1,7 +1,6 @@
-// Package capability says what a capability string covers.
+// Package capability says what a capability string covers. Start with [Covers].
 //
-// On the wire a capability is opaque. When it is enforced, one that ends in *
-// covers every capability that begins with the rest of it.
+// On the wire a capability is opaque. When it is enforced, a final * matches any ending.
 package capability
 
 import (
@@ -76,13 +75,8 @@ func CoversAnyMCP(set []string) bool {
 // Intersect returns a sorted set that covers just what both a and b cover.
 func Intersect(a, b []string) []string {
 	var both []string
-	for _, c := range a {
-		if Covers(b, c) {
-			both = append(both, c)
-		}
-	}
-	for _, c := range b {
-		if Covers(a, c) {
+	for _, c := range slices.Concat(a, b) {
+		if Covers(a, c) && Covers(b, c) {
 			both = append(both, c)
 		}
 	}

@@ -1,8 +1,8 @@
-// Package datalog reads, prints and evaluates the part of Biscuit's Datalog
-// that AIP policies need.
+// Package datalog parses, prints and evaluates the part of Biscuit's Datalog that AIP policies need. Start
+// with [Parse] and [Run].
 //
-// Any holder of a token can add a program to it, so evaluation is bounded by
-// counted steps. A clock would refuse valid tokens on a busy machine.
+// Any holder of a token can add a program to it, so evaluation is limited to a number of steps. A time limit
+// would reject valid tokens on a busy machine.
 package datalog
 
 import (

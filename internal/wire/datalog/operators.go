@@ -59,7 +59,7 @@ func (m *machine) eval(e *Expr) (Term, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Paying first keeps an operator from doing work that nobody can afford.
+	// The steps are spent first, so that an operator never starts work that exceeds the limit.
 	if err := m.spend(weight(left) * weight(right)); err != nil {
 		return nil, err
 	}

@@ -92,7 +92,8 @@ func (p *parser) atPredicate() bool {
 
 func (p *parser) statement(program *Program) {
 	if p.atPredicate() {
-		if head := p.predicate(); p.take("<-") {
+		head := p.predicate()
+		if p.take("<-") {
 			program.Rules = append(program.Rules, Rule{head, p.query()})
 		} else {
 			program.Facts = append(program.Facts, head)
@@ -168,7 +169,8 @@ func (p *parser) unary() (e *Expr) {
 			break
 		}
 		e = &Expr{Op: methods[i], Left: e}
-		if p.expect("("); e.Op != Length {
+		p.expect("(")
+		if e.Op != Length {
 			e.Right = p.binary(0)
 		}
 		p.expect(")")

@@ -34,7 +34,8 @@ type machine struct {
 }
 
 func (m *machine) spend(steps int) error {
-	if m.steps -= steps; m.steps < 0 {
+	m.steps -= steps
+	if m.steps < 0 {
 		return fmt.Errorf("%w of %d steps", ErrLimit, maxSteps)
 	}
 	return nil
@@ -71,12 +72,7 @@ func (m *machine) block(p Program) error {
 	if err := m.saturate(p.Rules); err != nil {
 		return err
 	}
-	for _, check := range p.Checks {
-		if err := m.check(check); err != nil {
-			return err
-		}
-	}
-	return nil
+	return firstError(p.Checks, m.check)
 }
 
 // saturate applies the rules until they derive nothing new.

@@ -1,6 +1,7 @@
 package datalog
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -25,27 +26,28 @@ func (p Program) Validate() error {
 	if len(p.Rules) > maxRules {
 		return fmt.Errorf("a block is over the limit of %d rules", maxRules)
 	}
-	for _, fact := range p.Facts {
-		if err := validatePredicate(fact, nil); err != nil {
+	return cmp.Or(
+		firstError(p.Facts, func(fact Predicate) error { return validatePredicate(fact, nil) }),
+		firstError(p.Rules, func(rule Rule) error { return validateQuery(rule.Query, rule.Head) }),
+		firstError(p.Checks, validateCheck),
+	)
+}
+
+// firstError calls f for each item, until it fails.
+func firstError[T any](items []T, f func(T) error) error {
+	for _, item := range items {
+		if err := f(item); err != nil {
 			return err
-		}
-	}
-	for _, rule := range p.Rules {
-		if err := validateQuery(rule.Query, rule.Head); err != nil {
-			return err
-		}
-	}
-	for _, check := range p.Checks {
-		if len(check) == 0 {
-			return errors.New("a check is empty")
-		}
-		for _, query := range check {
-			if err := validateQuery(query); err != nil {
-				return err
-			}
 		}
 	}
 	return nil
+}
+
+func validateCheck(check Check) error {
+	if len(check) == 0 {
+		return errors.New("a check is empty")
+	}
+	return firstError(check, func(q Query) error { return validateQuery(q) })
 }
 
 func validateQuery(q Query, head ...Predicate) error {
@@ -60,18 +62,10 @@ func validateQuery(q Query, head ...Predicate) error {
 			}
 		}
 	}
-	for _, p := range append(head, q.Body...) {
-		if err := validatePredicate(p, bound); err != nil {
-			return err
-		}
-	}
-	for _, e := range q.Where {
-		left := maxOperations
-		if err := validateExpr(e, bound, &left); err != nil {
-			return err
-		}
-	}
-	return nil
+	return cmp.Or(
+		firstError(append(head, q.Body...), func(p Predicate) error { return validatePredicate(p, bound) }),
+		firstError(q.Where, func(e *Expr) error { return validateExpr(e, bound, new(maxOperations)) }),
+	)
 }
 
 func validatePredicate(p Predicate, bound map[Variable]bool) error {
@@ -81,19 +75,15 @@ func validatePredicate(p Predicate, bound map[Variable]bool) error {
 	if len(p.Terms) > maxTerms {
 		return fmt.Errorf("%s is over the limit of %d terms", p.Name, maxTerms)
 	}
-	for _, term := range p.Terms {
-		if err := validateScalar(term, bound); err != nil {
-			return err
-		}
-	}
-	return nil
+	return firstError(p.Terms, func(term Term) error { return validateScalar(term, bound) })
 }
 
 func validateExpr(e *Expr, bound map[Variable]bool, left *int) error {
 	if e == nil {
 		return nil
 	}
-	if *left--; *left < 0 {
+	*left--
+	if *left < 0 {
 		return fmt.Errorf("an expression is over the limit of %d operations", maxOperations)
 	}
 	if set, ok := e.Term.(Set); ok {

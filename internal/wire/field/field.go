@@ -1,5 +1,5 @@
-// Package field names the HTTP fields that pass between sidecars, in the
-// spelling that net/http keeps.
+// Package field names the HTTP headers that pass between sidecars, in net/http's canonical spelling. Start
+// with the constants; [IsReserved] says which headers only parley may set.
 package field
 
 import (
@@ -15,15 +15,14 @@ const (
 	SessionID    = "X-Aitp-Session-Id"
 )
 
-// Receiver holds the AID that a call is meant for. Under the signature it takes
-// the place of the authority: it holds whatever address the call travels by,
-// and makes the signature worthless anywhere else.
+// Receiver holds the AID that a call is meant for. It is signed in place of the authority, so the signature
+// is valid over any address of that receiver, and for no other receiver.
 const Receiver = "Parley-Receiver"
 
-// Tier tells an agent the tier of its caller and, in the last reply of a handshake, a peer its own.
+// Tier tells an agent its caller's tier. In the last reply of a handshake, it tells the peer its own tier.
 const Tier = "Parley-Tier"
 
-// AttributionWarning tells an anonymous writer that the operator would like to know it.
+// AttributionWarning tells an anonymous writer that the operator would like it to identify itself.
 const AttributionWarning = "X-Neotoma-Attribution-Warning"
 
 // AIP's fields.
@@ -38,7 +37,7 @@ const Token = "Parley-Token"
 // DelegationToken gives the agent's own sidecar an AITP delegation to call on.
 const DelegationToken = "Parley-Delegation-Token"
 
-// Identity holds an AIP identity's signed word that the call's root key acts for it.
+// Identity holds an AIP identity's signed statement that the call's root key acts for it.
 const Identity = "Parley-Identity"
 
 // Delegate asks the agent's own sidecar to add a hop for the receiver.

@@ -1,5 +1,5 @@
-// Package jsonbody reads the JSON of an MCP or A2A message so that parley and
-// the server behind it cannot see two different requests in it.
+// Package jsonbody reads the JSON of an MCP or A2A message so that parley and the server behind it cannot see
+// two different requests in it. Start with [Parse] and [Object].
 package jsonbody
 
 import (
@@ -80,24 +80,23 @@ func Members(value Raw) (o Object, err error) {
 		return nil, errors.New("an object was expected")
 	}
 	dec := jsontext.NewDecoder(bytes.NewBuffer(value))
-	for _, err = dec.ReadToken(); err == nil && dec.PeekKind() == '"'; {
+	err = strictjson.EachMember(dec, func(name string) error {
 		if len(o) == maxMembers {
-			return nil, fmt.Errorf("an object has more than %d members", maxMembers)
+			return fmt.Errorf("an object has more than %d members", maxMembers)
 		}
-		var name jsontext.Token
-		if name, err = dec.ReadToken(); err == nil {
-			m := Member{Name: name.String()}
-			m.Value, err = dec.ReadValue()
-			end := int(dec.InputOffset())
-			m.Value = value[end-len(m.Value) : end : end]
-			o = append(o, m)
-		}
+		read, err := dec.ReadValue()
+		end := int(dec.InputOffset())
+		o = append(o, Member{name, value[end-len(read) : end : end]})
+		return err
+	})
+	if err != nil {
+		return nil, err
 	}
-	return o, err
+	return o, nil
 }
 
-// Alike reports whether some server takes two names for the same: Go's ignore
-// case, and protobuf's read task_id as taskId.
+// Alike reports whether some server treats two names as the same. Go's JSON decoder ignores case, and
+// protobuf's reads task_id as taskId.
 func Alike(a, b string) bool { return a == b || fold(a) == fold(b) }
 
 func fold(name string) string {

@@ -10,13 +10,14 @@ import (
 // What is kept of a client's name and version, in characters.
 const maxClientName, maxClientVersion = 64, 32
 
-// generic are the names that say nothing.
+// generic are the client names that identify nothing.
 var generic = []string{"", "mcp", "client", "mcp-client", "unknown", "anonymous"}
 
 // Client returns "name/version" or "name", fit for a header, or "" for a name
 // that says nothing.
 func Client(name, version string) string {
-	if name = strings.TrimSpace(name); slices.Contains(generic, strings.ToLower(name)) {
+	name = strings.TrimSpace(name)
+	if slices.Contains(generic, strings.ToLower(name)) {
 		return ""
 	}
 	client := escape(strings.TrimSpace(truncate(name, maxClientName)), "%/")
@@ -28,14 +29,15 @@ func Client(name, version string) string {
 
 func truncate(text string, characters int) string {
 	for i := range text {
-		if characters--; characters < 0 {
+		if characters == 0 {
 			return text[:i]
 		}
+		characters--
 	}
 	return text
 }
 
-// clientOf ignores what it cannot read, since nothing rests on it.
+// clientOf ignores what it cannot read, because no decision depends on the client's name.
 func clientOf(method string, params jsonbody.Object) string {
 	meta, _ := params.Object("_meta")
 	info, _ := meta.Object("io.modelcontextprotocol/clientInfo")

@@ -82,7 +82,7 @@ func checkSpelling(h http.Header) error {
 	return nil
 }
 
-// checkMirrors refuses fields that would route a message as another.
+// checkMirrors rejects headers that disagree with the body, because a server might route the message by them.
 func (m *Message) checkMirrors(h http.Header) error {
 	if h[methodField] != nil && h.Get(methodField) != m.Method {
 		return fault.HeaderMismatch.Errorf("%s is %.64q, and the body's method %q", methodField, h.Get(methodField), m.Method)
@@ -119,9 +119,8 @@ func RefusalStatus(d problem.Details) int {
 	return d.Status
 }
 
-// Refusal returns the body that refuses a message. AIP's own shape is for a
-// notification or a response, which JSON-RPC does not answer. All else gets a
-// JSON-RPC error around it, the only shape that every client displays.
+// Refusal returns the body that refuses a message. That is a JSON-RPC error, the only form that every client
+// displays. JSON-RPC has no answer to a notification or a response, so those get AIP's error object.
 func Refusal(message []byte, d problem.Details) any {
 	code := jsonbody.RPCCode(d.Status)
 	switch fault.Code(d.Code) {
@@ -130,7 +129,8 @@ func Refusal(message []byte, d problem.Details) any {
 	case fault.TaskUnknown, fault.CursorInvalid:
 		code = jsonbody.InvalidParams
 	case fault.MessageUnreadable:
-		if code = jsonbody.InvalidRequest; !json.Valid(message) {
+		code = jsonbody.InvalidRequest
+		if !json.Valid(message) {
 			code = jsonbody.ParseError
 		}
 	default:
@@ -152,7 +152,7 @@ func Recognize(h http.Header, body []byte) bool {
 	if h[SessionField] != nil || h[methodField] != nil || h["Mcp-Protocol-Version"] != nil {
 		return true
 	}
-	// These spare the messages of other protocols from being parsed.
+	// These quick tests avoid parsing the messages of other protocols.
 	mentions := func(word string) bool { return bytes.Contains(body, []byte(word)) }
 	if !mentions(`"jsonrpc"`) || !slices.ContainsFunc([]string{`"tools`, `"prompts`, `"resources`, `"protocolVersion"`}, mentions) {
 		return false

@@ -29,8 +29,8 @@ type Item struct {
 	Name string
 }
 
-// Capability returns what a caller must hold to use the item. It is never a
-// wildcard. An item for which it fails is under no grant.
+// Capability returns what a caller must hold to use the item, which is never a wildcard. If it fails, no
+// grant can cover the item.
 func (i Item) Capability() (string, error) {
 	c := string(i.Kind) + i.Name
 	switch {
@@ -41,7 +41,8 @@ func (i Item) Capability() (string, error) {
 		c = escape(c, reserved+"%")
 		fallthrough
 	case i.Kind == Resource && !hasDotSegment(i.Name):
-		if c = escape(c, reserved); len(c) <= maxCapability {
+		c = escape(c, reserved)
+		if len(c) <= maxCapability {
 			return c, nil
 		}
 	}
@@ -73,7 +74,7 @@ func hasDotSegment(uri string) bool {
 		return true // URL parsers drop tabs and line ends, even between two dots
 	}
 	for segment := range strings.FieldsFuncSeq(decoded, func(r rune) bool { return strings.ContainsRune(`/\?#;:=&`, r) }) {
-		if segment = strings.TrimSpace(segment); segment == "." || segment == ".." {
+		if trimmed := strings.TrimSpace(segment); trimmed == "." || trimmed == ".." {
 			return true
 		}
 	}

@@ -1,8 +1,6 @@
 package mcp
 
-import (
-	"github.com/parley-agents/parley/internal/wire/jsonbody"
-)
+import "github.com/parley-agents/parley/internal/wire/jsonbody"
 
 // A list is a member of a result, whose elements are named by their key.
 type list struct {
@@ -19,9 +17,8 @@ var lists = []list{
 
 var listMembers = []string{"tools", "prompts", "resources", "resourceTemplates"}
 
-// FilterLists returns a server's message less the items that usable refuses. It
-// knows a list by its shape, since an answer may come on another stream than its
-// request. Any other message comes back as it is.
+// FilterLists returns a server's message without the items that usable rejects. It recognises a list by its
+// shape, because an answer may arrive on another stream than its request. Other messages are unchanged.
 func FilterLists(message []byte, usable func(Item) bool) ([]byte, error) {
 	if !mayHaveMember(message, listMembers...) {
 		return message, nil
@@ -46,7 +43,7 @@ func FilterLists(message []byte, usable func(Item) bool) ([]byte, error) {
 	})
 }
 
-// item gives an element that cannot be read no name, and so no capability.
+// item returns the item that an element describes. An unreadable element has no name, and so no capability.
 func (l list) item(element jsonbody.Raw) Item {
 	members, _ := jsonbody.Members(element)
 	name, _ := members.Text(l.key)

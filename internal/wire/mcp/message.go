@@ -1,7 +1,5 @@
-// Package mcp says what a message of the Model Context Protocol asks for, takes
-// from a list what its caller may not use, and shapes refusals. It does no I/O.
-//
-// One rule serves every revision and transport: start with [Read].
+// Package mcp reads what a Model Context Protocol message asks for, removes from lists the items that a
+// caller may not use, and formats refusals. It does no I/O. Start with [Read], which serves every revision.
 package mcp
 
 import (
@@ -77,7 +75,7 @@ func (m *Message) Forwarded(keepRoots bool, openCursor func(string) (string, err
 	return m.members.With("params", params.Raw()).Raw(), nil
 }
 
-// Read refuses a body in which a server might see another request than we do.
+// Read parses a client's message. It rejects one in which a server might see a different request than we do.
 func Read(body []byte) (*Message, error) {
 	m, err := read(body)
 	if err != nil {
@@ -118,7 +116,7 @@ func checkResponse(members jsonbody.Object) error {
 	return cmp.Or(errResult, errFailure)
 }
 
-// checkUnguarded refuses what a forgiving server would take for a method that we check.
+// checkUnguarded rejects a method name that a lenient server would take for one that we check.
 func checkUnguarded(method string) error {
 	if len(method) > maxMethod || strings.ContainsFunc(method, func(r rune) bool { return r <= ' ' || r > '~' }) {
 		return fmt.Errorf("the method %.64q is not up to %d bytes of visible ASCII", method, maxMethod)

@@ -2,13 +2,12 @@ package mcp
 
 import (
 	"bytes"
-	"cmp"
-	"errors"
 	"slices"
 
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/base/strictjson"
 	"github.com/parley-agents/parley/internal/wire/jsonbody"
 )
 
@@ -19,7 +18,7 @@ var private = jsonbody.Quote("private")
 // escapedLetters has the start of each escape that can stand for a letter of a member's name.
 var escapedLetters = []string{`\u004`, `\u005`, `\u006`, `\u007`}
 
-// mayHaveMember spares most messages from being parsed.
+// mayHaveMember is a quick test for a member with one of the names, so that most messages need no parsing.
 func mayHaveMember(message []byte, names ...string) bool {
 	return slices.ContainsFunc(names, func(name string) bool { return bytes.Contains(message, []byte(`"`+name+`"`)) }) ||
 		slices.ContainsFunc(escapedLetters, func(escape string) bool { return bytes.Contains(message, []byte(escape)) })
@@ -86,11 +85,11 @@ func resultLacks(message []byte, names ...string) bool {
 // leniently as a client does, since a result may hold any text.
 func eachResultMember(message []byte, visit func(name string, start, end int)) (whole bool) {
 	dec := jsontext.NewDecoder(bytes.NewBuffer(message), jsontext.AllowInvalidUTF8(true), jsontext.AllowDuplicateNames(true))
-	err := eachMember(dec, func(name string) error {
+	err := strictjson.EachMember(dec, func(name string) error {
 		if name != "result" || dec.PeekKind() != '{' {
 			return dec.SkipValue()
 		}
-		return eachMember(dec, func(name string) error {
+		return strictjson.EachMember(dec, func(name string) error {
 			value, err := dec.ReadValue()
 			if end := int(dec.InputOffset()); err == nil {
 				visit(name, end-len(value), end)
@@ -99,20 +98,4 @@ func eachResultMember(message []byte, visit func(name string, start, end int)) (
 		})
 	})
 	return err == nil && len(bytes.TrimSpace(message[dec.InputOffset():])) == 0
-}
-
-// eachMember reads an object. consume must read the value of the member that it is told of.
-func eachMember(dec *jsontext.Decoder, consume func(name string) error) error {
-	if token, err := dec.ReadToken(); err != nil || token.Kind() != '{' {
-		return cmp.Or(err, errors.New("the value is not an object"))
-	}
-	for {
-		token, err := dec.ReadToken()
-		if err != nil || token.Kind() == '}' {
-			return err
-		}
-		if err := consume(token.String()); err != nil {
-			return err
-		}
-	}
 }

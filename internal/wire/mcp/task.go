@@ -67,7 +67,7 @@ func (m *Message) readTasks() error {
 	return nil
 }
 
-// Tasks keeps one caller to its own tasks. An error from a method withholds the reply.
+// Tasks restricts a caller to its own tasks. If a method returns an error, the reply is withheld.
 type Tasks interface {
 	// Created is told of a new task before the caller learns its id.
 	Created(id string) error

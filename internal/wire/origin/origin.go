@@ -1,7 +1,8 @@
-// Package origin is the scheme, host and port of a URL, in one spelling.
+// Package origin normalises the scheme, host and port of a URL, so that they can be compared. Start with [Parse].
 package origin
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -46,7 +47,8 @@ func New(scheme, authority string) (Origin, error) {
 	if err != nil || number == 0 {
 		return Origin{}, fmt.Errorf("%.16q is not a port", port)
 	}
-	if port = strconv.FormatUint(number, 10); port != defaultPorts[scheme] {
+	port = strconv.FormatUint(number, 10)
+	if port != defaultPorts[scheme] {
 		host += ":" + port
 	}
 	return Origin{scheme, host}, nil
@@ -89,10 +91,7 @@ func (o Origin) Hostname() string { return (&url.URL{Host: o.Authority}).Hostnam
 
 // Address returns the host and port to dial.
 func (o Origin) Address() string {
-	port := (&url.URL{Host: o.Authority}).Port()
-	if port == "" {
-		port = defaultPorts[o.Scheme]
-	}
+	port := cmp.Or((&url.URL{Host: o.Authority}).Port(), defaultPorts[o.Scheme])
 	return net.JoinHostPort(o.Hostname(), port)
 }
 

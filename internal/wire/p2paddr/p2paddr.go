@@ -1,4 +1,4 @@
-// Package p2paddr reads the few kinds of libp2p multiaddress that parley uses.
+// Package p2paddr reads the few kinds of libp2p multiaddress that parley uses. Start with [Parse].
 package p2paddr
 
 import (
@@ -72,8 +72,8 @@ func IP(m ma.Multiaddr) netip.Addr {
 
 // WithIP returns a socket at another address.
 func WithIP(socket ma.Multiaddr, ip netip.Addr) ma.Multiaddr {
-	family := "/ip6/"
-	if ip = ip.Unmap().WithZone(""); ip.Is4() {
+	family, ip := "/ip6/", ip.Unmap().WithZone("")
+	if ip.Is4() {
 		family = "/ip4/"
 	}
 	return ma.StringCast(family + ip.String()).Encapsulate(socket[1:])

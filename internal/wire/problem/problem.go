@@ -1,4 +1,4 @@
-// Package problem writes a refusal as RFC 9457 problem details.
+// Package problem writes a refusal as RFC 9457 problem details. Start with [Public] and [Local].
 package problem
 
 import (

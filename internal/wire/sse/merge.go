@@ -1,9 +1,9 @@
 package sse
 
 import (
+	"context"
 	"io"
 	"strings"
-	"sync"
 )
 
 // IsEndpoint reports whether a client might take e for the event in which an MCP
@@ -15,61 +15,39 @@ func Message(data []byte) *Event {
 	return &Event{Type: "message", Data: data, other: []byte("event: message\n")}
 }
 
-// Merge returns a stream with the events from ours put between its own, which
-// have up to limit bytes. Once it has read from body for the last time, it calls done.
+// Merge returns the stream in body with the events from ours inserted between its own, which may have up to
+// limit bytes. It calls done once it has read from body for the last time.
 func Merge(body io.ReadCloser, limit int, ours <-chan *Event, done func()) io.ReadCloser {
-	m := &merged{body: body, theirs: make(chan *Event), ours: ours, closed: make(chan struct{})}
+	open, stop := context.WithCancel(context.Background())
+	theirs := make(chan *Event)
+	var ended error // why theirs is closed
 	go func() {
-		defer close(m.theirs)
+		defer close(theirs)
 		defer done()
-		m.err = m.pump(NewReader(body, limit))
+		ended = pump(open, NewReader(body, limit), theirs)
 	}()
-	return m
+	return &stream{body: body, stop: stop, next: func() (e *Event, _ error) {
+		select {
+		case e = <-ours:
+		case e = <-theirs:
+		}
+		if e == nil {
+			return nil, ended
+		}
+		return e, nil
+	}}
 }
 
-type merged struct {
-	body   io.Closer
-	ours   <-chan *Event
-	theirs chan *Event
-	err    error // why theirs is closed
-	ready  []byte
-
-	closing sync.Once
-	closed  chan struct{}
-}
-
-func (m *merged) pump(events *Reader) error {
+func pump(ctx context.Context, from *Reader, to chan<- *Event) error {
 	for {
-		e, err := events.Next()
+		e, err := from.Next()
 		if err != nil {
 			return err
 		}
 		select {
-		case m.theirs <- e:
-		case <-m.closed:
+		case to <- e:
+		case <-ctx.Done():
 			return io.ErrClosedPipe
 		}
 	}
-}
-
-func (m *merged) Read(p []byte) (int, error) {
-	if len(m.ready) == 0 {
-		var e *Event
-		select {
-		case e = <-m.ours:
-		case e = <-m.theirs:
-		}
-		if e == nil {
-			return 0, m.err
-		}
-		m.ready = e.Bytes()
-	}
-	n := copy(p, m.ready)
-	m.ready = m.ready[n:]
-	return n, nil
-}
-
-func (m *merged) Close() error {
-	m.closing.Do(func() { close(m.closed) })
-	return m.body.Close()
 }

@@ -1,4 +1,4 @@
-// Package sse reads a stream of server-sent events, one event at a time.
+// Package sse reads and rewrites a stream of server-sent events, one event at a time. Start with [Reader].
 package sse
 
 import (
@@ -14,14 +14,14 @@ import (
 // IsStream reports whether the most lenient client would read a response as events.
 func IsStream(h http.Header) bool { return namesEvents(h["Content-Type"]) }
 
-// IsAsked reports whether a request accepts events by name.
+// IsAsked reports whether a request's Accept header names server-sent events.
 func IsAsked(h http.Header) bool { return namesEvents(h["Accept"]) }
 
 func namesEvents(values []string) bool {
 	return slices.ContainsFunc(values, func(v string) bool { return strings.Contains(strings.ToLower(v), "text/event-stream") })
 }
 
-// An Event is all up to a blank line. One of only comments has no Data.
+// An Event is everything up to a blank line. An event that has only comments has no Data.
 type Event struct {
 	Type, ID string
 	Data     []byte
@@ -42,7 +42,7 @@ func (e *Event) Bytes() []byte {
 	return append(out, '\n')
 }
 
-// A Reader never waits for more than the event that it returns.
+// A Reader reads events. It never waits for input beyond the event that it returns.
 type Reader struct {
 	in    *bufio.Reader
 	limit int
@@ -108,13 +108,16 @@ func (r *Reader) line(room int) (line []byte, err error) {
 			continue
 		}
 		end := bytes.IndexAny(chunk, "\r\n")
-		if r.afterCR = end >= 0 && chunk[end] == '\r'; end >= 0 {
+		r.afterCR = end >= 0 && chunk[end] == '\r'
+		if end >= 0 {
 			chunk = chunk[:end]
 		}
-		if line = append(line, chunk...); len(line) > room {
+		line = append(line, chunk...)
+		if len(line) > room {
 			return nil, fmt.Errorf("an event is larger than %d bytes", r.limit)
 		}
-		if _, _ = r.in.Discard(len(chunk)); end < 0 {
+		_, _ = r.in.Discard(len(chunk))
+		if end < 0 {
 			continue
 		}
 		_, _ = r.in.Discard(1)
@@ -128,28 +131,38 @@ func (r *Reader) line(room int) (line []byte, err error) {
 // Rewrite returns the stream with each event that has data passed through edit,
 // whose error breaks the stream off.
 func Rewrite(body io.ReadCloser, limit int, edit func(*Event) error) io.ReadCloser {
-	return &rewritten{Closer: body, events: NewReader(body, limit), edit: edit}
-}
-
-type rewritten struct {
-	io.Closer
-	events *Reader
-	edit   func(*Event) error
-	ready  []byte
-}
-
-func (r *rewritten) Read(p []byte) (int, error) {
-	if len(r.ready) == 0 {
-		e, err := r.events.Next()
+	events := NewReader(body, limit)
+	return &stream{body: body, stop: func() {}, next: func() (*Event, error) {
+		e, err := events.Next()
 		if err == nil && len(e.Data) > 0 {
-			err = r.edit(e)
+			err = edit(e)
 		}
-		if err != nil {
+		return e, err
+	}}
+}
+
+// A stream is a body that is made of the events that next returns.
+type stream struct {
+	body  io.Closer
+	next  func() (*Event, error)
+	stop  func()
+	ready []byte
+}
+
+func (s *stream) Read(p []byte) (int, error) {
+	if len(s.ready) == 0 {
+		e, err := s.next()
+		if e == nil || err != nil {
 			return 0, err
 		}
-		r.ready = e.Bytes()
+		s.ready = e.Bytes()
 	}
-	n := copy(p, r.ready)
-	r.ready = r.ready[n:]
+	n := copy(p, s.ready)
+	s.ready = s.ready[n:]
 	return n, nil
+}
+
+func (s *stream) Close() error {
+	s.stop()
+	return s.body.Close()
 }

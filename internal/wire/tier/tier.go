@@ -1,4 +1,4 @@
-// Package tier says how well a caller is known.
+// Package tier ranks how strongly a caller has identified itself. Start with [Rising].
 package tier
 
 import (
