@@ -29,21 +29,21 @@ type Blob struct {
 var (
 	storageTemplate = func() tpm2.TPMTPublic {
 		t := tpm2.ECCSRKTemplate
-		t.AuthPolicy.Buffer = mark[:]
+		t.AuthPolicy.Buffer = ownerMark[:]
 		return t
 	}()
 	rootTemplate        = signingTemplate(false)
 	attestationTemplate = signingTemplate(true)
 	sealedTemplate      = tpm2.TPMTPublic{
-		Type: tpm2.TPMAlgKeyedHash, NameAlg: tpm2.TPMAlgSHA256, AuthPolicy: tpm2.TPM2BDigest{Buffer: mark[:]},
+		Type: tpm2.TPMAlgKeyedHash, NameAlg: tpm2.TPMAlgSHA256, AuthPolicy: tpm2.TPM2BDigest{Buffer: ownerMark[:]},
 		ObjectAttributes: tpm2.TPMAObject{FixedTPM: true, FixedParent: true, UserWithAuth: true, NoDA: true},
 	}
 )
 
-// A restricted key signs only what the TPM itself has to say.
+// A restricted key signs only data that the TPM itself has produced.
 func signingTemplate(restricted bool) tpm2.TPMTPublic {
 	return tpm2.TPMTPublic{
-		Type: tpm2.TPMAlgECC, NameAlg: tpm2.TPMAlgSHA256, AuthPolicy: tpm2.TPM2BDigest{Buffer: mark[:]},
+		Type: tpm2.TPMAlgECC, NameAlg: tpm2.TPMAlgSHA256, AuthPolicy: tpm2.TPM2BDigest{Buffer: ownerMark[:]},
 		ObjectAttributes: tpm2.TPMAObject{
 			FixedTPM: true, FixedParent: true, SensitiveDataOrigin: true, UserWithAuth: true, NoDA: true,
 			SignEncrypt: true, Restricted: restricted,
@@ -93,7 +93,7 @@ func (c *conn) createPrimary(hierarchy tpm2.TPMHandle, template tpm2.TPMTPublic)
 	if err != nil {
 		return nil, err
 	}
-	c.hold(r.ObjectHandle)
+	c.flushLater(r.ObjectHandle)
 	public, err := r.OutPublic.Contents()
 	if err != nil {
 		return nil, err
@@ -144,7 +144,7 @@ func (c *conn) load(srk *primary, b Blob) (tpm2.NamedHandle, error) {
 	} else if err != nil {
 		return tpm2.NamedHandle{}, err
 	}
-	c.hold(r.ObjectHandle)
+	c.flushLater(r.ObjectHandle)
 	return tpm2.NamedHandle{Handle: r.ObjectHandle, Name: r.Name}, nil
 }
 

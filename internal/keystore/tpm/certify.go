@@ -6,7 +6,7 @@ import (
 	"github.com/parley-agents/parley/internal/base/p256"
 )
 
-// A Certification is an attestation key's word that a key is in its TPM.
+// A Certification is an attestation key's signed statement that another key is in the same TPM.
 type Certification struct {
 	// Info is a TPMS_ATTEST, and Signature is over it, in DER.
 	Info, Signature []byte
@@ -15,7 +15,7 @@ type Certification struct {
 // NewAttestationKey makes a key that can certify others, and sign nothing else.
 func (d *Device) NewAttestationKey() (*Key, error) { return d.newKey(attestationTemplate) }
 
-// Certify has the attestation key ak vouch for k, with extraData in what it signs.
+// Certify has the attestation key ak certify k. The signed statement includes extraData.
 func (k *Key) Certify(ak *Key, extraData []byte) (*Certification, error) {
 	return run(k.device, k.device.timeout, func(c *conn) (*Certification, error) {
 		subject, err := k.load(c)

@@ -10,9 +10,9 @@ import (
 	"github.com/google/go-tpm/tpm2/transport"
 )
 
-// mark is the authPolicy of every object of ours. No policy has this digest,
-// so it permits nothing. It tells our leftovers from another program's objects.
-var mark = sha256.Sum256([]byte("parley"))
+// ownerMark is the authPolicy of every object that we create. No policy has this digest, so it permits
+// nothing. It tells our leftover objects from those of other programs.
+var ownerMark = sha256.Sum256([]byte("parley"))
 
 const (
 	firstObject  = tpm2.TPMHandle(0x80000000)
@@ -24,7 +24,7 @@ const (
 type conn struct {
 	link transport.TPMCloser
 	held []tpm2.TPMHandle
-	// broken keeps a late answer from being taken for the next command's.
+	// broken is set after a failed command, so that its late answer is not taken for the next command's.
 	broken error
 }
 
@@ -44,10 +44,10 @@ func (c *conn) Send(command []byte) ([]byte, error) {
 	return response, nil
 }
 
-// hold has a handle flushed when the sequence ends.
-func (c *conn) hold(h tpm2.TPMHandle) { c.held = append(c.held, h) }
+// flushLater makes close flush a handle.
+func (c *conn) flushLater(h tpm2.TPMHandle) { c.held = append(c.held, h) }
 
-// flush leaves a failure to the next sweep.
+// flush unloads a handle. If that fails, the next flushLeftovers unloads it.
 func (c *conn) flush(h tpm2.TPMHandle) {
 	c.held = slices.DeleteFunc(c.held, func(held tpm2.TPMHandle) bool { return held == h })
 	_, _ = tpm2.FlushContext{FlushHandle: h}.Execute(c)
@@ -83,27 +83,27 @@ func (c *conn) publicOf(h tpm2.TPMHandle) *tpm2.TPMTPublic {
 	return public
 }
 
-// sweep flushes what a parley left behind when it died in a TPM with no
-// resource manager. None can be at work, since we have the only connection.
-func (c *conn) sweep() error {
+// flushLeftovers unloads what a crashed parley left in a TPM that has no resource manager. No other parley
+// can be using those objects, because we have the only connection.
+func (c *conn) flushLeftovers() error {
 	objects, err := c.loaded(firstObject)
 	for _, h := range objects {
 		public := c.publicOf(h)
-		if public == nil || !bytes.Equal(public.AuthPolicy.Buffer, mark[:]) {
+		if public == nil || !bytes.Equal(public.AuthPolicy.Buffer, ownerMark[:]) {
 			continue
 		}
-		if digest, err := public.Unique.KeyedHash(); err == nil && !public.ObjectAttributes.FixedTPM && len(digest.Buffer) == len(census{}) {
-			c.sweepUnmarked(census(digest.Buffer), objects)
+		if digest, err := public.Unique.KeyedHash(); err == nil && !public.ObjectAttributes.FixedTPM && len(digest.Buffer) == len(handleSet{}) {
+			c.flushUnmarked(handleSet(digest.Buffer), objects)
 		}
 		c.flush(h)
 	}
 	return err
 }
 
-// A census is a set of handles: a bit for each session, then for each object.
-type census [sha256.Size]byte
+// A handleSet has a bit for each session handle, and then one for each object handle.
+type handleSet [sha256.Size]byte
 
-func (s *census) bit(h tpm2.TPMHandle) (*byte, byte) {
+func (s *handleSet) bit(h tpm2.TPMHandle) (*byte, byte) {
 	index := h % 128
 	if h >= firstObject {
 		index += 128
@@ -111,21 +111,21 @@ func (s *census) bit(h tpm2.TPMHandle) (*byte, byte) {
 	return &s[index/8], 1 << (index % 8)
 }
 
-func (s *census) has(h tpm2.TPMHandle) bool {
+func (s *handleSet) has(h tpm2.TPMHandle) bool {
 	at, bit := s.bit(h)
 	return *at&bit != 0
 }
 
-// takeCensus comes before a session or an endorsement key, neither of which
-// can bear the mark. It leaves a marked object that lists what was there
-// already. If there is no room for one, the sequence goes on without.
-func (c *conn) takeCensus() {
+// recordHandles is called before creating a session or an endorsement key, which cannot carry ownerMark. It
+// loads a marked object that lists the existing handles, so that after a crash ours can be told from them. If
+// the TPM has no room for that object, the sequence continues without it.
+func (c *conn) recordHandles() {
 	sessions, errSessions := c.loaded(firstSession)
 	objects, errObjects := c.loaded(firstObject)
 	if errSessions != nil || errObjects != nil {
 		return
 	}
-	var before census
+	var before handleSet
 	for _, h := range slices.Concat(sessions, objects) {
 		at, bit := before.bit(h)
 		*at |= bit
@@ -134,13 +134,13 @@ func (c *conn) takeCensus() {
 	note.ObjectAttributes = tpm2.TPMAObject{NoDA: true}
 	note.Unique = tpm2.NewTPMUPublicID(tpm2.TPMAlgKeyedHash, &tpm2.TPM2BDigest{Buffer: before[:]})
 	if r, err := (tpm2.LoadExternal{InPublic: tpm2.New2B(note), Hierarchy: tpm2.TPMRHNull}).Execute(c); err == nil {
-		c.hold(r.ObjectHandle)
+		c.flushLater(r.ObjectHandle)
 	}
 }
 
-// sweepUnmarked flushes the first session and the first endorsement key that
-// came after a census. A sequence has no more than one of each.
-func (c *conn) sweepUnmarked(before census, objects []tpm2.TPMHandle) {
+// flushUnmarked unloads the first session and the first endorsement key that are not in before. A sequence
+// creates at most one of each.
+func (c *conn) flushUnmarked(before handleSet, objects []tpm2.TPMHandle) {
 	sessions, _ := c.loaded(firstSession)
 	if i := slices.IndexFunc(sessions, func(h tpm2.TPMHandle) bool { return !before.has(h) }); i >= 0 {
 		c.flush(sessions[i])

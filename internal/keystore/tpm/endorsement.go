@@ -20,7 +20,7 @@ var ekCertificateIndices = []tpm2.TPMHandle{0x01c00002, 0x01c0000a}
 // nvChunk is no more than any TPM reads at once.
 const nvChunk = 512
 
-// EKCertificate returns the DER in which the maker vouches for this TPM.
+// EKCertificate returns the maker's certificate for this TPM's endorsement key, in DER.
 func (d *Device) EKCertificate() ([]byte, error) {
 	return run(d, d.timeout, func(c *conn) ([]byte, error) {
 		for _, index := range ekCertificateIndices {
@@ -93,7 +93,7 @@ func (k *Key) activate(template tpm2.TPMTPublic, credential, seed []byte) ([]byt
 		if err != nil {
 			return nil, err
 		}
-		c.takeCensus()
+		c.recordHandles()
 		ek, err := c.createPrimary(tpm2.TPMRHEndorsement, template)
 		if err != nil {
 			return nil, passwordSet("endorsement", err)
@@ -102,7 +102,7 @@ func (k *Key) activate(template tpm2.TPMTPublic, credential, seed []byte) ([]byt
 		if err != nil {
 			return nil, err
 		}
-		c.hold(session.Handle())
+		c.flushLater(session.Handle())
 		if _, err := (tpm2.PolicySecret{AuthHandle: tpm2.TPMRHEndorsement, PolicySession: session.Handle()}).Execute(c); err != nil {
 			return nil, err
 		}

@@ -63,9 +63,8 @@ func Parse[T Request | Reply](data []byte) (*T, error) {
 	return &message, nil
 }
 
-// Check returns the EK certificate, which is yet to be trusted, and the AK if it
-// is fit to attest. A key that is not restricted would sign a made-up
-// certification, and one that could leave or enter the TPM is not the TPM's word.
+// Check returns the EK certificate, which is not yet verified, and the AK if it is fit to attest. An
+// unrestricted key could sign a made-up certification, and a key that can leave the TPM proves nothing about the TPM.
 func (r *Request) Check() (*x509.Certificate, keys.PublicKey, error) {
 	ek, err := x509.ParseCertificate(r.EKCertificate)
 	if err != nil {

@@ -234,7 +234,7 @@ func TestStorageKeyIsKnownByItsPublicArea(t *testing.T) {
 	sealed := must(b.key.device.Seal([]byte("secret")))
 	b.bus.Steer(func(code tpm2.TPMCC, _ []byte, forward func() []byte) []byte {
 		assert.NotEqual(t, tpm2.TPMCCStartAuthSession, code)
-		return bytes.Replace(forward(), mark[:], make([]byte, len(mark)), 1)
+		return bytes.Replace(forward(), ownerMark[:], make([]byte, len(ownerMark)), 1)
 	})
 	require.ErrorIs(t, errOf(b.key.device.Unseal(sealed)), fault.TPMChanged)
 }

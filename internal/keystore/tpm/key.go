@@ -17,8 +17,8 @@ type Key struct {
 	blob   Blob
 	public keys.PublicKey
 
-	// saved spares each signature the derivation of the SRK, which takes a chip
-	// longer than signing does. It is used only within a sequence.
+	// saved is the key's saved context. Loading it avoids deriving the storage root key (SRK), which takes
+	// longer than signing. It is used only within a sequence.
 	saved *tpm2.TPMSContext
 	name  tpm2.TPM2BName
 }
@@ -87,7 +87,7 @@ func (k *Key) load(c *conn) (tpm2.NamedHandle, error) {
 	// A saved context ends with a restart of the TPM, and with a clear.
 	if k.saved != nil {
 		if r, err := (tpm2.ContextLoad{Context: *k.saved}).Execute(c); err == nil {
-			c.hold(r.LoadedHandle)
+			c.flushLater(r.LoadedHandle)
 			return tpm2.NamedHandle{Handle: r.LoadedHandle, Name: k.name}, nil
 		}
 	}

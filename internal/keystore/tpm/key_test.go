@@ -153,7 +153,7 @@ func sized(data []byte) []byte { return tpm2.Marshal(tpm2.TPM2BData{Buffer: data
 func TestToolsAgreeOnTheKey(t *testing.T) {
 	t.Parallel()
 	b := newBench(t)
-	b.put("mark", mark[:])
+	b.put("mark", ownerMark[:])
 	unique := make([]byte, 260)
 	unique[0], unique[130] = 32, 32 // two TPM2B_ECC_PARAMETERs, as they are in memory
 	b.put("unique", unique)

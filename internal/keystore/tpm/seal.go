@@ -43,10 +43,10 @@ func (d *Device) Unseal(b Blob) ([]byte, error) {
 // secretSession hides a secret from whoever listens on the bus. Without the
 // salt, the session's key would follow from what they hear.
 func (c *conn) secretSession(srk *primary, encryption tpm2.AuthOption) (tpm2.Session, error) {
-	c.takeCensus()
+	c.recordHandles()
 	session, _, err := tpm2.HMACSession(c, tpm2.TPMAlgSHA256, 16, tpm2.Salted(srk.Handle, srk.public), encryption)
 	if err == nil {
-		c.hold(session.Handle())
+		c.flushLater(session.Handle())
 	}
 	return session, err
 }

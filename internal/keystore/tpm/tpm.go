@@ -103,7 +103,7 @@ func (d *Device) attempt(deadline time.Time, sequence func(*conn) error) error {
 	}
 	c := &conn{link: link}
 	defer c.close()
-	if err := c.sweep(); err != nil {
+	if err := c.flushLeftovers(); err != nil {
 		return err
 	}
 	return sequence(c)

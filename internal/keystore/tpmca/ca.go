@@ -1,5 +1,5 @@
-// Package tpmca is an operator's CA for TPM attestation keys. It is a
-// directory, and needs neither a TPM nor a network.
+// Package tpmca is an operator's certificate authority (CA) for TPM attestation keys. A CA is a directory,
+// and needs neither a TPM nor a network. Start with [Dir.Init] and [Dir.Certify].
 package tpmca
 
 import (
@@ -132,7 +132,7 @@ func (d Dir) write(s *state, store func(string, []byte) error) error {
 	return store(d.stateFile(), append(data, '\n'))
 }
 
-// locked has processes take turns, so that no revocation is lost.
+// locked runs change under a file lock, so that concurrent processes cannot lose a revocation.
 func (d Dir) locked(change func(*state) error) error {
 	if _, err := d.read(); err != nil {
 		return err // a CA that does not exist has no lock either

@@ -31,8 +31,8 @@ type Terms struct {
 	Life   time.Duration
 }
 
-// Certify answers a request whose EK a maker vouches for. The certificate is
-// never in the clear here: to show it proves that one TPM holds both keys.
+// Certify answers a request whose endorsement key (EK) a trusted maker has certified. The new certificate is
+// encrypted to that EK, so whoever can show it has proved that one TPM holds both keys.
 func (d Dir) Certify(request *tpm.Request, terms Terms, now time.Time) (reply *tpm.Reply, issued Issued, err error) {
 	ek, ak, err := request.Check()
 	if err != nil {

@@ -15,8 +15,7 @@ import (
 
 const (
 	maxAuthenticated = 16384
-	// silentPerStranger is large because a connection that has sent nothing costs little, for us and its
-	// sender.
+	// silentPerStranger is large because a connection that has sent nothing costs little, for us and its sender.
 	silentPerStranger = 4
 	// memoryPerStranger is set aside for the requests of each unauthenticated connection.
 	memoryPerStranger = 32 << 10
@@ -91,8 +90,7 @@ func (c *Conn) Release() {
 	c.slot.Release()
 }
 
-// Poll counts the bytes of a connection whose reads cannot be wrapped. total returns the bytes received so
-// far.
+// Poll counts the bytes of a connection whose reads cannot be wrapped. total returns the bytes received so far.
 func (c *Conn) Poll(total func() int64) {
 	last := total()
 	c.update(func() {

@@ -1,8 +1,7 @@
-// Package fetch gets a small document from a URL that someone else chose.
+// Package fetch downloads a small document from a URL that a caller supplied. Start with [Network.Get].
 //
-// It speaks HTTPS, except for revocation data. It follows no redirect, and
-// connects to no private address unless the operator listed the host, so that a
-// token cannot aim the daemon at its own network.
+// It uses HTTPS, except for revocation data. It follows no redirect, and connects to a private address only
+// if the operator listed the host, so that a token cannot aim the daemon at its own network.
 package fetch
 
 import (
@@ -37,7 +36,7 @@ type Network struct {
 	Dial   func(ctx context.Context, address netip.AddrPort) (net.Conn, error)
 }
 
-// A Policy is the operator's part of a fetch.
+// A Policy holds the operator's settings for a download.
 type Policy struct {
 	// Roots certify the host; nil means the system's.
 	Roots *x509.CertPool
@@ -136,7 +135,8 @@ func (n Network) connect(ctx context.Context, o origin.Origin, mayBePrivate bool
 	err = errors.New(o.Hostname() + " has no address")
 	for _, address := range addresses[:min(len(addresses), maxAddresses)] {
 		var conn net.Conn
-		if conn, err = n.Dial(ctx, netip.AddrPortFrom(address.Unmap(), uint16(port))); err == nil {
+		conn, err = n.Dial(ctx, netip.AddrPortFrom(address.Unmap(), uint16(port)))
+		if err == nil {
 			return conn, nil
 		}
 	}
@@ -157,7 +157,8 @@ var (
 )
 
 func isPrivate(address netip.Addr) bool {
-	if address = address.Unmap(); nat64.Contains(address) {
+	address = address.Unmap()
+	if nat64.Contains(address) {
 		address = netip.AddrFrom4([4]byte(address.AsSlice()[12:]))
 	}
 	return !address.IsGlobalUnicast() || address.IsPrivate() || address.Is6() && !globalIPv6.Contains(address) ||

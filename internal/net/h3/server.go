@@ -39,8 +39,7 @@ type Server struct {
 }
 
 // NewServer takes ownership of socket. It copies the handler, certificate, header limit, timeouts and error
-// log from template. If resetKey is the same after a crash, old clients learn at once that their connections
-// are gone.
+// log from template. If resetKey is the same after a crash, old clients learn at once that their connections are gone.
 func NewServer(socket net.PacketConn, template *http.Server, tracker *connlimit.Tracker, resetKey [32]byte) (*Server, error) {
 	silenceBufferWarning()
 	s := &Server{template: template, socket: socket, conns: connTable{tracker: tracker, conns: map[*serverConn]bool{}}}

@@ -1,6 +1,5 @@
-// Package mdns asks and answers one question on the local IPv4 networks: who
-// offers _parley._udp? It uses the one-shot queries of RFC 6762, which are
-// answered to the asker alone, so nothing is announced or kept.
+// Package mdns finds the hosts that offer _parley._udp on the local IPv4 networks. Start with [Ask] and
+// [Listen]. It uses only the one-shot queries of RFC 6762, so nothing is announced or cached.
 package mdns
 
 import (
@@ -52,8 +51,8 @@ func links() (found []link) {
 	return found
 }
 
-// facing returns our address on the network of a neighbour.
-func facing(links []link, neighbour netip.Addr) (netip.Addr, bool) {
+// localAddrFor returns our address on a neighbour's network.
+func localAddrFor(links []link, neighbour netip.Addr) (netip.Addr, bool) {
 	for _, l := range links {
 		if l.prefix.Contains(neighbour) {
 			return l.prefix.Addr(), true
@@ -62,7 +61,7 @@ func facing(links []link, neighbour netip.Addr) (netip.Addr, bool) {
 	return netip.Addr{}, false
 }
 
-// Ask hands each neighbour's text to heard, until that has had enough or ctx ends.
+// Ask passes the TXT record of each answer to heard, until heard returns false or ctx ends.
 func Ask(ctx context.Context, heard func(sender netip.Addr, text []string) (more bool)) error {
 	local := links()
 	if len(local) == 0 {
@@ -84,7 +83,7 @@ func Ask(ctx context.Context, heard func(sender netip.Addr, text []string) (more
 		if err != nil {
 			break
 		}
-		if _, near := facing(local, from.Addr().Unmap()); near && !heard(from.Addr().Unmap(), readAnswer(packet[:n])) {
+		if _, near := localAddrFor(local, from.Addr().Unmap()); near && !heard(from.Addr().Unmap(), readAnswer(packet[:n])) {
 			break
 		}
 	}
@@ -146,7 +145,7 @@ func (r *Responder) rejoin() {
 	}
 }
 
-// answer speaks to neighbours only, so nobody far away can use it as a reflector.
+// answer replies only to neighbours, so that a remote attacker cannot use us to reflect traffic.
 func (r *Responder) answer(describe func(netip.Addr) []string) {
 	pace, packet := rate.NewLimiter(answersPerSecond, answersPerSecond), make([]byte, maxPacket)
 	for {
@@ -158,7 +157,7 @@ func (r *Responder) answer(describe func(netip.Addr) []string) {
 		if err != nil || !asked || !pace.Allow() {
 			continue
 		}
-		if local, near := facing(links(), from.(*net.UDPAddr).AddrPort().Addr().Unmap()); near {
+		if local, near := localAddrFor(links(), from.(*net.UDPAddr).AddrPort().Addr().Unmap()); near {
 			if reply := answer(id, describe(local)); reply != nil {
 				_, _ = r.conn.WriteTo(reply, from)
 			}

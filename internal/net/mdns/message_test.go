@@ -22,9 +22,9 @@ func TestMessages(t *testing.T) {
 
 func TestOnlyNeighboursAreFaced(t *testing.T) {
 	local := []link{{prefix: netip.MustParsePrefix("192.0.2.7/24")}}
-	ours, _ := facing(local, netip.MustParseAddr("192.0.2.9"))
+	ours, _ := localAddrFor(local, netip.MustParseAddr("192.0.2.9"))
 	assert.Equal(t, "192.0.2.7", ours.String())
-	_, near := facing(local, netip.MustParseAddr("198.51.100.9"))
+	_, near := localAddrFor(local, netip.MustParseAddr("198.51.100.9"))
 	assert.False(t, near)
 }
 

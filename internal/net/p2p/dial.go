@@ -86,8 +86,7 @@ func (d *dialer) liveSession(ctx context.Context, id peer.ID, timeout time.Durat
 	return nil, nil
 }
 
-// probe greets a connection, and closes it if nothing at all arrives, as after a sleep or a change of
-// address.
+// probe greets a connection, and closes it if nothing at all arrives, as after a sleep or a change of address.
 func (d *dialer) probe(s *session, timeout time.Duration) error {
 	ctx, cancel := context.WithTimeout(d.life, stallTimeout+timeout)
 	defer cancel()

@@ -42,8 +42,7 @@ type pool struct {
 	*http.Transport
 }
 
-// Path returns the path to the host that addrs name. It sends nothing until the key in proof has certified
-// the host.
+// Path returns the path to the host that addrs name. It sends nothing until the key in proof has certified the host.
 func (h *Host) Path(addrs []p2paddr.Addr, proof transport.Trust) *Path {
 	return &Path{host: h, id: addrs[0].Host, addrs: addrs, proof: proof}
 }
@@ -126,8 +125,7 @@ func (p *Path) newPool(s *session) *pool {
 	return &pool{s, t}
 }
 
-// usable returns the current pool, unless its connection has ended or a direct one has replaced a relayed
-// one.
+// usable returns the current pool, unless its connection has ended or a direct one has replaced a relayed one.
 func (p *Path) usable() *pool {
 	p.mu.Lock()
 	pool := p.current

@@ -26,8 +26,7 @@ type reservation struct {
 	made    time.Time
 }
 
-// reserveAtRelays waits briefly for each first attempt, so that a daemon can be called once it says it is
-// ready.
+// reserveAtRelays waits briefly for each first attempt, so that a daemon can be called once it says it is ready.
 func reserveAtRelays(n *node) {
 	ctx, cancel := context.WithTimeout(n.life, probeTimeout)
 	defer cancel()

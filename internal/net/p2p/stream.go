@@ -9,8 +9,7 @@ import (
 	"github.com/multiformats/go-multistream"
 )
 
-// A stream records when its session was last heard from, and frees its place in the stream limit when it
-// ends.
+// A stream records when its session was last heard from, and frees its place in the stream limit when it ends.
 type stream struct {
 	network.Stream
 	session *session

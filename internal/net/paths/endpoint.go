@@ -128,8 +128,7 @@ func (p *tcpPath) CloseIdleConnections() {
 	p.pool.CloseIdleConnections()
 }
 
-// A timestamp is an atomic wall-clock time. Unlike the monotonic clock, that advances while the machine
-// sleeps.
+// A timestamp is an atomic wall-clock time. Unlike the monotonic clock, that advances while the machine sleeps.
 type timestamp struct{ nanos atomic.Int64 }
 
 func (m *timestamp) set(t time.Time) { m.nanos.Store(t.UnixNano()) }

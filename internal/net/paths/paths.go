@@ -29,8 +29,7 @@ type Path interface {
 	// Origin is the scheme and host to which this path's requests are addressed.
 	Origin() origin.Origin
 	// Connect makes or finds a connection to the authenticated peer, and sends no request on it. A Set calls
-	// it before the first request and after a pause or a failure, so it must check that an old connection
-	// works.
+	// it before the first request and after a pause or a failure, so it must check that an old connection works.
 	Connect(ctx context.Context) (kind string, rtt time.Duration, err error)
 	// RoundTrip's error has the code unreachable or server_unverified only if
 	// nothing was sent.

@@ -12,8 +12,7 @@ import (
 
 const (
 	raceTimeout = 15 * time.Second
-	// headStart, plus four round trips, is how long the path in use has to answer before the others are
-	// tried.
+	// headStart, plus four round trips, is how long the path in use has to answer before the others are tried.
 	headStart = 200 * time.Millisecond
 	// gracePeriod is how long a request that already has a path waits for a better one.
 	gracePeriod = 100 * time.Millisecond
@@ -87,8 +86,7 @@ func (s *Set) review(n need, every time.Duration, now time.Time) (started bool) 
 	return true
 }
 
-// start begins a race, beside any decided one that still waits for slow paths. The caller holds the set's
-// lock.
+// start begins a race, beside any decided one that still waits for slow paths. The caller holds the set's lock.
 func (s *Set) start(n need, review bool) *race {
 	ctx, cancel := context.WithTimeout(context.Background(), raceTimeout)
 	r := &race{

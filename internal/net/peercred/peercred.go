@@ -1,4 +1,4 @@
-// Package peercred asks the kernel who is at the other end of a Unix socket.
+// Package peercred asks the kernel who is at the other end of a Unix socket. Start with [Of].
 package peercred
 
 import (

@@ -1,5 +1,5 @@
-// Package proxy carries HTTP across one hop: which fields may pass, and a
-// response relayed as it arrives.
+// Package proxy forwards HTTP across one hop. Start with [RequestHeader], which says which headers may pass,
+// and [Relay], which streams a response back.
 package proxy
 
 import (

@@ -1,5 +1,5 @@
-// Package spool holds a request body, which must be hashed whole before it is
-// signed or passed on.
+// Package spool buffers a request body in memory or on disk, because the whole body must be hashed before it
+// is signed or passed on. Start with [Read].
 package spool
 
 import (
@@ -32,7 +32,7 @@ func Read(r io.Reader, length, limit int64, hash io.Writer, dir string) (*Body, 
 		return nil, TooLarge(limit)
 	}
 	r = io.TeeReader(io.LimitReader(r, limit+1), hash)
-	// An announced length earns little room before its bytes have come.
+	// The announced length is not trusted, so little memory is reserved before the bytes arrive.
 	head := bytes.NewBuffer(make([]byte, 0, min(max(length, 0), 32<<10)+bytes.MinRead))
 	size, err := head.ReadFrom(io.LimitReader(r, InMemory+1))
 	b := &Body{memory: head.Bytes(), size: size}

@@ -9,8 +9,7 @@ import (
 )
 
 // An epoch is a period in which Redis has lost no data. It is named by the time, in Unix microseconds, at
-// which a replica found that there was no epoch. Its key never expires, so a new value means that records may
-// be gone.
+// which a replica found that there was no epoch. Its key never expires, so a new value means that records may be gone.
 func (s *sealer) epochKeys() []string {
 	return []string{s.slot + "parley:v1:epoch", s.slot + "parley:v1:server"}
 }

@@ -32,8 +32,7 @@ func NewRows(r *Redis, onForged func(rows int)) *Rows {
 	return &Rows{r, []string{r.ownKey("rows"), r.ownKey("feed"), r.ownKey("serial"), r.epochKeys()[0]}, onForged}
 }
 
-// prelude is shared by the scripts that change rows. Each row takes three arguments: field, version and
-// value.
+// prelude is shared by the scripts that change rows. Each row takes three arguments: field, version and value.
 const prelude = `
 local function version(i) return string.sub(redis.call('HGET', KEYS[1], ARGV[i]) or '', 1, 19) end
 local function put(i)

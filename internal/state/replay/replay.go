@@ -1,12 +1,10 @@
-// Package replay remembers what may be accepted only once.
+// Package replay records the messages that may be accepted only once. Start with [Store.Claim].
 //
-// An entry is kept as a keyed 64-bit hash, in a table with others that expire
-// at about the same time. Each table has a file, which a claim reaches before
-// it succeeds, so a killed process loses nothing. Expiry drops a whole table.
+// An entry is kept as a keyed 64-bit hash, in a table with others that expire at about the same time. A claim
+// is written to the table's file before it succeeds, so a killed process loses nothing. Expiry drops a table.
 //
-// The store knows what it may have forgotten, through a power loss, a clock
-// that went back or a lifetime that was raised, and refuses every entry that
-// could be among that.
+// Records can be lost through a power cut, a clock that goes back or a lifetime that is raised. The store
+// tracks what it may have lost, and refuses every entry that could be among it.
 package replay
 
 import (
@@ -45,8 +43,8 @@ type Entry struct {
 	Trusted      bool      // the owner does not share the strangers' cap
 	Made         time.Time // by the signer's clock
 	Until        time.Time // the last moment at which the caller would accept it
-	// Elastic says that Until also follows from a setting, which all elastic
-	// entries share. A replay may then come back with a later one.
+	// Elastic says that Until also depends on a setting, the clock skew. If the setting is raised, a replay
+	// comes back with a later Until.
 	Elastic bool
 }
 
@@ -111,8 +109,8 @@ func (s *Store) load(boot string) error {
 		}
 		s.shards[f.shard].tables = append(s.shards[f.shard].tables, t)
 	}
-	s.state.Store(st)
-	return s.save(func(st *state) { st.start(s.now().Unix(), boot, lost) })
+	st.start(s.now().Unix(), boot, lost)
+	return s.write(st)
 }
 
 // Close makes all claims durable. Later claims fail.
@@ -125,7 +123,7 @@ func (s *Store) close() error {
 	for i := range s.shards {
 		err = errors.Join(err, s.shards[i].close())
 	}
-	if err = errors.Join(err, statefile.SyncDir(filepath.Join(s.dir, stateName))); err != nil {
+	if err := errors.Join(err, statefile.SyncDir(filepath.Join(s.dir, stateName))); err != nil {
 		return unavailable(err)
 	}
 	return s.save(func(st *state) { st.Clean = true })
@@ -153,7 +151,7 @@ func (s *Store) Claim(e Entry) error {
 	if sh.closed {
 		return unavailable(os.ErrClosed)
 	}
-	if sh.holder(r.id) != nil {
+	if sh.tableOf(r.id) != nil {
 		return fault.ReplayDetected.Errorf("the message was seen before")
 	}
 	// A sweep updates the state before it takes this lock to drop a table.
@@ -166,8 +164,8 @@ func (s *Store) Claim(e Entry) error {
 	return sh.add(r, tableFile{s.dir, index, deadlineFor(e.Until.Unix(), now.Unix())})
 }
 
-// noteLead keeps on disk a bound on how far ahead of our clock entries were
-// made. The bound doubles, so few claims in a run wait for the disk.
+// noteLead stores how far ahead of our clock an entry has been dated. The stored bound doubles each time, so
+// few claims wait for the disk.
 func (s *Store) noteLead(seconds int64) error {
 	if seconds <= s.state.Load().Lead {
 		return nil
@@ -182,18 +180,18 @@ func (s *Store) Seen(owner, value string) bool {
 	sh := &s.shards[id%shardCount]
 	sh.mu.Lock()
 	defer sh.mu.Unlock()
-	return sh.holder(id) != nil
+	return sh.tableOf(id) != nil
 }
 
-// Release undoes the caller's own successful Claim of e, on which nothing was
-// done. The entry still counts against its cap, once, however often it returns.
+// Release undoes a successful Claim of e. The caller must have made that claim, and not acted on it. The
+// entry still counts against its cap, but only once, however often it is claimed again.
 func (s *Store) Release(e Entry) {
 	r := s.recordOf(e)
 	r.flags |= flagReleased
 	sh := &s.shards[r.id%shardCount]
 	sh.mu.Lock()
 	defer sh.mu.Unlock()
-	if t := sh.holder(r.id); t != nil {
+	if t := sh.tableOf(r.id); t != nil {
 		_ = t.write(r) // on failure the claim stands, which is safe
 	}
 }

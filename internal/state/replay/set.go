@@ -14,7 +14,8 @@ func (s *set) slot(id uint64) *uint64 {
 	size := uint64(len(s.slots))
 	i, _ := bits.Mul64(id, size)
 	for s.slots[i] != id && s.slots[i] != 0 {
-		if i++; i == size {
+		i++
+		if i == size {
 			i = 0
 		}
 	}
@@ -25,7 +26,8 @@ func (s *set) has(id uint64) bool { return s.count > 0 && *s.slot(id) == id }
 
 // add takes an id that s does not have.
 func (s *set) add(id uint64) {
-	if s.count++; s.count*5 > len(s.slots)*4 {
+	s.count++
+	if s.count*5 > len(s.slots)*4 {
 		old := s.slots
 		s.slots = make([]uint64, max(8, len(old)*3/2))
 		for _, id := range old {

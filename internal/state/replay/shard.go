@@ -16,9 +16,9 @@ type shard struct {
 	closed bool
 }
 
-// holder returns the table in which id is claimed, or nil. It looks in all of
+// tableOf returns the table in which id is claimed, or nil. It looks in all of
 // them, since a value may come back with another expiry. The caller holds mu.
-func (sh *shard) holder(id uint64) *table {
+func (sh *shard) tableOf(id uint64) *table {
 	for _, t := range sh.tables {
 		if t.ids.has(id) && !t.revisions[id].released {
 			return t

@@ -105,10 +105,14 @@ func (s *Store) save(change func(*state)) error {
 	s.saving.Lock()
 	defer s.saving.Unlock()
 	st := *s.state.Load()
-	if st.Clean && s.closeOnce != nil {
+	if st.Clean {
 		return unavailable(os.ErrClosed)
 	}
 	change(&st)
+	return s.write(&st)
+}
+
+func (s *Store) write(st *state) error {
 	raw, err := strictjson.Marshal(st)
 	if err != nil {
 		return unavailable(err)
@@ -117,6 +121,6 @@ func (s *Store) save(change func(*state)) error {
 	if err := statefile.Write(filepath.Join(s.dir, stateName), data); err != nil {
 		return err
 	}
-	s.state.Store(&st)
+	s.state.Store(st)
 	return nil
 }

@@ -1,17 +1,16 @@
 package replay
 
 import (
+	"cmp"
 	"slices"
 	"time"
 )
 
 func (s *Store) sweepUntilStopped() {
 	defer close(s.stopped)
-	ticker := time.NewTicker(sweepInterval)
-	defer ticker.Stop()
-	for {
+	for ticks := time.Tick(sweepInterval); ; {
 		select {
-		case <-ticker.C:
+		case <-ticks:
 			s.sweep()
 		case <-s.stop:
 			return
@@ -46,7 +45,7 @@ func (s *Store) sweep() {
 	}
 }
 
-// marks are what is kept of a table once it is dropped.
+// marks are the ranges of time that a table covers. They are all that is kept once it is dropped.
 type marks struct{ until, made span }
 
 // A span is a range of Unix times, both ends included. The zero value is empty.
@@ -62,8 +61,8 @@ func (sp *span) include(t int64) {
 	*sp = span{min(sp.From, t), max(sp.To, t)}
 }
 
-// spans are sorted and apart. One high-water mark would be as safe, but after a
-// clock that ran a year ahead it would refuse everything for a year.
+// spans are sorted and do not overlap. A single latest time would be as safe, but after a clock had run a
+// year ahead it would refuse everything for a year.
 type spans []span
 
 const maxSpans = 64
@@ -86,10 +85,7 @@ func (ss spans) with(sp span, now int64) spans {
 			sp = span{min(sp.From, have.From), max(sp.To, have.To)}
 		}
 	}
-	at := 0
-	for at < len(out) && out[at].From < sp.From {
-		at++
-	}
+	at, _ := slices.BinarySearchFunc(out, sp.From, func(have span, from int64) int { return cmp.Compare(have.From, from) })
 	out = slices.Insert(out, at, sp)
 	if len(out) > maxSpans {
 		i := out.narrowestPastGap(now)

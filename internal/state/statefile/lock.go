@@ -17,7 +17,8 @@ func Lock(path string, wait time.Duration) (*os.File, error) {
 		return nil, unwritable(path, err)
 	}
 	for deadline := time.Now().Add(wait); ; time.Sleep(10 * time.Millisecond) {
-		if err = tryLock(f); err == nil {
+		err := tryLock(f)
+		if err == nil {
 			return f, nil
 		}
 		if !errors.Is(err, ErrLocked) || time.Now().After(deadline) {

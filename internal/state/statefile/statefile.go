@@ -1,5 +1,5 @@
-// Package statefile keeps small files private and whole: after a crash a file
-// has its old content or its new one.
+// Package statefile writes small private files atomically: after a crash, a file has its old content or its
+// new content. Start with [Write].
 package statefile
 
 import (
@@ -23,8 +23,8 @@ func Create(path string, data []byte) error { return place(path, data, os.Link) 
 // partial ends the name of a file that is still being written.
 const partial = ".partial"
 
-// Tidy removes what crashes have left in dir, which may be a copy of a key. It
-// spares the last minute's files, since another process may be writing them.
+// Tidy removes the partial files that crashes have left in dir, which may hold a copy of a key. It keeps
+// those of the last minute, because another process may be writing them.
 func Tidy(dir string) {
 	entries, _ := os.ReadDir(dir) // it need not exist
 	for _, entry := range entries {
