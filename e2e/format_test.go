@@ -31,7 +31,7 @@ import (
 // edited. Before a format changes, add one with
 //
 //	PARLEY_SAVE_HOME=NAME go test ./e2e -run TestAHomeOpensAsItWasLeft
-const storedHomes = "testdata/homes"
+const storedHomes = "../testdata/homes"
 
 // A history is what a stored home must remember. It is kept beside it.
 type history struct {
