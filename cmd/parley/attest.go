@@ -2,26 +2,25 @@ package main
 
 import (
 	"crypto/x509"
-	"encoding/json"
 	"encoding/pem"
 	"errors"
-	"io"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/base/textfile"
+	"github.com/parley-agents/parley/internal/daemon"
 	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/keystore/tpm"
 )
 
-func (c *cli) keyAttestCommand() *cobra.Command {
+func keyAttestCommand(in *input, out *output, loc *locator) *cobra.Command {
 	return group("attest", "Prove to peers that the root key is in a TPM",
-		c.attestRequestCommand(), c.attestInstallCommand(), c.attestShowCommand())
+		attestRequestCommand(in, out, loc), attestInstallCommand(in, out, loc), attestShowCommand(out, loc))
 }
 
-func (c *cli) attestRequestCommand() *cobra.Command {
+func attestRequestCommand(in *input, out *output, loc *locator) *cobra.Command {
 	var ekFile string
 	cmd := &cobra.Command{
 		Use:   "request",
@@ -29,15 +28,10 @@ func (c *cli) attestRequestCommand() *cobra.Command {
 		Long: `Print a request for "parley key ca certify". It holds no secret, but its EK
 certificate identifies this machine.`,
 		Example: "  parley key attest request > request.json",
-		Args:    arguments(0, 0),
-		RunE: func(*cobra.Command, []string) error {
-			opts, err := c.options()
-			if err != nil {
-				return err
-			}
+		RunE: loc.withHome(func(_ *cobra.Command, opts daemon.Options, _ []string) error {
 			var ek []byte
 			if ekFile != "" {
-				certificates, err := c.readCertificates(ekFile)
+				certificates, err := in.readCertificates(ekFile)
 				if err != nil {
 					return err
 				}
@@ -47,14 +41,14 @@ certificate identifies this machine.`,
 			if err != nil {
 				return err
 			}
-			return json.NewEncoder(c.stdout).Encode(request)
-		},
+			return out.jsonLine(request)
+		}),
 	}
 	cmd.Flags().StringVar(&ekFile, "ek-cert", "", "the `FILE` of the TPM's endorsement (EK) certificate, if the TPM does not hold it")
 	return cmd
 }
 
-func (c *cli) attestInstallCommand() *cobra.Command {
+func attestInstallCommand(in *input, out *output, loc *locator) *cobra.Command {
 	return &cobra.Command{
 		Use:   "install REPLY",
 		Short: "Open the CA's reply, and attest the root key",
@@ -62,12 +56,8 @@ func (c *cli) attestInstallCommand() *cobra.Command {
 A running daemon presents the result from its next handshake on.`,
 		Example: "  parley key attest install reply.json",
 		Args:    arguments(1, 1),
-		RunE: func(_ *cobra.Command, args []string) error {
-			opts, err := c.options()
-			if err != nil {
-				return err
-			}
-			reply, err := readEnrolment[tpm.Reply](c, args[0])
+		RunE: loc.withHome(func(_ *cobra.Command, opts daemon.Options, args []string) error {
+			reply, err := readEnrolment[tpm.Reply](in, args[0])
 			if err != nil {
 				return err
 			}
@@ -76,52 +66,45 @@ A running daemon presents the result from its next handshake on.`,
 				return err
 			}
 			serial, issuer := certificate.SerialNumber.Text(16), certificate.Issuer.CommonName
-			return c.print(map[string]any{"serial": serial, "issuer": issuer, "expires_at": certificate.NotAfter}, func() {
-				c.linef("The root key is attested until %s, by certificate %s of %s.", certificate.NotAfter.Format(time.RFC3339), serial, issuer)
+			return out.print(map[string]any{"serial": serial, "issuer": issuer, "expires_at": certificate.NotAfter}, func() {
+				out.linef("The root key is attested until %s, by certificate %s of %s.", certificate.NotAfter.Format(time.RFC3339), serial, issuer)
 			})
-		},
+		}),
 	}
 }
 
-func (c *cli) attestShowCommand() *cobra.Command {
+func attestShowCommand(out *output, loc *locator) *cobra.Command {
 	return &cobra.Command{
-		Use: "show", Short: "Print the statement that peers are given", Example: "  parley key attest show", Args: arguments(0, 0),
-		RunE: func(*cobra.Command, []string) error {
-			opts, err := c.options()
-			if err != nil {
-				return err
-			}
+		Use: "show", Short: "Print the statement that peers are given", Example: "  parley key attest show",
+		RunE: loc.withHome(func(_ *cobra.Command, opts daemon.Options, _ []string) error {
 			id, err := keystore.In(opts.Home).PublicIdentity()
 			if err != nil {
 				return err
 			}
 			if envelope := id.Attestation(); envelope != nil {
-				return json.NewEncoder(c.stdout).Encode(envelope)
+				return out.jsonLine(envelope)
 			}
 			if err := id.CheckAttestation(time.Now()); err != nil {
 				return err
 			}
 			return fault.EnrolmentInvalid.Errorf("the root key is not attested").WithRemedy("Begin with `parley key attest request`.")
-		},
+		}),
 	}
 }
 
-func readEnrolment[T tpm.Request | tpm.Reply](c *cli, path string) (*T, error) {
-	text, err := c.readText(path)
+func readEnrolment[T tpm.Request | tpm.Reply](in *input, path string) (*T, error) {
+	text, err := in.readText(path)
 	if err != nil {
 		return nil, fault.Usage.Errorf("%w", err).WithRemedy("Name the file, or - for stdin.")
 	}
 	return tpm.Parse[T](text)
 }
 
-// readCertificates returns at least one. Makers publish both PEM and DER.
-func (c *cli) readCertificates(path string) (certificates []*x509.Certificate, err error) {
-	var data, der []byte
-	file, err := c.open(path)
-	if err == nil {
-		defer file.Close()
-		data, err = io.ReadAll(io.LimitReader(file, textfile.MaxSize))
-	}
+// readCertificates returns at least one certificate. It reads both PEM and DER, because TPM makers
+// publish both.
+func (in *input) readCertificates(path string) (certificates []*x509.Certificate, err error) {
+	data, err := in.readBytes(path, textfile.MaxSize)
+	var der []byte
 	for block, rest := pem.Decode(data); block != nil; block, rest = pem.Decode(rest) {
 		der = append(der, block.Bytes...)
 	}

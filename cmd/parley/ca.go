@@ -1,7 +1,6 @@
 package main
 
 import (
-	"encoding/json"
 	"net/url"
 	"time"
 
@@ -17,12 +16,12 @@ const (
 	crlLife            = 7 * 24 * time.Hour
 )
 
-func (c *cli) keyCACommand() *cobra.Command {
+func keyCACommand(in *input, out *output) *cobra.Command {
 	return group("ca", "Run a CA that certifies the TPMs of your machines",
-		c.caInitCommand(), c.caCertifyCommand(), c.caListCommand(), c.caRevokeCommand(), c.caCRLCommand())
+		caInitCommand(out), caCertifyCommand(in, out), caListCommand(out), caRevokeCommand(out), caCRLCommand(out))
 }
 
-func (c *cli) caInitCommand() *cobra.Command {
+func caInitCommand(out *output) *cobra.Command {
 	var name, crlURL string
 	cmd := &cobra.Command{
 		Use:   "init DIR",
@@ -43,10 +42,8 @@ can pass any key off as hardware.`,
 			if err := ca.Init(name, crlURL, time.Now()); err != nil {
 				return err
 			}
-			if err := ca.WriteCRL(crlLife, time.Now()); err != nil {
-				return err
-			}
-			return c.print(map[string]string{"root": ca.RootFile(), "crl": ca.CRLFile()}, func() { c.linef("%s", ca.RootFile()) })
+			err := ca.WriteCRL(crlLife, time.Now())
+			return out.result(map[string]string{"root": ca.RootFile(), "crl": ca.CRLFile()}, err, func() { out.linef("%s", ca.RootFile()) })
 		},
 	}
 	cmd.Flags().StringVar(&name, "name", "parley-attestation-ca", "the CA's `NAME`")
@@ -54,7 +51,7 @@ can pass any key off as hardware.`,
 	return cmd
 }
 
-func (c *cli) caCertifyCommand() *cobra.Command {
+func caCertifyCommand(in *input, out *output) *cobra.Command {
 	var (
 		terms  tpmca.Terms
 		makers []string
@@ -77,7 +74,7 @@ and not whose it is: take requests only from your own machines.`,
 			if err := origin.CheckName(terms.Name); err != nil {
 				return usage(cmd, "--name: %w", err)
 			}
-			return c.certify(tpmca.Dir(args[0]), args[1], makers, terms)
+			return certify(in, out, tpmca.Dir(args[0]), args[1], makers, terms)
 		},
 	}
 	cmd.Flags().StringArrayVar(&makers, "makers", nil, "a `FILE` of TPM makers' root and intermediate certificates; may be repeated")
@@ -86,15 +83,15 @@ and not whose it is: take requests only from your own machines.`,
 	return cmd
 }
 
-func (c *cli) certify(ca tpmca.Dir, requestFile string, makers []string, terms tpmca.Terms) error {
+func certify(in *input, out *output, ca tpmca.Dir, requestFile string, makers []string, terms tpmca.Terms) error {
 	for _, path := range makers {
-		certificates, err := c.readCertificates(path)
+		certificates, err := in.readCertificates(path)
 		if err != nil {
 			return err
 		}
 		terms.Makers = append(terms.Makers, certificates...)
 	}
-	request, err := readEnrolment[tpm.Request](c, requestFile)
+	request, err := readEnrolment[tpm.Request](in, requestFile)
 	if err != nil {
 		return err
 	}
@@ -102,21 +99,18 @@ func (c *cli) certify(ca tpmca.Dir, requestFile string, makers []string, terms t
 	if err != nil {
 		return err
 	}
-	if !c.json {
-		c.notef("Issued certificate %s, valid until %s.", issued.Serial, issued.ExpiresAt.Format(time.RFC3339))
+	if !out.json {
+		out.notef("Issued certificate %s, valid until %s.", issued.Serial, issued.ExpiresAt.Format(time.RFC3339))
 	}
-	return json.NewEncoder(c.stdout).Encode(reply)
+	return out.jsonLine(reply)
 }
 
-func (c *cli) caListCommand() *cobra.Command {
+func caListCommand(out *output) *cobra.Command {
 	return &cobra.Command{
 		Use: "list DIR", Short: "List the certificates that the CA has issued", Example: "  parley key ca list ca", Args: arguments(1, 1),
 		RunE: func(_ *cobra.Command, args []string) error {
 			list, err := tpmca.Dir(args[0]).List()
-			if err != nil {
-				return err
-			}
-			return c.print(map[string]any{"certificates": append([]tpmca.Issued{}, list...)}, func() {
+			return out.result(map[string]any{"certificates": append([]tpmca.Issued{}, list...)}, err, func() {
 				rows := [][]string{{"SERIAL", "NAME", "TPM", "VALID UNTIL"}}
 				for _, issued := range list {
 					until := issued.ExpiresAt.Format(time.RFC3339)
@@ -125,14 +119,14 @@ func (c *cli) caListCommand() *cobra.Command {
 					}
 					rows = append(rows, []string{issued.Serial, issued.Name, issued.EK[:min(len(issued.EK), 16)], until})
 				}
-				c.table(rows)
+				out.table(rows)
 			})
 		},
 	}
 }
 
-func (c *cli) caRevokeCommand() *cobra.Command {
-	return c.writingCRL(&cobra.Command{
+func caRevokeCommand(out *output) *cobra.Command {
+	return withCRLWriter(out, &cobra.Command{
 		Use:   "revoke DIR SERIAL",
 		Short: "Revoke a certificate, and write the revocation list",
 		Long: `Revoke a certificate that "parley key ca list" shows, and write ca.crl. Peers
@@ -142,8 +136,8 @@ learn of it once you publish that.`,
 	})
 }
 
-func (c *cli) caCRLCommand() *cobra.Command {
-	return c.writingCRL(&cobra.Command{
+func caCRLCommand(out *output) *cobra.Command {
+	return withCRLWriter(out, &cobra.Command{
 		Use:     "crl DIR",
 		Short:   "Sign the revocation list again",
 		Long:    "Write ca.crl again. Do so, and publish it, before the last one runs out.",
@@ -152,8 +146,8 @@ func (c *cli) caCRLCommand() *cobra.Command {
 	})
 }
 
-// writingCRL has cmd revoke the serials after its first argument.
-func (c *cli) writingCRL(cmd *cobra.Command) *cobra.Command {
+// withCRLWriter makes cmd write the revocation list, after it revokes any serials that follow DIR.
+func withCRLWriter(out *output, cmd *cobra.Command) *cobra.Command {
 	validFor := new(time.Duration)
 	durationFlag(cmd, validFor, "valid", crlLife, "the list is current for `DURATION`")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -161,10 +155,8 @@ func (c *cli) writingCRL(cmd *cobra.Command) *cobra.Command {
 			return usage(cmd, "--valid is at least 1m")
 		}
 		ca := tpmca.Dir(args[0])
-		if err := ca.WriteCRL(*validFor, time.Now(), args[1:]...); err != nil {
-			return err
-		}
-		return c.print(map[string]string{"crl": ca.CRLFile()}, func() { c.linef("%s", ca.CRLFile()) })
+		err := ca.WriteCRL(*validFor, time.Now(), args[1:]...)
+		return out.result(map[string]string{"crl": ca.CRLFile()}, err, func() { out.linef("%s", ca.CRLFile()) })
 	}
 	return cmd
 }

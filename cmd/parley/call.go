@@ -8,6 +8,7 @@ import (
 	"errors"
 	"io"
 	"maps"
+	"math"
 	"net/http"
 	"slices"
 	"strings"
@@ -32,7 +33,7 @@ type callFlags struct {
 	include      bool
 }
 
-func (c *cli) callCommand() *cobra.Command {
+func callCommand(in *input, out *output, loc *locator) *cobra.Command {
 	var f callFlags
 	cmd := &cobra.Command{
 		Use:   "call TARGET",
@@ -49,16 +50,20 @@ body goes to stdout as it arrives. The exit status is 1 unless the status is
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			f.hasData = cmd.Flags().Changed("data")
 			if cmd.Flags().Changed("token") {
-				if f.token, err = c.readToken(f.token); err != nil {
+				if f.token, err = in.readToken(f.token); err != nil {
 					return err
 				}
 			}
 			if cmd.Flags().Changed("delegation") {
-				if f.delegation, err = c.readToken(f.delegation); err != nil {
+				if f.delegation, err = in.readToken(f.delegation); err != nil {
 					return err
 				}
 			}
-			return c.call(cmd.Context(), args[0], f)
+			req, err := newRequest(cmd.Context(), in, args[0], f)
+			if err != nil {
+				return usage(cmd, "%w", err)
+			}
+			return send(out, loc, req, f.include)
 		},
 	}
 	cmd.Flags().StringVarP(&f.method, "request", "X", "", "the `METHOD` (default GET, or POST with --data)")
@@ -71,12 +76,9 @@ body goes to stdout as it arrives. The exit status is 1 unless the status is
 	return cmd
 }
 
-func (c *cli) call(ctx context.Context, target string, f callFlags) error {
-	req, err := c.newRequest(ctx, target, f)
-	if err != nil {
-		return fault.Usage.Errorf("%w", err).WithRemedy("See `parley call --help`.")
-	}
-	client, err := c.client(startingWait)
+// send makes a call through the daemon, and prints the reply. include adds its status and headers.
+func send(out *output, loc *locator, req *http.Request, include bool) error {
+	client, err := loc.client(startingWait)
 	if err != nil {
 		return err
 	}
@@ -88,19 +90,19 @@ func (c *cli) call(ctx context.Context, target string, f callFlags) error {
 	}
 	defer resp.Body.Close()
 	if warning := resp.Header.Get(field.AttributionWarning); warning != "" {
-		c.notef("parley: the server warns: %.256q", warning)
+		out.notef("parley: the server warns: %.256q", warning)
 	}
 	refusal := localapi.ResponseError(resp)
-	if f.include {
-		c.linef("%s %s", resp.Proto, resp.Status)
+	if include {
+		out.linef("%s %s", resp.Proto, resp.Status)
 		for _, name := range slices.Sorted(maps.Keys(resp.Header)) {
 			for _, value := range resp.Header[name] {
-				c.linef("%s: %s", name, value)
+				out.linef("%s: %s", name, value)
 			}
 		}
-		c.linef("")
+		out.linef("")
 	}
-	if _, err := io.Copy(c.stdout, resp.Body); err != nil {
+	if _, err := io.Copy(out.stdout, resp.Body); err != nil {
 		return fault.ConnectionLost.Errorf("the reply broke off: %w", err).WithRemedy("`parley log`, on either side, shows whether trust was withdrawn.")
 	}
 	if refusal != nil {
@@ -113,7 +115,7 @@ func (c *cli) call(ctx context.Context, target string, f callFlags) error {
 	return nil
 }
 
-func (c *cli) newRequest(ctx context.Context, target string, f callFlags) (*http.Request, error) {
+func newRequest(ctx context.Context, in *input, target string, f callFlags) (*http.Request, error) {
 	to, path, err := splitTarget(target)
 	if err != nil {
 		return nil, err
@@ -122,7 +124,7 @@ func (c *cli) newRequest(ctx context.Context, target string, f callFlags) (*http
 	var body []byte
 	if f.hasData {
 		method = http.MethodPost
-		if body, err = c.readData(f.data); err != nil {
+		if body, err = in.readData(f.data); err != nil {
 			return nil, err
 		}
 	}
@@ -142,10 +144,10 @@ func (c *cli) newRequest(ctx context.Context, target string, f callFlags) (*http
 		req.Header.Set("Content-Type", "application/json")
 	}
 	if f.token != "" {
-		req.Header.Set("Parley-Token", f.token)
+		req.Header.Set(field.Token, f.token)
 	}
 	if f.delegation != "" {
-		req.Header.Set("Parley-Delegation-Token", f.delegation)
+		req.Header.Set(field.DelegationToken, f.delegation)
 	}
 	if req.Header["User-Agent"] == nil {
 		req.Header.Set("User-Agent", "parley")
@@ -153,7 +155,8 @@ func (c *cli) newRequest(ctx context.Context, target string, f callFlags) (*http
 	return req, nil
 }
 
-// splitTarget reads NAME/path as a peer, and a URL as the socket would.
+// splitTarget returns the origin and path of NAME/path or of a URL. A host with no dot or port is a
+// peer's name, as on the daemon's socket.
 func splitTarget(target string) (origin.Origin, string, error) {
 	if end := strings.IndexAny(target+"/", "/?"); !strings.HasPrefix(target[end:], "//") || !strings.HasSuffix(target[:end], ":") {
 		scheme := "http://"
@@ -169,20 +172,15 @@ func splitTarget(target string) (origin.Origin, string, error) {
 	return to, path, err
 }
 
-func (c *cli) readData(data string) ([]byte, error) {
+func (in *input) readData(data string) ([]byte, error) {
 	path, isFile := strings.CutPrefix(data, "@")
 	if !isFile {
 		return []byte(data), nil
 	}
-	file, err := c.open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	return io.ReadAll(file)
+	return in.readBytes(path, math.MaxInt64)
 }
 
-func (c *cli) forwardCommand() *cobra.Command {
+func forwardCommand(out *output, loc *locator) *cobra.Command {
 	var listen string
 	cmd := &cobra.Command{
 		Use:   "forward NAME",
@@ -194,17 +192,15 @@ The URL is a secret: whoever knows it calls that peer as this agent. A request
 with a foreign Host, or with any Origin, is refused.`,
 		Example: "  parley forward bob --listen 127.0.0.1:9000",
 		Args:    arguments(1, 1),
-		RunE:    func(cmd *cobra.Command, args []string) error { return c.forward(cmd.Context(), args[0], listen) },
+		RunE: loc.withDaemon(func(cmd *cobra.Command, client *localapi.Client, args []string) error {
+			return serveForward(cmd.Context(), out, client, args[0], listen)
+		}),
 	}
 	cmd.Flags().StringVar(&listen, "listen", "127.0.0.1:0", "the loopback `ADDR`; port 0 picks a free one")
 	return cmd
 }
 
-func (c *cli) forward(ctx context.Context, name, address string) error {
-	client, err := c.client(startingWait)
-	if err != nil {
-		return err
-	}
+func serveForward(ctx context.Context, out *output, client *localapi.Client, name, address string) error {
 	listener, handler, err := forward.Listen(address, name, client)
 	if err != nil {
 		return err
@@ -217,7 +213,7 @@ func (c *cli) forward(ctx context.Context, name, address string) error {
 	if !slices.ContainsFunc(peers, func(p localapi.Peer) bool { return p.Name == name }) {
 		return fault.NoSuchPeer.Errorf("no peer is named %.64q", name)
 	}
-	if err := c.print(map[string]string{"url": handler.URL()}, func() { c.linef("%s", handler.URL()) }); err != nil {
+	if err := out.print(map[string]string{"url": handler.URL()}, func() { out.linef("%s", handler.URL()) }); err != nil {
 		return err
 	}
 	server := &http.Server{Handler: handler, ReadHeaderTimeout: 10 * time.Second, MaxHeaderBytes: 64 << 10}

@@ -22,43 +22,42 @@ import (
 	"github.com/parley-agents/parley/localapi"
 )
 
-func (c *cli) demoCommand() *cobra.Command {
+func demoCommand(out *output) *cobra.Command {
 	return &cobra.Command{
 		Use:   "demo",
 		Short: "Show parley at work, on loopback",
 		Long: `Run real sidecars and a toy agent on loopback, show what they do, and clean up.
 Your own home is not touched.`,
 		Example: "  parley demo",
-		Args:    arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			dir, err := os.MkdirTemp("", "parley-")
 			if err != nil {
 				return err
 			}
 			defer os.RemoveAll(dir)
-			s := &stage{cli: c, ctx: cmd.Context(), dir: dir, shorthand: map[string]string{}}
-			s.tell()
+			s := &demo{out: out, ctx: cmd.Context(), dir: dir, shorthand: map[string]string{}}
+			s.showPeering()
 			for _, stop := range slices.Backward(s.stops) {
 				s.err = errors.Join(s.err, stop())
 			}
 			if s.err != nil {
 				return s.err
 			}
-			return c.print(map[string]any{"steps": s.steps}, func() {})
+			return out.print(map[string]any{"steps": s.steps}, func() {})
 		},
 	}
 }
 
-// A stage runs the demo's commands. After a step that goes otherwise than the
-// story says, it runs no more.
-type stage struct {
-	*cli
+// A demo runs the commands of demoscript.go. It stops at the first one whose exit status is not the
+// expected one.
+type demo struct {
+	out   *output
 	ctx   context.Context
 	dir   string
 	steps []step
 	stops []func() error
 	err   error
-	// shorthand has what the story writes for a token or a temporary file.
+	// shorthand maps a token or a temporary path to the short name that is shown in its place.
 	shorthand map[string]string
 }
 
@@ -70,16 +69,17 @@ type step struct {
 	SavedAs string   `json:"saved_as,omitempty"`
 }
 
-func (s *stage) say(text string) {
-	if s.err == nil && !s.json {
-		fmt.Fprintf(s.stdout, "\n# %s\n", text)
+func (s *demo) say(text string) {
+	if s.err == nil && !s.out.json {
+		fmt.Fprintf(s.out.stdout, "\n# %s\n", text)
 	}
 }
 
 // agent starts a plain HTTP server that knows nothing of parley.
-func (s *stage) agent(handler http.HandlerFunc) string {
+func (s *demo) agent(handler http.HandlerFunc) string {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if s.err = errors.Join(s.err, err); err != nil {
+	if err != nil {
+		s.err = errors.Join(s.err, err)
 		return ""
 	}
 	server := &http.Server{Handler: handler, ReadHeaderTimeout: time.Second}
@@ -88,7 +88,7 @@ func (s *stage) agent(handler http.HandlerFunc) string {
 	return "http://" + listener.Addr().String()
 }
 
-func (s *stage) sidecar(name, upstream string) localapi.Identity {
+func (s *demo) sidecar(name, upstream string) localapi.Identity {
 	if s.err == nil {
 		dir := home.Dir(filepath.Join(s.dir, name))
 		var d *daemon.Daemon
@@ -106,7 +106,7 @@ func (s *stage) sidecar(name, upstream string) localapi.Identity {
 }
 
 // file writes a file of an agent's, and returns its path.
-func (s *stage) file(agent, name, content string) string {
+func (s *demo) file(agent, name, content string) string {
 	path := filepath.Join(s.dir, agent, name)
 	s.err = errors.Join(s.err, os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte(content), 0o600))
 	s.shorthand[path] = name
@@ -114,18 +114,18 @@ func (s *stage) file(agent, name, content string) string {
 }
 
 // run executes a command as one of the agents, and shows it.
-func (s *stage) run(name string, want int, args ...string) {
+func (s *demo) run(name string, want int, args ...string) {
 	if s.err == nil {
-		s.show(s.play(name, want, args))
+		s.show(s.capture(name, want, args))
 	}
 }
 
 // token runs a command that makes a token, and shows it as saved to a file.
-func (s *stage) token(name, file string, args ...string) string {
+func (s *demo) token(name, file string, args ...string) string {
 	if s.err != nil {
 		return ""
 	}
-	done := s.play(name, 0, append([]string{"token"}, args...))
+	done := s.capture(name, 0, append([]string{"token"}, args...))
 	token := strings.TrimSpace(done.Output)
 	if s.err == nil {
 		s.shorthand[token], done.Output, done.SavedAs = "@"+file, "", file
@@ -134,27 +134,26 @@ func (s *stage) token(name, file string, args ...string) string {
 	return token
 }
 
-func (s *stage) play(name string, want int, args []string) step {
+func (s *demo) capture(name string, want int, args []string) step {
 	var stdout, stderr bytes.Buffer
 	dir := filepath.Join(s.dir, name)
-	actor := &cli{stdout: &stdout, stderr: &stderr, socket: filepath.Join(dir, "parley.sock")}
-	exit := actor.execute(s.ctx, append([]string{"--home", dir}, args...))
-	output := stdout.String()
+	exit := execute(s.ctx, &input{}, &output{stdout: &stdout, stderr: &stderr}, &locator{socket: filepath.Join(dir, "parley.sock")}, append([]string{"--home", dir}, args...))
+	printed := stdout.String()
 	if exit != 0 {
-		output = stderr.String()
+		printed = stderr.String()
 	}
 	if exit != want {
 		s.err = fmt.Errorf("the demo's last step ended with status %d, not %d", exit, want)
 	}
-	return step{Agent: name, Command: args, Output: output, Exit: exit}
+	return step{Agent: name, Command: args, Output: printed, Exit: exit}
 }
 
-func (s *stage) show(done step) {
+func (s *demo) show(done step) {
 	for i, word := range done.Command {
 		done.Command[i] = cmp.Or(s.shorthand[word], word)
 	}
 	s.steps = append(s.steps, done)
-	if s.json {
+	if s.out.json {
 		return
 	}
 	words := slices.Clone(done.Command)
@@ -166,5 +165,5 @@ func (s *stage) show(done step) {
 	if done.SavedAs != "" {
 		words = append(words, ">", done.SavedAs)
 	}
-	fmt.Fprintf(s.stdout, "%s$ parley %s\n%s", done.Agent, strings.Join(words, " "), done.Output)
+	fmt.Fprintf(s.out.stdout, "%s$ parley %s\n%s", done.Agent, strings.Join(words, " "), done.Output)
 }

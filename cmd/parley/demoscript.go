@@ -7,10 +7,10 @@ import (
 	"github.com/parley-agents/parley/localapi"
 )
 
-// tell is the demo's script.
-func (s *stage) tell() {
+// showPeering is the first half of the demo: two agents pin each other and make a call.
+func (s *demo) showPeering() {
 	s.say("Bob's agent is a plain HTTP server. Each agent gets a sidecar, which makes a key.")
-	bob := s.sidecar("bob", s.agent(introduce))
+	bob := s.sidecar("bob", s.agent(echoAgent))
 	alice := s.sidecar("alice", "")
 
 	s.say("Alice pins Bob, but Bob does not know Alice yet.")
@@ -28,7 +28,7 @@ func (s *stage) tell() {
 	s.say("Every decision is on record.")
 	s.run("bob", 0, "log")
 
-	s.tellOfDelegation(alice)
+	s.showDelegation(alice)
 }
 
 const carolsRoutes = `routes:
@@ -36,10 +36,10 @@ const carolsRoutes = `routes:
   - {path: /email, capability: "tool:email"}
 `
 
-func (s *stage) tellOfDelegation(alice localapi.Identity) {
+func (s *demo) showDelegation(alice localapi.Identity) {
 	s.say("Now for delegation. Carol's agent has two tools, /search and /email. She trusts only Alice.")
 	s.file("carol", "parley.yaml", carolsRoutes)
-	carol := s.sidecar("carol", s.agent(introduce))
+	carol := s.sidecar("carol", s.agent(echoAgent))
 	s.run("carol", 0, "peer", "add", "alice", alice.AID, alice.Endpoints[0], "--allow", "tool:*", "--may-delegate")
 	s.run("alice", 0, "peer", "add", "carol", carol.AID, carol.Endpoints[0])
 
@@ -74,10 +74,10 @@ func (s *stage) tellOfDelegation(alice localapi.Identity) {
 	s.run("dave", exitFailure, "call", "carol/search?q=owls", "--token", daves)
 }
 
-// introduce is the toy agent: it repeats what its sidecar told it.
+// echoAgent is the toy agent: it repeats what its sidecar told it.
 //
 //nolint:gosec // the reply is plain text
-func introduce(w http.ResponseWriter, r *http.Request) {
+func echoAgent(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Content-Type", "text/plain")
 	fmt.Fprintf(w, "The agent got %s %s with\n", r.Method, r.RequestURI)
 	for _, name := range []string{"Parley-Peer", "Parley-Caller", "Parley-Aip", "Parley-On-Behalf-Of", "Parley-Delegation", "Parley-Grants", "Parley-Tier"} {

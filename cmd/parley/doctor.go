@@ -8,7 +8,7 @@ import (
 	"github.com/parley-agents/parley/localapi"
 )
 
-func (c *cli) doctorCommand() *cobra.Command {
+func doctorCommand(out *output, loc *locator) *cobra.Command {
 	return &cobra.Command{
 		Use:   "doctor",
 		Short: "Find what is wrong, and say how to mend it",
@@ -17,26 +17,21 @@ the issuers and the peers, warn of guards that seem to be missing, and list
 every weaker mode that is on. The exit status is 1 if a check fails. With no
 daemon running, it checks what it can.`,
 		Example: "  parley doctor\n  parley doctor --json",
-		Args:    arguments(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			k, err := c.keeper(cmd.Context())
-			if err != nil {
-				return err
-			}
-			d, err := k.Doctor(cmd.Context())
+		RunE: loc.withBackend(func(cmd *cobra.Command, b backend, _ []string) error {
+			d, err := b.Doctor(cmd.Context())
 			if err != nil {
 				return err
 			}
 			failed := slices.IndexFunc(d.Checks, func(check localapi.Check) bool { return !check.OK })
-			if err := c.print(d, func() { c.showDiagnosis(d) }); err != nil || failed < 0 {
+			if err := out.print(d, func() { showDiagnosis(out, d) }); err != nil || failed < 0 {
 				return err
 			}
 			return &localapi.Error{Code: d.Checks[failed].Code, Detail: "the check of " + d.Checks[failed].Name + " failed"}
-		},
+		}),
 	}
 }
 
-func (c *cli) showDiagnosis(d *localapi.Diagnosis) {
+func showDiagnosis(out *output, d *localapi.Diagnosis) {
 	var rows [][]string
 	for _, check := range d.Checks {
 		if check.OK {
@@ -51,5 +46,5 @@ func (c *cli) showDiagnosis(d *localapi.Diagnosis) {
 	for _, mode := range d.Weaker {
 		rows = append(rows, []string{"weaker", mode.Where, mode.Setting + ": " + mode.GivesUp})
 	}
-	c.table(rows)
+	out.table(rows)
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/parley-agents/parley/localapi"
 )
 
-func (c *cli) issueCommand() *cobra.Command {
+func tokenIssueCommand(in *input, out *output, loc *locator) *cobra.Command {
 	var grant localapi.Grant
 	cmd := &cobra.Command{
 		Use:   "issue --to WHO --scope CAP,…",
@@ -22,9 +22,8 @@ half an hour, and cannot be delegated or completed.`,
 		Example: `  parley token issue --to bob --scope tool:search,tool:email --budget 5 > bob.token
   parley token issue --to aip:web:acme.example/planner --scope 'tool:*' --ttl 10m --max-depth 1
   parley token issue --to bob --scope tool:search --compact`,
-		Args: arguments(0, 0),
-		RunE: c.making(func(cmd *cobra.Command, client *localapi.Client, _ string) (*localapi.Token, error) {
-			if err := c.finishGrant(cmd, &grant); err != nil {
+		RunE: makingToken(in, out, loc, func(cmd *cobra.Command, client *localapi.Client, _ string) (*localapi.Token, error) {
+			if err := finishGrant(in, cmd, &grant); err != nil {
 				return nil, err
 			}
 			return client.IssueToken(cmd.Context(), grant)
@@ -36,7 +35,7 @@ half an hour, and cannot be delegated or completed.`,
 	return cmd
 }
 
-func (c *cli) delegateCommand() *cobra.Command {
+func tokenDelegateCommand(in *input, out *output, loc *locator) *cobra.Command {
 	var grant localapi.Grant
 	cmd := &cobra.Command{
 		Use:   "delegate TOKEN --to WHO --context TEXT",
@@ -51,9 +50,9 @@ keeps its key. Calls through this daemon with that token are signed as it.`,
   parley token delegate @bob.token --ephemeral --context 'one search' --budget 0.10
   parley token delegate - --to dave --context 'search only' --policy @search.datalog`,
 		Args: arguments(1, 1),
-		RunE: c.making(func(cmd *cobra.Command, client *localapi.Client, token string) (*localapi.Token, error) {
+		RunE: makingToken(in, out, loc, func(cmd *cobra.Command, client *localapi.Client, token string) (*localapi.Token, error) {
 			grant.Token = token
-			if err := c.finishGrant(cmd, &grant); err != nil {
+			if err := finishGrant(in, cmd, &grant); err != nil {
 				return nil, err
 			}
 			return client.DelegateToken(cmd.Context(), grant)
@@ -81,7 +80,7 @@ func grantFlags(cmd *cobra.Command, g *localapi.Grant) {
 }
 
 // finishGrant fills in what a flag cannot set directly.
-func (c *cli) finishGrant(cmd *cobra.Command, g *localapi.Grant) error {
+func finishGrant(in *input, cmd *cobra.Command, g *localapi.Grant) error {
 	ttl, err := seconds(cmd, "ttl", time.Second)
 	if err != nil {
 		return err
@@ -91,7 +90,7 @@ func (c *cli) finishGrant(cmd *cobra.Command, g *localapi.Grant) error {
 	if depth, _ := cmd.Flags().GetInt("max-depth"); cmd.Flags().Changed("max-depth") {
 		g.MaxDepth = &depth
 	}
-	if g.Policy, err = c.readArgument(g.Policy); err != nil {
+	if g.Policy, err = in.readArgument(g.Policy); err != nil {
 		return usage(cmd, "--policy: %w", err)
 	} else if g.Policy == "" && cmd.Flags().Changed("policy") {
 		return usage(cmd, "--policy is empty")
@@ -101,7 +100,8 @@ func (c *cli) finishGrant(cmd *cobra.Command, g *localapi.Grant) error {
 	return nil
 }
 
-// trimEach drops spaces, and the single quotes around a list that no shell has read.
+// trimEach removes spaces from each item, and the single quotes that stay around a list when no
+// shell has read it.
 func trimEach(list []string) {
 	for i := range list {
 		list[i] = strings.TrimSpace(list[i])
@@ -112,14 +112,14 @@ func trimEach(list []string) {
 	}
 }
 
-func (c *cli) upgradeCommand() *cobra.Command {
+func tokenUpgradeCommand(in *input, out *output, loc *locator) *cobra.Command {
 	return &cobra.Command{
 		Use:     "upgrade TOKEN",
 		Short:   "Issue a compact token again, as a chain",
 		Long:    "Issue a compact token of this agent's again, as a chain that can be delegated.\nThe two are separate tokens, and each must be revoked by itself.",
 		Example: "  parley token upgrade @compact.token > chained.token",
 		Args:    arguments(1, 1),
-		RunE: c.making(func(cmd *cobra.Command, client *localapi.Client, token string) (*localapi.Token, error) {
+		RunE: makingToken(in, out, loc, func(cmd *cobra.Command, client *localapi.Client, token string) (*localapi.Token, error) {
 			return client.UpgradeToken(cmd.Context(), token)
 		}),
 	}

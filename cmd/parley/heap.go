@@ -10,16 +10,18 @@ import (
 	"github.com/parley-agents/parley/internal/net/connlimit"
 )
 
-// heapRoom is the garbage that may gather between collections, however little is live.
-const heapRoom = 10 << 20
+// minGarbage is how much garbage may gather between collections, however small the live heap is.
+const minGarbage = 10 << 20
 
-// While strangers are being evicted, and for floodEcho after, garbage may be
-// floodPercent of what is live. Go's default would double all that they hold.
-const floodPercent, floodEcho = 25, 10 * time.Second
+// While unauthenticated connections are being evicted, and for floodCooldown afterwards, garbage is
+// limited to floodPercent of the live heap. Go's default would double the memory that a flood
+// takes.
+const floodPercent, floodCooldown = 25, 10 * time.Second
 
-// paceCollector spares a busy daemon, whose live heap is small, a collection
-// every few hundred calls. A large heap may grow by half, and GOGC wins.
-func paceCollector() {
+// tuneGC adjusts the GC percentage after each collection. A busy daemon has a small live heap, and
+// would otherwise collect every few hundred calls. A large heap may grow by half. If GOGC is set,
+// it applies instead.
+func tuneGC() {
 	if os.Getenv("GOGC") != "" {
 		return
 	}
@@ -29,17 +31,17 @@ func paceCollector() {
 	var afterCollection func(struct{})
 	afterCollection = func(struct{}) {
 		metrics.Read(live)
-		// Go counts no heap as smaller than this.
-		percent := max(50, int(100*heapRoom/max(live[0].Value.Uint64(), 4<<20))) //nolint:gosec // at most 250
+		// Go treats a heap below 4 MiB as 4 MiB.
+		percent := max(50, int(100*minGarbage/max(live[0].Value.Uint64(), 4<<20))) //nolint:gosec // at most 250
 		if n := connlimit.Evictions(); n != evictions {
 			evictions, flooded = n, time.Now()
 		}
-		if time.Since(flooded) < floodEcho {
+		if time.Since(flooded) < floodCooldown {
 			percent = floodPercent
 		}
 		debug.SetGCPercent(percent)
 		runtime.AddCleanup(new([64]byte), afterCollection, struct{}{})
 	}
-	debug.FreeOSMemory() // what the start left behind
+	debug.FreeOSMemory() // release the garbage of starting up
 	afterCollection(struct{}{})
 }

@@ -22,7 +22,7 @@ type initFlags struct {
 	name, importFile string
 }
 
-func (c *cli) initCommand() *cobra.Command {
+func initCommand(in *input, out *output, loc *locator) *cobra.Command {
 	var f initFlags
 	cmd := &cobra.Command{
 		Use:   "init",
@@ -33,8 +33,9 @@ overwritten. "parley run" does this by itself in a new home.`,
   parley init --name alice --alg p256
   parley init --name alice --key tpm
   parley init --name alice --import key.pem`,
-		Args: arguments(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error { return c.init(cmd.Context(), f) },
+		RunE: loc.withHome(func(cmd *cobra.Command, opts daemon.Options, _ []string) error {
+			return initHome(cmd.Context(), in, out, opts, f)
+		}),
 	}
 	cmd.Flags().StringVar(&f.name, "name", "", "the `NAME` that peers are offered for this agent (default: the machine's)")
 	cmd.Flags().StringVar(&f.Kind, "key", keystore.KindFile, "`WHERE` the key lives: file or tpm")
@@ -44,11 +45,7 @@ overwritten. "parley run" does this by itself in a new home.`,
 	return cmd
 }
 
-func (c *cli) init(ctx context.Context, f initFlags) error {
-	opts, err := c.options()
-	if err != nil {
-		return err
-	}
+func initHome(ctx context.Context, in *input, out *output, opts daemon.Options, f initFlags) error {
 	cfg, err := opts.LoadConfig()
 	if err != nil {
 		return err
@@ -57,16 +54,16 @@ func (c *cli) init(ctx context.Context, f initFlags) error {
 	if err := origin.CheckName(name); err != nil {
 		return fault.Usage.Errorf("--name: %w", err).WithRemedy("For example: --name alice")
 	}
-	if err := c.makeIdentity(opts.Home, name, f); err != nil {
+	if err := makeIdentity(in, opts.Home, name, f); err != nil {
 		return err
 	}
-	if !c.json {
-		c.notef("Made the identity of %s in %s.", name, opts.Home)
+	if !out.json {
+		out.notef("Made the identity of %s in %s.", name, opts.Home)
 	}
-	return c.showIdentity(ctx, daemon.Stopped(opts))
+	return showIdentity(ctx, out, daemon.Stopped(opts))
 }
 
-func (c *cli) makeIdentity(dir home.Dir, name string, f initFlags) error {
+func makeIdentity(in *input, dir home.Dir, name string, f initFlags) error {
 	if f.importFile == "" {
 		_, err := keystore.In(dir).GenerateIdentity(name, f.KeySpec)
 		return err
@@ -83,7 +80,7 @@ func (c *cli) makeIdentity(dir home.Dir, name string, f initFlags) error {
 		key *keys.PrivateKey
 		aid identity.AID
 	)
-	text, err := c.readText(f.importFile)
+	text, err := in.readText(f.importFile)
 	if err == nil {
 		key, aid, err = keystore.ParseKey(text)
 	}
@@ -97,35 +94,27 @@ func (c *cli) makeIdentity(dir home.Dir, name string, f initFlags) error {
 	return err
 }
 
-func (c *cli) idCommand() *cobra.Command {
+func idCommand(out *output, loc *locator) *cobra.Command {
 	return &cobra.Command{
 		Use:   "id",
 		Short: "Print the line with which others pin this agent",
 		Long: `Print the "parley peer add" line to hand to others. It holds nothing secret, but
 it must reach them unaltered. They add --allow to say what this agent may do.`,
 		Example: "  parley id\n  parley id --json",
-		Args:    arguments(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			k, err := c.keeper(cmd.Context())
-			if err != nil {
-				return err
-			}
-			return c.showIdentity(cmd.Context(), k)
-		},
+		RunE: loc.withBackend(func(cmd *cobra.Command, b backend, _ []string) error {
+			return showIdentity(cmd.Context(), out, b)
+		}),
 	}
 }
 
-func (c *cli) showIdentity(ctx context.Context, k keeper) error {
-	id, err := k.Identity(ctx)
-	if err != nil {
-		return err
-	}
-	return c.print(id, func() { c.linef("%s", peerAddLine(id)) })
+func showIdentity(ctx context.Context, out *output, b backend) error {
+	id, err := b.Identity(ctx)
+	return out.result(id, err, func() { out.linef("%s", peerAddLine(id)) })
 }
 
 func peerAddLine(id *localapi.Identity) string {
 	words := append([]string{"parley peer add", id.Name, id.AID}, id.Endpoints...)
-	// Any other AIP identifier does not follow from the AID.
+	// A peer can derive an AIP identifier from the AID only if both name the same key.
 	if !followsFrom(id.AIP, id.AID) {
 		words = append(words, "--aip", id.AIP)
 	}

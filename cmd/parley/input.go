@@ -6,76 +6,45 @@ import (
 	"io"
 	"os"
 	"strings"
-	"time"
 	"unicode"
-
-	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 
 	"github.com/parley-agents/parley/delegation"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/base/textfile"
 )
 
-// usage is a mistake on a command's line.
-func usage(cmd *cobra.Command, format string, args ...any) error {
-	return fault.Usage.Errorf(format, args...).WithRemedy("See `%s --help`.", cmd.CommandPath())
-}
-
-// noEmptyFlags keeps an unset shell variable from leaving a limit out.
-func noEmptyFlags(cmd *cobra.Command, _ []string) (err error) {
-	cmd.Flags().Visit(func(f *pflag.Flag) {
-		if cmd.InheritedFlags().Lookup(f.Name) == nil && strings.Trim(f.Value.String(), `[]" `) == "" {
-			err = usage(cmd, "--%s is empty", f.Name)
-		}
-	})
-	return err
-}
-
-// warnOfEmptyPaths points out a path that an unset shell variable has left empty.
-// The default applies then, and it may lack the guards that the user expects.
-func (c *cli) warnOfEmptyPaths(cmd *cobra.Command) {
-	for _, name := range []string{"config", "home"} {
-		if f := cmd.Flags().Lookup(name); f != nil && f.Changed && f.Value.String() == "" {
-			c.notef("parley: warning: --%s is empty, so its default applies", name)
-		}
-	}
-}
-
-// seconds returns a duration flag, or nil if it was not given.
-func seconds(cmd *cobra.Command, name string, least time.Duration) (*int64, error) {
-	d, err := cmd.Flags().GetDuration(name)
-	if err != nil || !cmd.Flags().Changed(name) {
-		return nil, err
-	}
-	if d < least {
-		return nil, usage(cmd, "--%s is at least %s", name, least)
-	}
-	return new(int64(d / time.Second)), nil
-}
+// An input reads the files and tokens that arguments name. The path "-" stands for stdin,
+// which can be read only once.
+type input struct{ stdin io.Reader }
 
 // open opens a file, or stdin for "-".
-func (c *cli) open(path string) (io.ReadCloser, error) {
+func (in *input) open(path string) (io.ReadCloser, error) {
 	if path != "-" {
 		return os.Open(path)
 	}
-	if c.stdin == nil {
+	if in.stdin == nil {
 		return nil, errors.New("only one argument can come from stdin")
 	}
-	defer func() { c.stdin = nil }()
-	return io.NopCloser(c.stdin), nil
+	defer func() { in.stdin = nil }()
+	return io.NopCloser(in.stdin), nil
 }
 
-// readText reads a file, or stdin for "-".
-func (c *cli) readText(path string) ([]byte, error) {
-	if path != "-" {
-		return textfile.Read(path)
-	}
-	stdin, err := c.open(path)
+// readBytes reads up to limit bytes of a file, or of stdin for "-".
+func (in *input) readBytes(path string, limit int64) ([]byte, error) {
+	file, err := in.open(path)
 	if err != nil {
 		return nil, err
 	}
-	data, err := io.ReadAll(io.LimitReader(stdin, textfile.MaxSize))
+	defer file.Close()
+	return io.ReadAll(io.LimitReader(file, limit))
+}
+
+// readText reads a text file, or stdin for "-", and converts it to UTF-8.
+func (in *input) readText(path string) ([]byte, error) {
+	if path != "-" {
+		return textfile.Read(path)
+	}
+	data, err := in.readBytes(path, textfile.MaxSize)
 	if err != nil {
 		return nil, err
 	}
@@ -83,20 +52,21 @@ func (c *cli) readText(path string) ([]byte, error) {
 }
 
 // readArgument returns text that is given as itself, as @FILE, or as - for stdin.
-func (c *cli) readArgument(arg string) (string, error) {
+func (in *input) readArgument(arg string) (string, error) {
 	path, isFile := strings.CutPrefix(arg, "@")
 	if !isFile && arg != "-" {
 		return arg, nil
 	}
-	text, err := c.readText(path)
+	text, err := in.readText(path)
 	return string(bytes.TrimSpace(text)), err
 }
 
-// quotes come along with a paste, or stay when no shell reads the line.
+// quotes may surround a token that was pasted, or that no shell has unquoted.
 const quotes = `"'“”‘’`
 
-// readToken mends a token that an editor or a mail program has folded or quoted.
-func (c *cli) readToken(arg string) (string, error) {
+// readToken reads a token as readArgument does. It removes the line breaks and quotes that an
+// editor or a mail program may have added.
+func (in *input) readToken(arg string) (string, error) {
 	const remedy = "Give the token itself, @FILE, or - for stdin."
 	if info, err := os.Stat(arg); err == nil && !info.IsDir() && arg != "-" {
 		return "", fault.Usage.Errorf("%s is a file", arg).WithRemedy("Write @%s.", arg)
@@ -104,11 +74,12 @@ func (c *cli) readToken(arg string) (string, error) {
 	if strings.HasSuffix(arg, ".token") && !strings.HasPrefix(arg, "@") && !strings.Contains(arg, "://") {
 		return "", fault.Usage.Errorf("%s is neither a token nor a file", arg).WithRemedy(remedy)
 	}
-	text, err := c.readArgument(arg)
+	text, err := in.readArgument(arg)
 	if err != nil {
 		return "", fault.Usage.Errorf("the token cannot be read: %w", err).WithRemedy(remedy)
 	}
-	switch text = strings.Trim(strings.Join(strings.Fields(text), ""), quotes); {
+	text = strings.Trim(strings.Join(strings.Fields(text), ""), quotes)
+	switch {
 	case strings.HasPrefix(text, "{"):
 		return "", fault.AIPTokenMalformed.Errorf("this is JSON, not a token").WithRemedy("Give its `token` member, or make the token without --json.")
 	case text == "":

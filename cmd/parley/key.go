@@ -17,29 +17,22 @@ import (
 	"github.com/parley-agents/parley/localapi"
 )
 
-func (c *cli) keyCommand() *cobra.Command {
+func keyCommand(in *input, out *output, loc *locator) *cobra.Command {
 	return group("key", "Rotate, certify and publish the agent's keys",
-		c.keyListCommand(), c.keyRotateCommand(), c.keyRemoveCommand(), c.keyExportCommand(), c.keyJWKSCommand(),
-		c.keyServicesCommand(), c.keyTenantCommand(), c.keyAttestCommand(), c.keyCACommand())
+		keyListCommand(out, loc), keyRotateCommand(out, loc), keyRemoveCommand(out, loc),
+		keyExportCommand(out, loc), keyJWKSCommand(out, loc),
+		keyServicesCommand(out, loc), keyTenantCommand(out, loc), keyAttestCommand(in, out, loc), keyCACommand(in, out))
 }
 
-// keys shows the list that an operation returns.
-func (c *cli) keys(operation func(*localapi.Client) (*localapi.KeyList, error)) error {
-	client, err := c.client(startingWait)
-	if err != nil {
-		return err
-	}
-	list, err := operation(client)
-	if err != nil {
-		return err
-	}
-	return c.print(list, func() {
-		c.linef("%s", list.AIP)
+// printKeys prints the list of AIP keys that a call returned.
+func printKeys(out *output, list *localapi.KeyList, err error) error {
+	return out.result(list, err, func() {
+		out.linef("%s", list.AIP)
 		rows := [][]string{{"ID", "THUMBPRINT", "VALID UNTIL", "STATE"}}
 		for _, k := range list.Keys {
 			rows = append(rows, []string{k.ID, k.JKT, k.ValidUntil.UTC().Format(time.RFC3339), keyState(k, time.Now())})
 		}
-		c.table(rows)
+		out.table(rows)
 	})
 }
 
@@ -55,16 +48,17 @@ func keyState(k localapi.AIPKey, now time.Time) string {
 	return "retiring"
 }
 
-func (c *cli) keyListCommand() *cobra.Command {
+func keyListCommand(out *output, loc *locator) *cobra.Command {
 	return &cobra.Command{
-		Use: "list", Short: "List the keys that sign this agent's AIP tokens", Example: "  parley key list", Args: arguments(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			return c.keys(func(client *localapi.Client) (*localapi.KeyList, error) { return client.AIPKeys(cmd.Context()) })
-		},
+		Use: "list", Short: "List the keys that sign this agent's AIP tokens", Example: "  parley key list",
+		RunE: loc.withDaemon(func(cmd *cobra.Command, client *localapi.Client, _ []string) error {
+			list, err := client.AIPKeys(cmd.Context())
+			return printKeys(out, list, err)
+		}),
 	}
 }
 
-func (c *cli) keyRemoveCommand() *cobra.Command {
+func keyRemoveCommand(out *output, loc *locator) *cobra.Command {
 	return &cobra.Command{
 		Use:   "remove ID",
 		Short: "Withdraw an AIP key, and all that it signed",
@@ -73,40 +67,34 @@ revokes all that it signed: here at once, and elsewhere when a verifier's copy,
 kept for five minutes, runs out. The newest key cannot be removed; rotate first.`,
 		Example: "  parley key remove key-1",
 		Args:    arguments(1, 1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			return c.keys(func(client *localapi.Client) (*localapi.KeyList, error) {
-				return client.RemoveAIPKey(cmd.Context(), args[0])
-			})
-		},
+		RunE: loc.withDaemon(func(cmd *cobra.Command, client *localapi.Client, args []string) error {
+			list, err := client.RemoveAIPKey(cmd.Context(), args[0])
+			return printKeys(out, list, err)
+		}),
 	}
 }
 
-func (c *cli) keyJWKSCommand() *cobra.Command {
+func keyJWKSCommand(out *output, loc *locator) *cobra.Command {
 	return &cobra.Command{
 		Use:     "jwks",
 		Short:   "Print the public root key as a JWK set",
 		Long:    "Print the public root key as a JWK set, to register this agent as a client of an\nidentity provider. Register it again after \"parley key rotate\".",
 		Example: "  parley key jwks > jwks.json",
-		Args:    arguments(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			k, err := c.keeper(cmd.Context())
-			if err != nil {
-				return err
-			}
-			id, err := k.Identity(cmd.Context())
+		RunE: loc.withBackend(func(cmd *cobra.Command, b backend, _ []string) error {
+			id, err := b.Identity(cmd.Context())
 			if err != nil {
 				return err
 			}
 			aid, err := identity.ParseAID(id.AID)
 			if err == nil {
-				c.linef("%s", a2a.KeySet(aid.Key()))
+				out.linef("%s", a2a.KeySet(aid.Key()))
 			}
 			return err
-		},
+		}),
 	}
 }
 
-func (c *cli) keyExportCommand() *cobra.Command {
+func keyExportCommand(out *output, loc *locator) *cobra.Command {
 	return &cobra.Command{
 		Use:   "export DIR",
 		Short: "Write the public documents, for a static host",
@@ -115,15 +103,13 @@ root of its domain. They hold no secret. The identity document expires in 30
 days, so export again before then, and after each change of keys or services.`,
 		Example: "  parley key export /var/www/html",
 		Args:    arguments(1, 1),
-		RunE:    func(cmd *cobra.Command, args []string) error { return c.export(cmd.Context(), args[0]) },
+		RunE: loc.withDaemon(func(cmd *cobra.Command, client *localapi.Client, args []string) error {
+			return exportDocuments(cmd.Context(), out, client, args[0])
+		}),
 	}
 }
 
-func (c *cli) export(ctx context.Context, dir string) error {
-	client, err := c.client(startingWait)
-	if err != nil {
-		return err
-	}
+func exportDocuments(ctx context.Context, out *output, client *localapi.Client, dir string) error {
 	documents, err := client.Documents(ctx)
 	if err != nil {
 		return err
@@ -136,14 +122,15 @@ func (c *cli) export(ctx context.Context, dir string) error {
 		}
 		written = append(written, filepath.Join(dir, name))
 	}
-	return c.print(map[string][]string{"files": written}, func() {
+	return out.print(map[string][]string{"files": written}, func() {
 		for _, name := range written {
-			c.linef("%s", name)
+			out.linef("%s", name)
 		}
 	})
 }
 
-// writePublic stays within dir, and never lets a web server see half a file.
+// writePublic writes a file that must lie within dir. It renames the file into place, so that a web
+// server never serves half of it.
 //
 //nolint:gosec // the server's user must be able to read it
 func writePublic(dir, name, content string) error {

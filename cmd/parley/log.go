@@ -2,8 +2,8 @@ package main
 
 import (
 	"cmp"
-	"encoding/json"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -14,7 +14,7 @@ import (
 	"github.com/parley-agents/parley/localapi"
 )
 
-func (c *cli) logCommand() *cobra.Command {
+func logCommand(out *output, loc *locator) *cobra.Command {
 	var (
 		follow bool
 		last   int
@@ -26,24 +26,24 @@ func (c *cli) logCommand() *cobra.Command {
 		Long: `Show who called what, with which decision. A refusal has the reason that the
 caller was not told.`,
 		Example: "  parley log\n  parley log -f\n  parley log --peer alice --refused --since 2h\n  parley log -n 0 --json",
-		Args:    arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if last < 0 || last > audit.MaxLast {
 				return fault.Usage.Errorf("--last is 0 to %d", audit.MaxLast).WithRemedy("`--last 0` shows all.")
 			}
-			if err := filter.check(); err != nil {
-				return err
+			// A mistyped event would look like an empty log.
+			if filter.event != "" && !slices.Contains(audit.Events, filter.event) {
+				return usage(cmd, "--event: %q is not one of: %s", filter.event, strings.Join(audit.Events, ", "))
 			}
-			k, err := c.keeper(cmd.Context())
+			b, err := loc.backend(cmd.Context())
 			if err != nil {
 				return err
 			}
-			for decision, err := range filter.decisions(cmd.Context(), k, last, follow) {
+			for decision, err := range filter.decisions(cmd.Context(), b, last, follow) {
 				if cmd.Context().Err() != nil {
 					break
 				}
 				if err == nil {
-					err = c.showDecision(decision)
+					err = showDecision(out, decision)
 				}
 				if err != nil {
 					return err
@@ -55,31 +55,28 @@ caller was not told.`,
 	cmd.Flags().BoolVarP(&follow, "follow", "f", false, "go on with new decisions")
 	cmd.Flags().IntVarP(&last, "last", "n", 100, "show the last `N` decisions; 0 shows all")
 	filter.addFlags(cmd)
-	cmd.AddCommand(c.logVerifyCommand())
+	addCommands(cmd, logVerifyCommand(out, loc))
 	return cmd
 }
 
-func (c *cli) showDecision(d localapi.Decision) error {
-	if c.json {
-		return json.NewEncoder(c.stdout).Encode(d)
+func showDecision(out *output, d localapi.Decision) error {
+	if out.json {
+		return out.jsonLine(d)
 	}
 	direction := "from"
 	if d.Direction == audit.Out {
 		direction = "to"
 	}
 	verdict := d.Decision
-	if d.Attribution != nil {
-		verdict = "note" // the verdict is on the call's own line, which follows
-	}
-	if d.Event == audit.EventWarning {
-		verdict = "note" // the call has a line of its own
+	if d.Attribution != nil || d.Event == audit.EventWarning {
+		verdict = "note" // the call has a line of its own, with the verdict
 	}
 	line := fmt.Sprintf("%s %-6s %-4s %s  %s", d.Time.Local().Format(time.DateTime), verdict, direction, cmp.Or(d.Peer, d.Caller, d.Remote, "-"), subjectOf(d))
 	if d.Issuer != "" {
 		line += "  as " + d.Subject
 	}
 	if d.Attribution != nil {
-		c.linef("%s  %s", line, describeAttribution(d))
+		out.linef("%s  %s", line, describeAttribution(d))
 		return nil
 	}
 	if d.OnBehalfOf != "" {
@@ -97,11 +94,12 @@ func (c *cli) showDecision(d localapi.Decision) error {
 	if d.Code != "" {
 		line += "  " + d.Code + ": " + d.Reason
 	}
-	c.linef("%s", line)
+	out.linef("%s", line)
 	return nil
 }
 
-// describeAttribution leaves a refusal to the call's own line, which follows.
+// describeAttribution says how well a caller is known. It leaves out any refusal, which the call's
+// own line shows.
 func describeAttribution(d localapi.Decision) string {
 	text := "tier " + d.ResolvedTier
 	switch {

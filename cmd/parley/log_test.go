@@ -23,13 +23,13 @@ func TestALogLineSaysWhatWasDecided(t *testing.T) {
 	} {
 		var out strings.Builder
 		d.Decision, d.Direction = "allow", audit.In
-		require.NoError(t, (&cli{stdout: &out}).showDecision(d))
+		require.NoError(t, showDecision(&output{stdout: &out}, d))
 		assert.Contains(t, out.String(), " "+want+"\n")
 	}
 }
 
 func TestAHintDoesNotRepeatTheDetail(t *testing.T) {
 	var out strings.Builder
-	(&cli{stderr: &out}).fail(&localapi.Error{Code: "x", Detail: "Sign anew.", Remedy: "Sign anew."})
+	(&output{stderr: &out}).fail(&localapi.Error{Code: "x", Detail: "Sign anew.", Remedy: "Sign anew."})
 	assert.Equal(t, "parley: x: Sign anew.\n", out.String())
 }

@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/daemon"
 	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/state/audit"
 	"github.com/parley-agents/parley/localapi"
@@ -21,7 +21,7 @@ import (
 type logFilter struct {
 	who, event, code, path string
 	refused                bool
-	since                  moment
+	since                  timeFlag
 }
 
 func (f *logFilter) addFlags(cmd *cobra.Command) {
@@ -33,54 +33,47 @@ func (f *logFilter) addFlags(cmd *cobra.Command) {
 	cmd.Flags().Var(&f.since, "since", "only from `WHEN` on: 2h for two hours ago, or 2026-03-22T12:00:00Z")
 }
 
-// check refuses a mistyped event, which would look like an empty log.
-func (f *logFilter) check() error {
-	if f.event != "" && !slices.Contains(audit.Events, f.event) {
-		return fault.Usage.Errorf("--event: %q is not one of: %s", f.event, strings.Join(audit.Events, ", ")).
-			WithRemedy("See `parley log --help`.")
-	}
-	return nil
-}
-
 func (f *logFilter) matches(d localapi.Decision) bool {
 	return (f.who == "" || slices.Contains([]string{d.Peer, d.Caller, d.Subject, d.OnBehalfOf}, f.who)) &&
 		(f.event == "" || d.Event == f.event) && (f.code == "" || strings.EqualFold(d.Code, f.code)) &&
 		strings.HasPrefix(d.Path, f.path) && (!f.refused || d.Decision == "refuse") && !d.Time.Before(f.since.Time)
 }
 
-// decisions is the keeper's Log with the filter applied before the count.
-func (f *logFilter) decisions(ctx context.Context, k keeper, last int, follow bool) iter.Seq2[localapi.Decision, error] {
+// decisions returns the last decisions that match. It reads the log twice, first to count the
+// matches to skip.
+func (f *logFilter) decisions(ctx context.Context, b backend, last int, follow bool) iter.Seq2[localapi.Decision, error] {
 	if *f == (logFilter{}) {
-		return k.Log(ctx, last, follow)
+		return b.Log(ctx, last, follow)
 	}
 	return func(yield func(localapi.Decision, error) bool) {
 		skip := 0
 		if last > 0 {
-			for d, err := range k.Log(ctx, 0, false) {
+			for d, err := range b.Log(ctx, 0, false) {
 				if err == nil && f.matches(d) { // an error will come again below
 					skip++
 				}
 			}
 			skip -= last
 		}
-		for d, err := range k.Log(ctx, 0, follow) {
+		for d, err := range b.Log(ctx, 0, follow) {
 			if err == nil && !f.matches(d) {
 				continue
 			}
-			if skip--; (skip < 0 || err != nil) && !yield(d, err) {
+			skip--
+			if (skip < 0 || err != nil) && !yield(d, err) {
 				return
 			}
 		}
 	}
 }
 
-// A moment is a flag's time, written in full or as an age.
-type moment struct{ time.Time }
+// A timeFlag is a time that is written in full, as a date, or as an age.
+type timeFlag struct{ time.Time }
 
-func (*moment) Type() string   { return "WHEN" }
-func (*moment) String() string { return "" }
+func (*timeFlag) Type() string   { return "WHEN" }
+func (*timeFlag) String() string { return "" }
 
-func (m *moment) Set(text string) (err error) {
+func (m *timeFlag) Set(text string) (err error) {
 	if age, errAge := time.ParseDuration(text); errAge == nil {
 		m.Time = time.Now().Add(-age.Abs())
 		return nil
@@ -100,31 +93,23 @@ func (m *moment) Set(text string) (err error) {
 	return nil
 }
 
-func (c *cli) logVerifyCommand() *cobra.Command {
+func logVerifyCommand(out *output, loc *locator) *cobra.Command {
 	return &cobra.Command{
 		Use:   "verify",
 		Short: "Check that the log has no edit or gap",
 		Long: `Check that the log has no edit or gap. Each line holds the hash of the one
 before, and the daemon signs the last every five seconds. This needs no daemon.`,
 		Example: "  parley log verify",
-		Args:    arguments(0, 0),
-		RunE: func(*cobra.Command, []string) error {
-			opts, err := c.options()
-			if err != nil {
-				return err
-			}
+		RunE: loc.withHome(func(_ *cobra.Command, opts daemon.Options, _ []string) error {
 			id, err := keystore.In(opts.Home).PublicIdentity()
 			if err != nil {
 				return err
 			}
 			key, _ := id.AIP.Key()
 			r, err := audit.Verify(opts.Home.LogFile(), key)
-			if err != nil {
-				return err
-			}
-			return c.print(r, func() {
-				c.linef("Entries %d to %d are whole. Those up to %d were signed at %s by %s.", r.First, r.Last, r.Signed, r.SignedAt.Format(time.RFC3339), id.AIP)
+			return out.result(r, err, func() {
+				out.linef("Entries %d to %d are whole. Those up to %d were signed at %s by %s.", r.First, r.Last, r.Signed, r.SignedAt.Format(time.RFC3339), id.AIP)
 			})
-		},
+		}),
 	}
 }

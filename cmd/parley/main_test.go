@@ -22,6 +22,8 @@ import (
 
 func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"parley": main}) }
 
+func newRoot() *cobra.Command { return rootCommand(&input{}, &output{}, &locator{}) }
+
 func TestTranscripts(t *testing.T) {
 	testscript.Run(t, testscript.Params{
 		Dir: "testdata",
@@ -65,7 +67,7 @@ func capture(ts *testscript.TestScript, _ bool, args []string) {
 
 func TestATokenIsReadAsPeopleSaveIt(t *testing.T) {
 	for _, saved := range []string{"abcd\n", "\"abcd\"\r\n", "“abcd”", "\ufeffab\r\n  cd\r\n", "\xff\xfea\x00b\x00c\x00d\x00\r\x00\n\x00"} {
-		token, err := (&cli{stdin: strings.NewReader(saved)}).readToken("-")
+		token, err := (&input{stdin: strings.NewReader(saved)}).readToken("-")
 		require.NoError(t, err)
 		assert.Equal(t, "abcd", token)
 	}
@@ -73,7 +75,7 @@ func TestATokenIsReadAsPeopleSaveIt(t *testing.T) {
 		" \n": fault.AIPTokenMissing, "a\x1bb": fault.AIPTokenMalformed, "a\x00": fault.Usage,
 		strings.Repeat("a", delegation.MaxSize+1): fault.AIPTokenMalformed,
 	} {
-		_, err := (&cli{stdin: strings.NewReader(saved)}).readToken("-")
+		_, err := (&input{stdin: strings.NewReader(saved)}).readToken("-")
 		assert.ErrorIs(t, err, code)
 	}
 }
@@ -82,12 +84,11 @@ func TestEveryCommandsHelpHasAnExample(t *testing.T) {
 	var visit func(*cobra.Command)
 	visit = func(cmd *cobra.Command) {
 		var out bytes.Buffer
-		c := &cli{stdout: &out, stderr: &out}
-		require.Zero(t, c.execute(t.Context(), append(strings.Fields(cmd.CommandPath())[1:], "--help")))
+		require.Zero(t, execute(t.Context(), &input{}, &output{stdout: &out, stderr: &out}, &locator{}, append(strings.Fields(cmd.CommandPath())[1:], "--help")))
 		assert.Regexp(t, `Examples:\n.*`+cmd.CommandPath(), out.String())
 		for _, verb := range cmd.Commands() {
 			visit(verb)
 		}
 	}
-	visit(new(cli).root())
+	visit(newRoot())
 }

@@ -9,14 +9,14 @@ import (
 	"github.com/spf13/cobra"
 )
 
-func (c *cli) manCommand() *cobra.Command {
+func manCommand(out *output) *cobra.Command {
 	return &cobra.Command{
-		Use: "man", Short: "Print the manual page", Example: "  parley man | man -l -", Args: arguments(0, 0),
-		Run: func(cmd *cobra.Command, _ []string) { writeMan(c.stdout, cmd.Root()) },
+		Use: "man", Short: "Print the manual page", Example: "  parley man | man -l -",
+		Run: func(cmd *cobra.Command, _ []string) { writeMan(out.stdout, cmd.Root()) },
 	}
 }
 
-// writeMan sets the help of every command as one page.
+// writeMan writes the help of every command as one manual page.
 func writeMan(w io.Writer, root *cobra.Command) {
 	fmt.Fprintf(w, ".TH PARLEY 1 \"\" \"parley %s\"\n.SH NAME\nparley \\- %s\n", roff(root.Version), roff(root.Short))
 	fmt.Fprint(w, ".SH SYNOPSIS\n.B parley\nCOMMAND [flags]\n.SH DESCRIPTION\n")
@@ -36,7 +36,8 @@ The path of the agent's socket. The default is parley.sock in the home.
 `)
 }
 
-// verbsOf returns each of our commands that does something, in order.
+// verbsOf returns the commands below a group in the order of help. It leaves out groups that have
+// no help of their own.
 func verbsOf(group *cobra.Command) (verbs []*cobra.Command) {
 	for _, cmd := range group.Commands() {
 		if !cmd.IsAvailableCommand() || cmd.Name() == "completion" {
@@ -59,5 +60,5 @@ func writeHelp(w io.Writer, cmd *cobra.Command) {
 	}
 }
 
-// roff keeps text from being read as requests, and commands from being typeset.
+// roff escapes text, so that roff neither reads it as a request nor changes its dashes and quotes.
 var roff = strings.NewReplacer(`\`, `\e`, "-", `\-`, "'", `\(aq`, "`", `\(ga`, "…", "...", "\n.", "\n\\&.").Replace

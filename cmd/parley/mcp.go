@@ -15,7 +15,7 @@ import (
 	"github.com/parley-agents/parley/localapi"
 )
 
-func (c *cli) mcpCommand() *cobra.Command {
+func mcpCommand(in *input, out *output, loc *locator) *cobra.Command {
 	var token string
 	connect := &cobra.Command{
 		Use:   "connect NAME[/path]",
@@ -29,13 +29,13 @@ parley's code.`,
 		Example: "  parley mcp connect bob\n  parley mcp connect carol/tools/mcp --token @dave.token",
 		Args:    arguments(1, 1),
 		PreRunE: noEmptyFlags,
-		RunE:    func(cmd *cobra.Command, args []string) error { return c.connectMCP(cmd, args[0], token) },
+		RunE:    func(cmd *cobra.Command, args []string) error { return connectMCP(in, out, loc, cmd, args[0], token) },
 	}
 	connect.Flags().StringVar(&token, "token", "", "call on the authority of an AIP `TOKEN`: itself, or @FILE, which is read for each call")
 	return group("mcp", "Use a peer's MCP server", connect)
 }
 
-func (c *cli) connectMCP(cmd *cobra.Command, target, token string) error {
+func connectMCP(in *input, out *output, loc *locator, cmd *cobra.Command, target, token string) error {
 	if !strings.Contains(target, "/") {
 		target += "/mcp"
 	}
@@ -46,29 +46,29 @@ func (c *cli) connectMCP(cmd *cobra.Command, target, token string) error {
 	if token == "-" || token == "@-" {
 		return usage(cmd, "stdin carries MCP, so it cannot carry the token")
 	}
-	client, err := c.client(startingWait)
+	client, err := loc.client(startingWait)
 	if err != nil {
 		return err
 	}
 	// A client that closes our stdout must not kill us before its session is ended.
 	signal.Ignore(syscall.SIGPIPE)
 	return mcpstdio.Connect(cmd.Context(), mcpstdio.Remote{
-		URL: to.URL(path), Transport: tokenTransport{c, client, token},
-		Warn: func(err error) { c.notef("parley: %v", err) },
-	}, c.stdin, c.stdout)
+		URL: to.URL(path), Transport: tokenTransport{in, client, token},
+		Warn: func(err error) { out.notef("parley: %v", err) },
+	}, in.stdin, out.stdout)
 }
 
 // A tokenTransport reads its token anew for each call, since a client may run
 // for longer than a token lasts.
 type tokenTransport struct {
-	cli    *cli
+	in     *input
 	socket *localapi.Client
 	token  string
 }
 
 func (t tokenTransport) RoundTrip(req *http.Request) (*http.Response, error) {
 	if t.token != "" {
-		token, err := t.cli.readToken(t.token)
+		token, err := t.in.readToken(t.token)
 		if err != nil {
 			return nil, err
 		}

@@ -16,11 +16,11 @@ import (
 	"github.com/parley-agents/parley/localapi"
 )
 
-func (c *cli) peerCommand() *cobra.Command {
-	return group("peer", "Choose which agents to trust", c.peerAddCommand(), c.peerListCommand(), c.peerFindCommand(), c.peerRemoveCommand())
+func peerCommand(out *output, loc *locator) *cobra.Command {
+	return group("peer", "Choose which agents to trust", peerAddCommand(out, loc), peerListCommand(out, loc), peerFindCommand(out, loc), peerRemoveCommand(out, loc))
 }
 
-func (c *cli) peerAddCommand() *cobra.Command {
+func peerAddCommand(out *output, loc *locator) *cobra.Command {
 	var peer localapi.Peer
 	cmd := &cobra.Command{
 		Use:   "add NAME AID [ENDPOINT...]",
@@ -40,43 +40,18 @@ identifier in the AID's place.`,
   parley peer add builds --issuer https://login.example --subject 'ci/*' --allow call
   parley peer add planner aip:web:acme.example/planner --may-delegate --allow tool:search`,
 		Args: arguments(1, -1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := readPeer(cmd, &peer, args); err != nil {
-				return err
-			}
-			if err := checkPeerName(peer.Name); err != nil {
-				return err
-			}
-			trimEach(peer.Allow)
-			trimEach(peer.Delegate)
-			k, err := c.keeper(cmd.Context())
-			if err != nil {
-				return err
-			}
-			replaced := findPeer(cmd.Context(), k, peer.Name)
-			stored, err := k.PutPeer(cmd.Context(), peer)
-			if err != nil {
-				return err
-			}
-			defer c.noteSurprises(peer, replaced, stored)
-			return c.print(stored, func() {
-				verb := "Pinned"
-				if stored.Issuer != "" {
-					verb = "Added"
-				}
-				c.linef("%s %s. It is reached at: %s. It is allowed: %s.",
-					verb, stored.Name, listOr(stored.Endpoints, "no endpoint"), listOr(stored.Allow, "nothing"))
-				if stored.MayDelegate && len(stored.Allow) == 0 {
-					c.notef("parley: warning: %s has nothing to delegate; give --allow on the same line", stored.Name)
-				}
-				if stored.Bearer {
-					c.notef("parley: warning: whoever copies one of %s's tokens can use it here", stored.Name)
-				}
-				if stored.UnsignedHops {
-					c.notef("parley: warning: whoever copies one of %s's tokens can delegate it, in any name", stored.Name)
-				}
-			})
+		PreRunE: func(cmd *cobra.Command, args []string) error {
+			return cmp.Or(readPeer(cmd, &peer, args), checkPeerName(cmd, args))
 		},
+		RunE: loc.withBackend(func(cmd *cobra.Command, b backend, _ []string) error {
+			replaced := findPeer(cmd.Context(), b, peer.Name)
+			stored, err := b.PutPeer(cmd.Context(), peer)
+			if err != nil {
+				return err
+			}
+			defer noteSideEffects(out, peer, replaced, stored)
+			return out.print(stored, func() { showAdded(out, stored) })
+		}),
 	}
 	cmd.Flags().StringSliceVar(&peer.Allow, "allow", nil, "the `CAPABILITIES` that it may use here, such as call; a final * covers a prefix")
 	cmd.Flags().StringVar(&peer.Issuer, "issuer", "", "trust an identity at the OIDC provider `URL`, in place of an AID")
@@ -95,9 +70,28 @@ identifier in the AID's place.`,
 	return cmd
 }
 
+func showAdded(out *output, p *localapi.Peer) {
+	verb := "Pinned"
+	if p.Issuer != "" {
+		verb = "Added"
+	}
+	out.linef("%s %s. It is reached at: %s. It is allowed: %s.", verb, p.Name, listOr(p.Endpoints, "no endpoint"), listOr(p.Allow, "nothing"))
+	if p.MayDelegate && len(p.Allow) == 0 {
+		out.warnf("%s has nothing to delegate; give --allow on the same line", p.Name)
+	}
+	if p.Bearer {
+		out.warnf("whoever copies one of %s's tokens can use it here", p.Name)
+	}
+	if p.UnsignedHops {
+		out.warnf("whoever copies one of %s's tokens can delegate it, in any name", p.Name)
+	}
+}
+
 // readPeer takes a peer's name, identity and endpoints from the arguments.
 func readPeer(cmd *cobra.Command, peer *localapi.Peer, args []string) error {
 	peer.Name, peer.Endpoints = args[0], args[1:]
+	trimEach(peer.Allow)
+	trimEach(peer.Delegate)
 	if subjects := peer.OtherSubjects; len(subjects) > 0 {
 		peer.Subject, peer.OtherSubjects = subjects[0], append([]string(nil), subjects[1:]...)
 	}
@@ -125,33 +119,27 @@ func readPeer(cmd *cobra.Command, peer *localapi.Peer, args []string) error {
 	return nil
 }
 
-func checkPeerName(name string) error {
-	if err := origin.CheckName(name); err != nil {
+// checkPeerName checks a command's first argument.
+func checkPeerName(_ *cobra.Command, args []string) error {
+	if err := origin.CheckName(args[0]); err != nil {
 		return fault.Usage.Errorf("%w", err).WithRemedy("A peer's name is your own choice, such as bob. See `parley peer list`.")
 	}
 	return nil
 }
 
-func (c *cli) peerListCommand() *cobra.Command {
+func peerListCommand(out *output, loc *locator) *cobra.Command {
 	return &cobra.Command{
-		Use: "list", Short: "List the peers", Example: "  parley peer list\n  parley peer list --json", Args: arguments(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			k, err := c.keeper(cmd.Context())
-			if err != nil {
-				return err
-			}
-			peers, err := k.Peers(cmd.Context())
-			if err != nil {
-				return err
-			}
-			return c.print(localapi.PeerList{Peers: peers}, func() { c.showPeers(peers) })
-		},
+		Use: "list", Short: "List the peers", Example: "  parley peer list\n  parley peer list --json",
+		RunE: loc.withBackend(func(cmd *cobra.Command, b backend, _ []string) error {
+			peers, err := b.Peers(cmd.Context())
+			return out.result(localapi.PeerList{Peers: peers}, err, func() { showPeers(out, peers) })
+		}),
 	}
 }
 
-func (c *cli) showPeers(peers []localapi.Peer) {
+func showPeers(out *output, peers []localapi.Peer) {
 	if len(peers) == 0 {
-		c.notef("No peers. Run the line that another agent's `parley id` prints.")
+		out.notef("No peers. Run the line that another agent's `parley id` prints.")
 		return
 	}
 	rows := [][]string{{"NAME", "IDENTITY", "ENDPOINTS", "ALLOWED", "NOTES"}}
@@ -169,37 +157,29 @@ func (c *cli) showPeers(peers []localapi.Peer) {
 		slices.Sort(notes)
 		rows = append(rows, []string{p.Name, identityOf(p), listOr(p.Endpoints, "-"), listOr(p.Allow, "-"), listOr(notes, "-")})
 	}
-	c.table(rows)
+	out.table(rows)
 }
 
-func (c *cli) peerRemoveCommand() *cobra.Command {
+func peerRemoveCommand(out *output, loc *locator) *cobra.Command {
 	return &cobra.Command{
 		Use:     "remove NAME",
 		Short:   "Stop trusting a peer",
 		Long:    "Stop trusting a peer. Its next call is refused, and its open streams end.",
 		Example: "  parley peer remove alice",
 		Args:    arguments(1, 1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := checkPeerName(args[0]); err != nil {
+		PreRunE: checkPeerName,
+		RunE: loc.withBackend(func(cmd *cobra.Command, b backend, args []string) error {
+			removed := findPeer(cmd.Context(), b, args[0])
+			if err := b.RemovePeer(cmd.Context(), args[0]); err != nil {
 				return err
 			}
-			k, err := c.keeper(cmd.Context())
-			if err != nil {
-				return err
-			}
-			removed := findPeer(cmd.Context(), k, args[0])
-			if err := k.RemovePeer(cmd.Context(), args[0]); err != nil {
-				return err
-			}
-			if err := checkRemoved(cmd.Context(), k, args[0], removed); err != nil {
-				return err
-			}
-			return c.print(map[string]string{"removed": args[0]}, func() { c.linef("Removed %s.", args[0]) })
-		},
+			err := checkRemoved(cmd.Context(), b, args[0], removed)
+			return out.result(map[string]string{"removed": args[0]}, err, func() { out.linef("Removed %s.", args[0]) })
+		}),
 	}
 }
 
-func (c *cli) pingCommand() *cobra.Command {
+func pingCommand(out *output, loc *locator) *cobra.Command {
 	return &cobra.Command{
 		Use:   "ping NAME",
 		Short: "Shake hands with a peer",
@@ -207,20 +187,11 @@ func (c *cli) pingCommand() *cobra.Command {
 failed.`,
 		Example: "  parley ping bob",
 		Args:    arguments(1, 1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := checkPeerName(args[0]); err != nil {
-				return err
-			}
-			client, err := c.client(startingWait)
-			if err != nil {
-				return err
-			}
+		PreRunE: checkPeerName,
+		RunE: loc.withDaemon(func(cmd *cobra.Command, client *localapi.Client, args []string) error {
 			ping, err := client.Ping(cmd.Context(), args[0])
-			if err != nil {
-				return err
-			}
-			return c.print(ping, func() { c.showPing(ping) })
-		},
+			return out.result(ping, err, func() { showPing(out, ping) })
+		}),
 	}
 }
 
@@ -228,14 +199,14 @@ var pathNames = map[string]string{
 	"http": "HTTP", "https": "HTTPS", "http3": "HTTP/3", "libp2p-direct": "libp2p direct", "libp2p-relayed": "libp2p relayed",
 }
 
-func (c *cli) showPing(p *localapi.Ping) {
-	// Every parley grants parley.peer, which opens nothing.
+func showPing(out *output, p *localapi.Ping) {
+	// Every parley grants parley.peer, which allows no call, so it is not shown.
 	useful := func(grants []string) []string {
 		return slices.DeleteFunc(grants, func(g string) bool { return g == capability.Peer })
 	}
-	c.linef("Shook hands with %s at %s (%s, round trip %.1f ms)", p.Peer, p.Endpoint, pathNames[p.Path], p.RoundTripMS)
+	out.linef("Shook hands with %s at %s (%s, round trip %.1f ms)", p.Peer, p.Endpoint, pathNames[p.Path], p.RoundTripMS)
 	held := useful(p.GrantsHeld)
-	c.table([][]string{
+	out.table([][]string{
 		{"  key", p.AID},
 		{fmt.Sprintf("  %s allows us", p.Peer), listOr(held, "nothing")},
 		{fmt.Sprintf("  we allow %s", p.Peer), listOr(useful(p.GrantsIssued), "nothing")},
@@ -243,7 +214,7 @@ func (c *cli) showPing(p *localapi.Ping) {
 		{"  valid for", time.Until(p.ExpiresAt).Round(time.Minute).String() + ", and renewed as needed"},
 	})
 	if len(held) == 0 {
-		c.notef("To be let in, ask %s to run its `parley peer add` line for us again with --allow call.", p.Peer)
+		out.notef("To be let in, ask %s to run its `parley peer add` line for us again with --allow call.", p.Peer)
 	}
 }
 

@@ -12,21 +12,21 @@ import (
 )
 
 // findPeer returns the entry of that name, or nil if there is none or the peers cannot be read.
-func findPeer(ctx context.Context, k keeper, name string) *localapi.Peer {
-	peers, _ := k.Peers(ctx) // a fault shows when the peer is stored
+func findPeer(ctx context.Context, b backend, name string) *localapi.Peer {
+	peers, _ := b.Peers(ctx) // the change that follows reports the error
 	if i := slices.IndexFunc(peers, func(p localapi.Peer) bool { return p.Name == name }); i >= 0 {
 		return &peers[i]
 	}
 	return nil
 }
 
-// noteSurprises says what `peer add` did beyond what its arguments show. replaced may be nil.
-func (c *cli) noteSurprises(asked localapi.Peer, replaced, stored *localapi.Peer) {
-	say := c.linef
-	if c.json {
-		say = c.notef
+// noteSideEffects says what `peer add` did beyond what its arguments show. replaced may be nil.
+func noteSideEffects(out *output, asked localapi.Peer, replaced, stored *localapi.Peer) {
+	say := out.linef
+	if out.json {
+		say = out.notef
 	}
-	// Check puts the key in the spelling in which it is stored.
+	// Check normalizes the AID, so that it can be compared with the stored one.
 	if given := (config.Peer{Name: asked.Name, AID: asked.AID}); given.Check() == nil && given.AID != stored.AID {
 		say("The key that you gave was rotated, so its successor is pinned instead: %s", stored.AID)
 		say("Whoever held the old key chose that successor, even a thief. If the peer's `parley id` shows another key, run `parley peer remove %s`.", stored.Name)
@@ -82,8 +82,8 @@ func dropped(old, current *localapi.Peer) (lost []string) {
 
 // checkRemoved fails if the configuration file still trusts a peer that was just
 // removed from the home's own list. removed may be nil.
-func checkRemoved(ctx context.Context, k keeper, name string, removed *localapi.Peer) error {
-	peers, _ := k.Peers(ctx) // if they cannot be read, `parley status` says why
+func checkRemoved(ctx context.Context, b backend, name string, removed *localapi.Peer) error {
+	peers, _ := b.Peers(ctx) // if they cannot be read, `parley status` says why
 	for _, p := range peers {
 		if p.Name == name || removed != nil && removed.AID != "" && p.AID == removed.AID {
 			return fault.PeerConflict.Errorf("%s was removed from peers.yaml, but is still trusted as the peer %s of the configuration file", name, p.Name).

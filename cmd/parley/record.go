@@ -13,7 +13,7 @@ import (
 	"github.com/parley-agents/parley/localapi"
 )
 
-func (c *cli) completeCommand() *cobra.Command {
+func tokenCompleteCommand(in *input, out *output, loc *locator) *cobra.Command {
 	var (
 		done     localapi.Completion
 		result   string
@@ -29,8 +29,8 @@ are revoked. Only the hash of FILE goes into the record.`,
 		Example: `  parley token complete @dave.token --result answer.txt --cost 0.03 > done.token
   parley token complete @dave.token --result error.log --status failed`,
 		Args: arguments(1, 1),
-		RunE: c.making(func(cmd *cobra.Command, client *localapi.Client, token string) (_ *localapi.Token, err error) {
-			if done.ResultHash, err = c.hashFile(result); err != nil {
+		RunE: makingToken(in, out, loc, func(cmd *cobra.Command, client *localapi.Client, token string) (_ *localapi.Token, err error) {
+			if done.ResultHash, err = in.hashFile(result); err != nil {
 				return nil, usage(cmd, "--result: %w", err)
 			}
 			if cmd.Flags().Changed("tokens-used") {
@@ -54,8 +54,8 @@ are revoked. Only the hash of FILE goes into the record.`,
 	return cmd
 }
 
-func (c *cli) hashFile(path string) (string, error) {
-	file, err := c.open(path)
+func (in *input) hashFile(path string) (string, error) {
+	file, err := in.open(path)
 	if err != nil {
 		return "", err
 	}
@@ -65,7 +65,7 @@ func (c *cli) hashFile(path string) (string, error) {
 	return fmt.Sprintf("sha256:%x", hash.Sum(nil)), err
 }
 
-func (c *cli) countersignCommand() *cobra.Command {
+func tokenCountersignCommand(in *input, out *output, loc *locator) *cobra.Command {
 	var reject bool
 	cmd := &cobra.Command{
 		Use:   "countersign TOKEN",
@@ -74,7 +74,7 @@ func (c *cli) countersignCommand() *cobra.Command {
 result first: parley has only its hash. This comes before any attestation.`,
 		Example: "  parley token countersign @done.token > checked.token\n  parley token countersign @done.token --reject",
 		Args:    arguments(1, 1),
-		RunE: c.making(func(cmd *cobra.Command, client *localapi.Client, token string) (*localapi.Token, error) {
+		RunE: makingToken(in, out, loc, func(cmd *cobra.Command, client *localapi.Client, token string) (*localapi.Token, error) {
 			return client.CountersignToken(cmd.Context(), token, localapi.Review{Verified: !reject})
 		}),
 	}
@@ -82,7 +82,7 @@ result first: parley has only its hash. This comes before any attestation.`,
 	return cmd
 }
 
-func (c *cli) attestCommand() *cobra.Command {
+func tokenAttestCommand(in *input, out *output, loc *locator) *cobra.Command {
 	var reject, human bool
 	cmd := &cobra.Command{
 		Use:     "attest TOKEN",
@@ -90,7 +90,7 @@ func (c *cli) attestCommand() *cobra.Command {
 		Long:    "Add this agent's verdict to a completed token. Anyone but the executor can, so\nit counts as far as the reader trusts this agent.",
 		Example: "  parley token attest @checked.token > audit.token\n  parley token attest @checked.token --human --reject",
 		Args:    arguments(1, 1),
-		RunE: c.making(func(cmd *cobra.Command, client *localapi.Client, token string) (*localapi.Token, error) {
+		RunE: makingToken(in, out, loc, func(cmd *cobra.Command, client *localapi.Client, token string) (*localapi.Token, error) {
 			review := localapi.Review{Verified: !reject}
 			if human {
 				review.VerificationStatus = "human_verified"
@@ -109,7 +109,7 @@ type showFlags struct {
 	html      bool
 }
 
-func (c *cli) showCommand() *cobra.Command {
+func tokenShowCommand(in *input, out *output, loc *locator) *cobra.Command {
 	var f showFlags
 	cmd := &cobra.Command{
 		Use:   "show TOKEN",
@@ -125,7 +125,7 @@ that this home has seen.`,
   parley token show @audit.token --html > audit.html
   parley token show @audit.token --at 2026-03-22T12:00:00Z --document planner.json`,
 		Args: arguments(1, 1),
-		RunE: func(cmd *cobra.Command, args []string) error { return c.showToken(cmd, args[0], f) },
+		RunE: func(cmd *cobra.Command, args []string) error { return showToken(in, out, loc, cmd, args[0], f) },
 	}
 	cmd.Flags().StringVar(&f.at, "at", "", "judge it as of `TIME`, in RFC 3339 (default: now, or an expired token's last second)")
 	cmd.Flags().StringArrayVar(&f.documents, "document", nil, "an identity document in `FILE`; repeat for more")
@@ -133,37 +133,35 @@ that this home has seen.`,
 	return cmd
 }
 
-func (c *cli) showToken(cmd *cobra.Command, arg string, f showFlags) error {
-	if f.html && c.json {
+func showToken(in *input, out *output, loc *locator, cmd *cobra.Command, arg string, f showFlags) error {
+	if f.html && out.json {
 		return usage(cmd, "give --html or --json, not both")
 	}
-	audit, err := c.newAudit(cmd, arg, f)
+	audit, err := newAudit(in, cmd, arg, f)
 	if err != nil {
 		return err
 	}
-	k, err := c.keeper(cmd.Context())
+	b, err := loc.backend(cmd.Context())
 	if err != nil {
 		return err
 	}
-	token, err := k.ShowToken(cmd.Context(), audit)
+	token, err := b.ShowToken(cmd.Context(), audit)
 	if err != nil {
 		return err
 	}
 	report := tokenview.New(token, time.Now())
 	if f.html {
-		return report.HTML(c.stdout)
+		return report.HTML(out.stdout)
 	}
-	return c.print(token, func() { fmt.Fprint(c.stdout, report.Text()) })
+	return out.print(token, func() { fmt.Fprint(out.stdout, report.Text()) })
 }
 
-func (c *cli) newAudit(cmd *cobra.Command, arg string, f showFlags) (audit localapi.TokenAudit, err error) {
-	if f.at != "" {
-		if audit.At, err = time.Parse(time.RFC3339, f.at); err != nil {
-			return audit, usage(cmd, "--at is a time such as 2026-03-22T12:00:00Z")
-		}
+func newAudit(in *input, cmd *cobra.Command, arg string, f showFlags) (audit localapi.TokenAudit, err error) {
+	if audit.At, err = parseAt(cmd, f.at); err != nil {
+		return audit, err
 	}
 	for _, path := range f.documents {
-		document, err := c.readText(path)
+		document, err := in.readText(path)
 		if err != nil {
 			return audit, usage(cmd, "--document: %w", err)
 		} else if !json.Valid(document) {
@@ -171,6 +169,6 @@ func (c *cli) newAudit(cmd *cobra.Command, arg string, f showFlags) (audit local
 		}
 		audit.Documents = append(audit.Documents, document)
 	}
-	audit.Token, err = c.readToken(arg)
+	audit.Token, err = in.readToken(arg)
 	return audit, err
 }

@@ -28,7 +28,7 @@ var markdown = strings.NewReplacer("*", `\*`, "|", `\|`, "<", `\<`, "$", `\$`).R
 
 func TestReferenceIsCurrent(t *testing.T) {
 	const file = "../../docs/cli.md"
-	root := new(cli).root()
+	root := newRoot()
 	var page strings.Builder
 	page.WriteString(referenceIntro)
 	describeCommand(&page, root)
@@ -84,7 +84,7 @@ func hasDefault(f *pflag.Flag) bool {
 }
 
 func TestHelpFitsATerminalAndNamesEachValue(t *testing.T) {
-	root := new(cli).root()
+	root := newRoot()
 	for _, cmd := range append(verbsOf(root), root) {
 		for line := range strings.SplitSeq(cmd.Long, "\n") {
 			assert.LessOrEqual(t, utf8.RuneCountInString(line), 80, "%s: %s", cmd.CommandPath(), line)

@@ -6,7 +6,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/hashicorp/go-hclog"
 	"github.com/spf13/cobra"
 
 	"github.com/parley-agents/parley/internal/config"
@@ -19,7 +18,7 @@ import (
 // findTime is how long the local network has to answer.
 const findTime = 2 * time.Second
 
-func (c *cli) relayCommand() *cobra.Command {
+func relayCommand(out *output, loc *locator) *cobra.Command {
 	var flags config.P2P
 	cmd := &cobra.Command{
 		Use:   "relay",
@@ -30,33 +29,28 @@ and "parley peer remove" as it runs. It can neither read nor alter what it
 carries.`,
 		Example: `  parley relay
   parley relay --announce /dns/relay.example/udp/4001/quic-v1,/dns/relay.example/tcp/4001`,
-		Args: arguments(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			opts, err := c.options()
-			if err != nil {
-				return err
-			}
-			opts.Logger = hclog.New(&hclog.LoggerOptions{Name: "parley", Output: c.stderr, JSONFormat: c.json})
-			return daemon.RunRelay(cmd.Context(), opts, flags, c.showRelay)
-		},
+		RunE: loc.withHome(func(cmd *cobra.Command, opts daemon.Options, _ []string) error {
+			opts.Logger = out.logger()
+			return daemon.RunRelay(cmd.Context(), opts, flags, func(addrs []p2paddr.Addr, peers int) error { return showRelay(out, addrs, peers) })
+		}),
 	}
 	cmd.Flags().StringSliceVar(&flags.Listen, "listen", nil, "the `MULTIADDRS` to listen on (default: UDP and TCP port 4001)")
 	cmd.Flags().StringSliceVar(&flags.Announce, "announce", nil, "the `MULTIADDRS` that agents are to dial, if they differ")
 	return cmd
 }
 
-func (c *cli) showRelay(addrs []p2paddr.Addr, peers int) error {
-	return c.print(map[string]any{"relays": addrs, "peers": peers}, func() {
-		c.notef("Relaying for %d peers; `parley peer add` lists more. Each puts this in its parley.yaml:", peers)
-		c.linef("p2p:")
-		c.linef("  relays:")
+func showRelay(out *output, addrs []p2paddr.Addr, peers int) error {
+	return out.print(map[string]any{"relays": addrs, "peers": peers}, func() {
+		out.notef("Relaying for %d peers; `parley peer add` lists more. Each puts this in its parley.yaml:", peers)
+		out.linef("p2p:")
+		out.linef("  relays:")
 		for _, addr := range addrs {
-			c.linef("    - %s", addr)
+			out.linef("    - %s", addr)
 		}
 	})
 }
 
-func (c *cli) peerFindCommand() *cobra.Command {
+func peerFindCommand(out *output, loc *locator) *cobra.Command {
 	return &cobra.Command{
 		Use:   "find",
 		Short: "List the agents on the local network",
@@ -64,30 +58,22 @@ func (c *cli) peerFindCommand() *cobra.Command {
 there can claim any name and AID: confirm the AID with its owner before you pin
 it.`,
 		Example: "  parley peer find",
-		Args:    arguments(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			k, err := c.keeper(cmd.Context())
-			if err != nil {
-				return err
-			}
-			peers, err := k.Peers(cmd.Context())
+		RunE: loc.withBackend(func(cmd *cobra.Command, b backend, _ []string) error {
+			peers, err := b.Peers(cmd.Context())
 			if err != nil {
 				return err
 			}
 			ctx, cancel := context.WithTimeout(cmd.Context(), findTime)
 			defer cancel()
 			found, err := p2p.Find(ctx)
-			if err != nil {
-				return err
-			}
-			return c.print(map[string]any{"found": found}, func() { c.showFound(found, peers) })
-		},
+			return out.result(map[string]any{"found": found}, err, func() { showFound(out, found, peers) })
+		}),
 	}
 }
 
-func (c *cli) showFound(found []p2p.Advert, peers []localapi.Peer) {
+func showFound(out *output, found []p2p.Advert, peers []localapi.Peer) {
 	if len(found) == 0 {
-		c.notef("No agent answered. Only those with `p2p: {mdns: true}` do.")
+		out.notef("No agent answered. Only those with `p2p: {mdns: true}` do.")
 		return
 	}
 	pinnedAs := map[string]string{}
@@ -98,6 +84,6 @@ func (c *cli) showFound(found []p2p.Advert, peers []localapi.Peer) {
 	for _, a := range found {
 		rows = append(rows, []string{a.Name, a.AID.String(), strings.Trim(fmt.Sprint(a.Endpoints), "[]"), pinnedAs[a.AID.String()]})
 	}
-	c.table(rows)
-	c.notef("Confirm an AID with its owner before you run `parley peer add NAME AID ENDPOINT...`.")
+	out.table(rows)
+	out.notef("Confirm an AID with its owner before you run `parley peer add NAME AID ENDPOINT...`.")
 }

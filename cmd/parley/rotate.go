@@ -8,11 +8,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/localapi"
 )
 
-func (c *cli) keyRotateCommand() *cobra.Command {
+func keyRotateCommand(out *output, loc *locator) *cobra.Command {
 	var (
 		aip  bool
 		root localapi.RootKey
@@ -33,17 +32,15 @@ and upload it right away.`,
 		Example: `  parley key rotate
   parley key rotate --key tpm
   parley key rotate --aip --after 1h --overlap 72h`,
-		Args: arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			timed := cmd.Flags().Changed("after") || cmd.Flags().Changed("overlap")
 			if aip && root != (localapi.RootKey{}) || !aip && timed {
-				return fault.Usage.Errorf("--after and --overlap go with --aip, and --key, --alg and --tpm without it").
-					WithRemedy("See `parley key rotate --help`.")
+				return usage(cmd, "--after and --overlap go with --aip, and --key, --alg and --tpm without it")
 			}
 			if aip {
-				return c.rotateAIP(cmd)
+				return rotateAIP(out, loc, cmd)
 			}
-			return c.rotateRoot(cmd.Context(), root)
+			return rotateRoot(cmd.Context(), out, loc, root)
 		},
 	}
 	cmd.Flags().StringVar(&root.Key, "key", "", "`WHERE` the new root key lives: file or tpm (default: as the old one)")
@@ -55,34 +52,31 @@ and upload it right away.`,
 	return cmd
 }
 
-func (c *cli) rotateRoot(ctx context.Context, key localapi.RootKey) (err error) {
+func rotateRoot(ctx context.Context, out *output, loc *locator, key localapi.RootKey) (err error) {
 	if key.TPM != "" {
 		// The daemon has another working directory.
 		if key.TPM, err = filepath.Abs(key.TPM); err != nil {
 			return err
 		}
 	}
-	k, err := c.keeper(ctx)
+	b, err := loc.backend(ctx)
 	if err != nil {
 		return err
 	}
-	rotated, err := k.RotateRoot(ctx, key)
-	if err != nil {
-		return err
-	}
-	return c.print(rotated, func() {
-		c.notef("The root key of %s is replaced. Parley peers follow at their next handshake; any other needs this line.", rotated.Name)
-		c.linef("%s", peerAddLine(&rotated.Identity))
+	rotated, err := b.RotateRoot(ctx, key)
+	return out.result(rotated, err, func() {
+		out.notef("The root key of %s is replaced. Parley peers follow at their next handshake; any other needs this line.", rotated.Name)
+		out.linef("%s", peerAddLine(&rotated.Identity))
 		if len(rotated.Told) > 0 {
-			c.notef("Already following: %s", strings.Join(rotated.Told, ", "))
+			out.notef("Already following: %s", strings.Join(rotated.Told, ", "))
 		}
 		if len(rotated.Unreached) > 0 {
-			c.notef("No handshake yet with: %s. `parley ping` says why.", strings.Join(rotated.Unreached, ", "))
+			out.notef("No handshake yet with: %s. `parley ping` says why.", strings.Join(rotated.Unreached, ", "))
 		}
 	})
 }
 
-func (c *cli) rotateAIP(cmd *cobra.Command) (err error) {
+func rotateAIP(out *output, loc *locator, cmd *cobra.Command) (err error) {
 	var rotation localapi.KeyRotation
 	if rotation.AfterS, err = seconds(cmd, "after", 0); err != nil {
 		return err
@@ -90,7 +84,10 @@ func (c *cli) rotateAIP(cmd *cobra.Command) (err error) {
 	if rotation.OverlapS, err = seconds(cmd, "overlap", 0); err != nil {
 		return err
 	}
-	return c.keys(func(client *localapi.Client) (*localapi.KeyList, error) {
-		return client.RotateAIPKey(cmd.Context(), rotation)
-	})
+	client, err := loc.client(startingWait)
+	if err != nil {
+		return err
+	}
+	list, err := client.RotateAIPKey(cmd.Context(), rotation)
+	return printKeys(out, list, err)
 }

@@ -1,16 +1,17 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
-	"github.com/hashicorp/go-hclog"
 	"github.com/spf13/cobra"
 
 	"github.com/parley-agents/parley/internal/base/fault"
@@ -22,7 +23,7 @@ import (
 // drainTime is how long calls under way have to finish after SIGTERM.
 const drainTime = 10 * time.Second
 
-func (c *cli) runCommand() *cobra.Command {
+func runCommand(out *output, loc *locator) *cobra.Command {
 	var (
 		flags      config.Flags
 		configFile string
@@ -36,16 +37,10 @@ A flag wins over the configuration file. SIGHUP, or a change to the file,
 reloads it. SIGTERM gives calls under way ten seconds to finish.`,
 		Example: `  parley run --name alice
   parley run --name bob --listen :8443 --url https://bob.lan:8443 --upstream http://127.0.0.1:8080`,
-		Args: arguments(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			opts, err := c.options()
-			if err != nil {
-				return err
-			}
-			opts.Flags, opts.ConfigFile = flags, configFile
-			opts.Logger = hclog.New(&hclog.LoggerOptions{Name: "parley", Output: c.stderr, JSONFormat: c.json})
+		RunE: loc.withHome(func(cmd *cobra.Command, opts daemon.Options, _ []string) error {
+			opts.Flags, opts.ConfigFile, opts.Logger = flags, configFile, out.logger()
 			return run(cmd.Context(), opts)
-		},
+		}),
 	}
 	cmd.Flags().StringVar(&flags.Name, "name", "", "the `NAME` that peers are offered for this agent")
 	cmd.Flags().StringVar(&flags.Listen, "listen", "", "the `ADDR` at which peers reach this agent, as HOST:PORT; port 0 picks a free one (default "+config.DefaultListen+")")
@@ -66,7 +61,7 @@ func run(ctx context.Context, opts daemon.Options) error {
 	status := d.Status()
 	opts.Logger.Info("ready", "name", status.Name, "aid", status.AID, "listen", status.Listen, "url", status.Endpoints[0], "socket", status.Socket)
 	_, _ = systemd.SdNotify(false, systemd.SdNotifyReady) // there may be no systemd
-	paceCollector()
+	tuneGC()
 	for {
 		select {
 		case <-hangup:
@@ -81,7 +76,7 @@ func run(ctx context.Context, opts daemon.Options) error {
 	}
 }
 
-func (c *cli) statusCommand() *cobra.Command {
+func statusCommand(out *output, loc *locator) *cobra.Command {
 	var wait time.Duration
 	cmd := &cobra.Command{
 		Use:   "status",
@@ -89,12 +84,11 @@ func (c *cli) statusCommand() *cobra.Command {
 		Long: `Say whether the daemon is up and well. The exit status is 1 if it is down or has
 a problem.`,
 		Example: "  parley status\n  parley run & parley status --wait 10s",
-		Args:    arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if wait <= 0 {
 				wait = noWait
 			}
-			client, err := c.client(wait)
+			client, err := loc.client(wait)
 			if err != nil {
 				return err
 			}
@@ -102,7 +96,7 @@ a problem.`,
 			if err != nil {
 				return err
 			}
-			if err := c.print(status, func() { c.showStatus(status) }); err != nil || len(status.Problems) == 0 {
+			if err := out.print(status, func() { showStatus(out, status) }); err != nil || len(status.Problems) == 0 {
 				return err
 			}
 			return &status.Problems[0]
@@ -112,12 +106,9 @@ a problem.`,
 	return cmd
 }
 
-func (c *cli) showStatus(s *localapi.Status) {
-	c.linef("%s is running, since %s (parley %s)", s.Name, s.StartedAt.Local().Format(time.DateTime), s.Version)
-	upstream := s.Upstream
-	if upstream == "" {
-		upstream = "none; this agent only calls out"
-	}
+func showStatus(out *output, s *localapi.Status) {
+	out.linef("%s is running, since %s (parley %s)", s.Name, s.StartedAt.Local().Format(time.DateTime), s.Version)
+	upstream := cmp.Or(s.Upstream, "none; this agent only calls out")
 	rows := [][]string{
 		{"  aid", s.AID}, {"  key", s.Key}, {"  url", listOr(s.Endpoints, "none")}, {"  listen", s.Listen},
 		{"  upstream", upstream}, {"  socket", s.Socket}, {"  peers", fmt.Sprint(s.Peers)},
@@ -139,25 +130,23 @@ func (c *cli) showStatus(s *localapi.Status) {
 	for _, p := range s.Problems {
 		rows = append(rows, []string{"  problem", p.Error()})
 	}
-	c.table(rows)
+	out.table(rows)
 }
 
-func (c *cli) configCommand() *cobra.Command {
+func configCommand(out *output, loc *locator) *cobra.Command {
 	var configFile string
 	check := &cobra.Command{
 		Use:     "check [FILE]",
 		Short:   "Check the configuration and the peers, without starting",
 		Example: "  parley config check\n  parley config check next.yaml",
 		Args:    arguments(0, 1),
-		RunE: func(_ *cobra.Command, args []string) error {
-			opts, err := c.options()
-			if err != nil {
-				return err
+		RunE: loc.withHome(func(_ *cobra.Command, opts daemon.Options, args []string) error {
+			opts.ConfigFile = configFile
+			if len(args) > 0 {
+				opts.ConfigFile = args[0]
 			}
-			if opts.ConfigFile = configFile; len(args) > 0 {
-				if opts.ConfigFile = args[0]; args[0] == "" {
-					c.notef("parley: warning: FILE is empty, so the default configuration is checked")
-				}
+			if slices.Contains(args, "") {
+				out.warnf("FILE is empty, so the default configuration is checked")
 			}
 			snapshot, err := daemon.Stopped(opts).Snapshot()
 			if err != nil {
@@ -170,13 +159,13 @@ func (c *cli) configCommand() *cobra.Command {
 			warnings := []string{}
 			for _, warning := range snapshot.Config.Warnings() {
 				warnings = append(warnings, warning.Error())
-				c.notef("parley: warning: %s", warning)
-				c.notef("parley: hint: %s", fault.From(warning).Remedy())
+				out.warnf("%s", warning)
+				out.notef("parley: hint: %s", fault.From(warning).Remedy())
 			}
-			return c.print(map[string]any{"ok": true, "files": files, "peers": snapshot.Len(), "routes": routes, "warnings": warnings}, func() {
-				c.linef("ok: %s (peers: %d, routes: %d)", listOr(files, "no configuration file, so the defaults apply"), snapshot.Len(), routes)
+			return out.print(map[string]any{"ok": true, "files": files, "peers": snapshot.Len(), "routes": routes, "warnings": warnings}, func() {
+				out.linef("ok: %s (peers: %d, routes: %d)", listOr(files, "no configuration file, so the defaults apply"), snapshot.Len(), routes)
 			})
-		},
+		}),
 	}
 	check.Flags().StringVar(&configFile, "config", "", "the configuration `FILE`, as for \"parley run\"")
 	return group("config", "Work with the configuration file", check)

@@ -13,34 +13,23 @@ import (
 	"github.com/parley-agents/parley/localapi"
 )
 
-func (c *cli) services(ctx context.Context) ([]localapi.Service, error) {
-	client, err := c.client(startingWait)
-	if err != nil {
-		return nil, err
-	}
-	return client.Services(ctx)
-}
-
-func (c *cli) keyServicesCommand() *cobra.Command {
+func keyServicesCommand(out *output, loc *locator) *cobra.Command {
 	return &cobra.Command{
-		Use: "services", Short: "List what each outside service knows this agent by", Example: "  parley key services", Args: arguments(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			list, err := c.services(cmd.Context())
-			if err != nil {
-				return err
-			}
-			return c.print(localapi.ServiceList{Services: list}, func() {
+		Use: "services", Short: "List what each outside service knows this agent by", Example: "  parley key services",
+		RunE: loc.withDaemon(func(cmd *cobra.Command, client *localapi.Client, _ []string) error {
+			list, err := client.Services(cmd.Context())
+			return out.result(localapi.ServiceList{Services: list}, err, func() {
 				rows := [][]string{{"SERVICE", "SIGN", "THUMBPRINT", "KNOWN AS"}}
 				for _, s := range list {
 					rows = append(rows, []string{s.URL, s.Sign, s.JKT, strings.TrimSpace(s.KnownAs + " " + s.Subject)})
 				}
-				c.table(rows)
+				out.table(rows)
 			})
-		},
+		}),
 	}
 }
 
-func (c *cli) keyTenantCommand() *cobra.Command {
+func keyTenantCommand(out *output, loc *locator) *cobra.Command {
 	return &cobra.Command{
 		Use:   "tenant URL TENANT",
 		Short: "Print the entry for a service's key registry",
@@ -50,17 +39,21 @@ secret.`,
 		Example: "  parley key tenant https://shop.example acme",
 		Args:    arguments(2, 2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return c.tenantEntry(cmd.Context(), args[0], args[1])
+			return tenantEntry(cmd.Context(), out, loc, args[0], args[1])
 		},
 	}
 }
 
-func (c *cli) tenantEntry(ctx context.Context, url, tenant string) error {
+func tenantEntry(ctx context.Context, out *output, loc *locator, url, tenant string) error {
 	at, _, err := origin.Split(url)
 	if err != nil || config.CheckSubject(tenant) != nil {
 		return fault.Usage.Errorf("give the service's URL, and the tenant's name in plain ASCII")
 	}
-	list, err := c.services(ctx)
+	client, err := loc.client(startingWait)
+	if err != nil {
+		return err
+	}
+	list, err := client.Services(ctx)
 	if err != nil {
 		return err
 	}
@@ -69,7 +62,7 @@ func (c *cli) tenantEntry(ctx context.Context, url, tenant string) error {
 		return fault.Usage.Errorf("%s is not a service with `sign: tenant`", at).WithRemedy("List it under `services` in the configuration.")
 	}
 	s := list[i]
-	return c.print(map[string]string{"tenantId": tenant, "keyId": s.KnownAs, "status": "ACTIVE", "publicKeyBase64": s.PublicKeyBase64}, func() {
-		c.linef("- {tenantId: %q, keyId: %q, status: ACTIVE, publicKeyBase64: %q}", tenant, s.KnownAs, s.PublicKeyBase64)
+	return out.print(map[string]string{"tenantId": tenant, "keyId": s.KnownAs, "status": "ACTIVE", "publicKeyBase64": s.PublicKeyBase64}, func() {
+		out.linef("- {tenantId: %q, keyId: %q, status: ACTIVE, publicKeyBase64: %q}", tenant, s.KnownAs, s.PublicKeyBase64)
 	})
 }

@@ -11,7 +11,7 @@ import (
 )
 
 func TestSurfaceOfCLI(t *testing.T) {
-	if err := surface.Check("../../api/cli.txt", commandFacts(new(cli).root()), *update); err != nil {
+	if err := surface.Check("../../api/cli.txt", commandFacts(newRoot()), *update); err != nil {
 		t.Error(err)
 	}
 }

@@ -9,29 +9,22 @@ import (
 	"github.com/parley-agents/parley/localapi"
 )
 
-func (c *cli) tctCommand() *cobra.Command {
+func tctCommand(out *output, loc *locator) *cobra.Command {
 	return group("tct", "Manage the Trust Context Tokens (TCTs) that handshakes give",
-		c.tctListCommand(), c.tctRevokeCommand(), c.tctDelegateCommand())
+		tctListCommand(out, loc), tctRevokeCommand(out, loc), tctDelegateCommand(out, loc))
 }
 
-func (c *cli) tctListCommand() *cobra.Command {
+func tctListCommand(out *output, loc *locator) *cobra.Command {
 	return &cobra.Command{
-		Use: "list", Short: "List the unexpired TCTs that this agent issued", Example: "  parley tct list", Args: arguments(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			client, err := c.client(startingWait)
-			if err != nil {
-				return err
-			}
+		Use: "list", Short: "List the unexpired TCTs that this agent issued", Example: "  parley tct list",
+		RunE: loc.withDaemon(func(cmd *cobra.Command, client *localapi.Client, _ []string) error {
 			tcts, err := client.TCTs(cmd.Context())
-			if err != nil {
-				return err
-			}
-			return c.showTCTs(tcts)
-		},
+			return printTCTs(out, tcts, err)
+		}),
 	}
 }
 
-func (c *cli) tctRevokeCommand() *cobra.Command {
+func tctRevokeCommand(out *output, loc *locator) *cobra.Command {
 	return &cobra.Command{
 		Use:   "revoke ID",
 		Short: "Withdraw a TCT, and the delegations that are built on it",
@@ -43,24 +36,18 @@ A peer can shake hands again for a new TCT; "peer remove" stops that. A delegate
 needs a new delegation.`,
 		Example: "  parley tct revoke 550e8400-e29b-41d4-a716-446655440001",
 		Args:    arguments(1, 1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			client, err := c.client(startingWait)
-			if err != nil {
-				return err
-			}
+		RunE: loc.withDaemon(func(cmd *cobra.Command, client *localapi.Client, args []string) error {
 			tcts, err := client.RevokeTCT(cmd.Context(), args[0])
-			if err != nil {
-				return err
-			}
-			return c.showTCTs(tcts)
-		},
+			return printTCTs(out, tcts, err)
+		}),
 	}
 }
 
-func (c *cli) showTCTs(tcts []localapi.TCT) error {
-	return c.print(localapi.TCTList{TCTs: tcts}, func() {
+// printTCTs prints the list that a call returned.
+func printTCTs(out *output, tcts []localapi.TCT, err error) error {
+	return out.result(localapi.TCTList{TCTs: tcts}, err, func() {
 		if len(tcts) == 0 {
-			c.linef("No TCT is in force. A handshake issues one.")
+			out.linef("No TCT is in force. A handshake issues one.")
 			return
 		}
 		rows := [][]string{{"ID", "HOLDER", "GRANTS", "EXPIRES", "NOTES"}}
@@ -77,11 +64,11 @@ func (c *cli) showTCTs(tcts []localapi.TCT) error {
 			}
 			rows = append(rows, []string{t.ID, cmp.Or(t.Peer, t.Subject), listOr(t.Grants, "-"), t.ExpiresAt.Format(time.RFC3339), listOr(notes, "")})
 		}
-		c.table(rows)
+		out.table(rows)
 	})
 }
 
-func (c *cli) tctDelegateCommand() *cobra.Command {
+func tctDelegateCommand(out *output, loc *locator) *cobra.Command {
 	var grant localapi.TCTGrant
 	cmd := &cobra.Command{
 		Use:   "delegate PEER --to WHO --scope CAP,...",
@@ -100,21 +87,19 @@ agents that speak AIP, "parley token" does more.`,
 			if err != nil {
 				return err
 			}
-			if grant.Peer = args[0]; ttl != nil {
+			grant.Peer = args[0]
+			if ttl != nil {
 				grant.TTLS = *ttl
 			}
-			client, err := c.client(startingWait)
+			client, err := loc.client(startingWait)
 			if err != nil {
 				return err
 			}
 			made, err := client.DelegateTCT(cmd.Context(), grant)
-			if err != nil {
-				return err
-			}
-			return c.print(made, func() {
-				c.linef("%s", made.Token)
+			return out.result(made, err, func() {
+				out.linef("%s", made.Token)
 				if time.Duration(grant.TTLS)*time.Second > time.Until(made.ExpiresAt)+time.Minute {
-					c.notef("parley: warning: it expires sooner than asked, with the TCT of %s, at %s", grant.Peer, made.ExpiresAt.Format(time.RFC3339))
+					out.warnf("it expires sooner than asked, with the TCT of %s, at %s", grant.Peer, made.ExpiresAt.Format(time.RFC3339))
 				}
 			})
 		},

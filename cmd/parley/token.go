@@ -10,11 +10,11 @@ import (
 	"github.com/parley-agents/parley/localapi"
 )
 
-func (c *cli) tokenCommand() *cobra.Command {
+func tokenCommand(in *input, out *output, loc *locator) *cobra.Command {
 	cmd := group("token", "Delegate authority with AIP tokens, and audit them",
-		c.issueCommand(), c.delegateCommand(), c.upgradeCommand(),
-		c.completeCommand(), c.countersignCommand(), c.attestCommand(),
-		c.verifyCommand(), c.showCommand(), c.revokeCommand(), c.publishCommand(),
+		tokenIssueCommand(in, out, loc), tokenDelegateCommand(in, out, loc), tokenUpgradeCommand(in, out, loc),
+		tokenCompleteCommand(in, out, loc), tokenCountersignCommand(in, out, loc), tokenAttestCommand(in, out, loc),
+		tokenVerifyCommand(in, out, loc), tokenShowCommand(in, out, loc), tokenRevokeCommand(in, out, loc), tokenPublishCommand(in, out, loc),
 	)
 	cmd.Long = `Delegate authority with AIP tokens, and audit them.
 
@@ -26,18 +26,17 @@ prints only the token. All but "show" need the daemon.`
 	return cmd
 }
 
-type runner = func(*cobra.Command, []string) error
-
-// withToken runs a command on the daemon, with its TOKEN if it takes one.
-func (c *cli) withToken(run func(*cobra.Command, *localapi.Client, string) error) runner {
+// withToken runs a command that needs the daemon. It first reads the argument TOKEN, if the command
+// has one.
+func withToken(in *input, loc *locator, run func(*cobra.Command, *localapi.Client, string) error) runner {
 	return func(cmd *cobra.Command, args []string) (err error) {
 		var token string
 		if len(args) > 0 {
-			if token, err = c.readToken(args[0]); err != nil {
+			if token, err = in.readToken(args[0]); err != nil {
 				return err
 			}
 		}
-		client, err := c.client(startingWait)
+		client, err := loc.client(startingWait)
 		if err != nil {
 			return err
 		}
@@ -45,27 +44,24 @@ func (c *cli) withToken(run func(*cobra.Command, *localapi.Client, string) error
 	}
 }
 
-// making runs a command whose result is a token.
-func (c *cli) making(run func(*cobra.Command, *localapi.Client, string) (*localapi.Token, error)) runner {
-	return c.withToken(func(cmd *cobra.Command, client *localapi.Client, token string) error {
+// makingToken is withToken for a command that makes a token, which it prints.
+func makingToken(in *input, out *output, loc *locator, run func(*cobra.Command, *localapi.Client, string) (*localapi.Token, error)) runner {
+	return withToken(in, loc, func(cmd *cobra.Command, client *localapi.Client, token string) error {
 		made, err := run(cmd, client, token)
-		if err != nil {
-			return err
-		}
-		return c.print(made, func() {
-			c.linef("%s", made.Token)
-			c.warn(made)
+		return out.result(made, err, func() {
+			out.linef("%s", made.Token)
+			showWarnings(out, made)
 		})
 	})
 }
 
-func (c *cli) warn(token *localapi.Token) {
+func showWarnings(out *output, token *localapi.Token) {
 	for _, warning := range token.Warnings {
-		c.notef("parley: warning: %s", warning)
+		out.warnf("%s", warning)
 	}
 }
 
-func (c *cli) verifyCommand() *cobra.Command {
+func tokenVerifyCommand(in *input, out *output, loc *locator) *cobra.Command {
 	var check localapi.TokenCheck
 	cmd := &cobra.Command{
 		Use:   "verify TOKEN",
@@ -77,13 +73,10 @@ This does not show that whoever gave you the token is its holder. A call does.`,
 		Example: `  parley token verify @dave.token
   parley token verify @dave.token --capability tool:search --cost 0.10`,
 		Args: arguments(1, 1),
-		RunE: c.withToken(func(cmd *cobra.Command, client *localapi.Client, token string) error {
+		RunE: withToken(in, loc, func(cmd *cobra.Command, client *localapi.Client, token string) error {
 			check.Token = token
 			verified, err := client.VerifyToken(cmd.Context(), check)
-			if err != nil {
-				return err
-			}
-			return c.print(verified, func() { c.showVerified(verified) })
+			return out.result(verified, err, func() { showVerified(out, verified) })
 		}),
 	}
 	cmd.Flags().StringVar(&check.Capability, "capability", "", "also require that it allows `CAPABILITY`")
@@ -92,17 +85,17 @@ This does not show that whoever gave you the token is its holder. A call does.`,
 	return cmd
 }
 
-func (c *cli) showVerified(t *localapi.Token) {
+func showVerified(out *output, t *localapi.Token) {
 	verdict, last := "Valid", t.Hops[len(t.Hops)-1]
 	if !t.Proved {
 		verdict = "Accepted, but not proved"
 	}
-	c.linef("%s: from %s to %s, for %s, until %s.", verdict, cmp.Or(t.Names[t.Issuer], t.Issuer), cmp.Or(t.Names[t.Holder], t.Holder),
+	out.linef("%s: from %s to %s, for %s, until %s.", verdict, cmp.Or(t.Names[t.Issuer], t.Issuer), cmp.Or(t.Names[t.Holder], t.Holder),
 		listOr(last.Scope, "nothing"), last.ExpiresAt.UTC().Format(time.RFC3339))
-	c.warn(t)
+	showWarnings(out, t)
 }
 
-func (c *cli) revokeCommand() *cobra.Command {
+func tokenRevokeCommand(in *input, out *output, loc *locator) *cobra.Command {
 	return &cobra.Command{
 		Use:   "revoke TOKEN",
 		Short: "Cut off a token and all that derive from it",
@@ -113,28 +106,25 @@ peer that has an endpoint. A parley that has pinned the issuer with an endpoint
 asks it too. Other verifiers never learn, and honour the token until it expires.`,
 		Example: "  parley token revoke @bob.token",
 		Args:    arguments(1, 1),
-		RunE: c.withToken(func(cmd *cobra.Command, client *localapi.Client, token string) error {
+		RunE: withToken(in, loc, func(cmd *cobra.Command, client *localapi.Client, token string) error {
 			revoked, err := client.RevokeToken(cmd.Context(), token)
-			if err != nil {
-				return err
-			}
-			return c.print(revoked, func() { c.showRevocation(revoked) })
+			return out.result(revoked, err, func() { showRevocation(out, revoked) })
 		}),
 	}
 }
 
-func (c *cli) showRevocation(r *localapi.Revocation) {
+func showRevocation(out *output, r *localapi.Revocation) {
 	if !r.Published {
-		c.linef("Revoked %s, here only: this agent is neither its issuer nor a delegator.", r.ID)
+		out.linef("Revoked %s, here only: this agent is neither its issuer nor a delegator.", r.ID)
 		return
 	}
-	c.linef("Revoked %s. Told: %s.", r.ID, listOr(r.Told, "nobody"))
+	out.linef("Revoked %s. Told: %s.", r.ID, listOr(r.Told, "nobody"))
 	if len(r.Unreached) > 0 {
-		c.notef("parley: warning: could not tell %s. Such a peer may be down, may not have pinned this agent, or may not run parley. The daemon keeps trying until the token expires.", strings.Join(r.Unreached, ", "))
+		out.warnf("could not tell %s. Such a peer may be down, may not have pinned this agent, or may not run parley. The daemon keeps trying until the token expires.", strings.Join(r.Unreached, ", "))
 	}
 }
 
-func (c *cli) publishCommand() *cobra.Command {
+func tokenPublishCommand(in *input, out *output, loc *locator) *cobra.Command {
 	return &cobra.Command{
 		Use:   "publish TOKEN",
 		Short: "Print a URL that stands for a token",
@@ -144,12 +134,9 @@ token. A parley fetches it only from a peer's host, or one under token_hosts.`,
 		Example: `  parley token publish @dave.token
   parley call carol/search --token "$(parley token publish @dave.token)"`,
 		Args: arguments(1, 1),
-		RunE: c.withToken(func(cmd *cobra.Command, client *localapi.Client, token string) error {
+		RunE: withToken(in, loc, func(cmd *cobra.Command, client *localapi.Client, token string) error {
 			reference, err := client.PublishToken(cmd.Context(), token)
-			if err != nil {
-				return err
-			}
-			return c.print(reference, func() { c.linef("%s", reference.URL) })
+			return out.result(reference, err, func() { out.linef("%s", reference.URL) })
 		}),
 	}
 }

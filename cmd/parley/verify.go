@@ -17,10 +17,10 @@ import (
 	"github.com/parley-agents/parley/localapi"
 )
 
-// maxSavedRequest fits a request to the API, in base64.
+// maxSavedRequest is small enough to fit, in base64, into a request to the daemon's API.
 const maxSavedRequest = 4 << 20
 
-func (c *cli) explainCommand() *cobra.Command {
+func verifyCommand(in *input, out *output, loc *locator) *cobra.Command {
 	var at, origin string
 	cmd := &cobra.Command{
 		Use:   "verify FILE",
@@ -34,21 +34,21 @@ With no daemon running, nothing is fetched and a replay cannot be told.`,
 		Args:    arguments(1, 1), PreRunE: noEmptyFlags,
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			saved := localapi.SavedRequest{Origin: origin}
-			if saved.At, err = time.Parse(time.RFC3339, at); at != "" && err != nil {
-				return usage(cmd, "--at is a time such as 2026-03-22T12:00:00Z")
+			if saved.At, err = parseAt(cmd, at); err != nil {
+				return err
 			}
-			if saved.Request, err = c.readSavedRequest(args[0]); err != nil {
+			if saved.Request, err = in.readSavedRequest(args[0]); err != nil {
 				return usage(cmd, "%s is not a saved HTTP request: %.200s", args[0], err.Error())
 			}
-			k, err := c.keeper(cmd.Context())
+			b, err := loc.backend(cmd.Context())
 			if err != nil {
 				return err
 			}
-			e, err := k.Explain(cmd.Context(), saved)
+			e, err := b.Explain(cmd.Context(), saved)
 			if err != nil {
 				return err
 			}
-			return errors.Join(c.print(e, func() { c.showExplanation(e) }), firstFailure(e))
+			return errors.Join(out.print(e, func() { showExplanation(out, e) }), firstFailure(e))
 		},
 	}
 	cmd.Flags().StringVar(&at, "at", "", "judge it as of `TIME`, in RFC 3339 (default: now)")
@@ -56,13 +56,17 @@ With no daemon running, nothing is fetched and a replay cannot be told.`,
 	return cmd
 }
 
-func (c *cli) readSavedRequest(path string) (localapi.Request, error) {
-	file, err := c.open(path)
-	if err != nil {
-		return localapi.Request{}, err
+// parseAt reads the flag --at. Without the flag, it returns the zero time.
+func parseAt(cmd *cobra.Command, text string) (time.Time, error) {
+	at, err := time.Parse(time.RFC3339, text)
+	if text != "" && err != nil {
+		return at, usage(cmd, "--at is a time such as 2026-03-22T12:00:00Z")
 	}
-	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, maxSavedRequest+1))
+	return at, nil
+}
+
+func (in *input) readSavedRequest(path string) (localapi.Request, error) {
+	data, err := in.readBytes(path, maxSavedRequest+1)
 	if err != nil {
 		return localapi.Request{}, err
 	} else if len(data) > maxSavedRequest {
@@ -76,8 +80,8 @@ var (
 	blankLine    = regexp.MustCompile(`\n\r?\n`)
 )
 
-// parseSavedRequest forgives what copying does: no blank line at the end, a
-// later version of HTTP, and a body whose length is not stated.
+// parseSavedRequest accepts the flaws of a copied request: no blank line at the end, a later
+// version of HTTP, and a body whose length is not stated.
 func parseSavedRequest(data []byte) (saved localapi.Request, err error) {
 	data = laterVersion.ReplaceAll(data, []byte("$1 HTTP/1.1$2"))
 	if !blankLine.Match(data) {
@@ -94,8 +98,8 @@ func parseSavedRequest(data []byte) (saved localapi.Request, err error) {
 	}
 	if req.Header["Content-Length"] != nil || req.TransferEncoding != nil {
 		saved.Body, err = io.ReadAll(req.Body)
-	} else if saved.Body, err = io.ReadAll(rest); len(bytes.TrimSpace(saved.Body)) == 0 {
-		saved.Body = nil
+	} else if body, _ := io.ReadAll(rest); len(bytes.TrimSpace(body)) > 0 { // reading from memory cannot fail
+		saved.Body = body
 	}
 	if err != nil {
 		err = fmt.Errorf("its body is not as long as it states: %w", err)
@@ -103,24 +107,25 @@ func parseSavedRequest(data []byte) (saved localapi.Request, err error) {
 	return saved, err
 }
 
-func (c *cli) showExplanation(e *localapi.Explanation) {
+func showExplanation(out *output, e *localapi.Explanation) {
 	rows := [][]string{{"For:", e.Origin + " at " + e.At.Format(time.RFC3339)}}
 	for _, row := range [][]string{{"Scheme:", e.Scheme}, {"Signer:", e.Signer}, {"Issuer:", e.Issuer}, {"Subject:", e.Subject}} {
 		if row[1] != "" {
 			rows = append(rows, row)
 		}
 	}
-	c.table(rows)
-	c.linef("")
+	out.table(rows)
+	out.linef("")
 	rows = nil
 	for _, step := range e.Steps {
 		rows = append(rows, []string{step.Name, step.Outcome, strings.TrimPrefix(step.Code+": "+step.Detail, ": ")})
 	}
-	if c.table(rows); e.Base != "" {
-		c.linef("")
-		c.linef("Signature base:")
+	out.table(rows)
+	if e.Base != "" {
+		out.linef("")
+		out.linef("Signature base:")
 		for line := range strings.SplitSeq(e.Base, "\n") {
-			c.linef("%s", line)
+			out.linef("%s", line)
 		}
 	}
 }
