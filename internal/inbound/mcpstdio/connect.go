@@ -1,3 +1,4 @@
+// Package mcpstdio translates between MCP's stdio transport and Streamable HTTP.
 package mcpstdio
 
 import (
@@ -14,7 +15,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/wire/jsonbody"
-	"github.com/parley-agents/parley/internal/wire/problem"
+	"github.com/parley-agents/parley/internal/wire/mcp"
 )
 
 const (
@@ -69,7 +70,7 @@ type call struct {
 func Connect(ctx context.Context, remote Remote, in io.Reader, out io.Writer) error {
 	b := &bridge{
 		Remote: remote, out: out, session: &session{}, pending: map[string]*call{},
-		turn: make(chan struct{}), notices: make(chan struct{}, maxPending),
+		turn: make(chan struct{}), notices: make(chan struct{}, mcp.MaxPending),
 	}
 	close(b.turn)
 	b.life, b.end = context.WithCancelCause(ctx)
@@ -88,9 +89,9 @@ func Connect(ctx context.Context, remote Remote, in io.Reader, out io.Writer) er
 
 func (b *bridge) read(in *bufio.Reader) error {
 	for b.life.Err() == nil {
-		line, err := readLine(in, maxMessage)
-		if errors.Is(err, errLongLine) {
-			b.fail(leadingID(line), fault.BodyTooLarge.Errorf("a message is over %d bytes", maxMessage).WithRemedy("Send less."))
+		line, err := mcp.ReadLine(in, maxMessage)
+		if errors.Is(err, mcp.ErrLongLine) {
+			b.write(mcp.Failure(leadingID(line), fault.BodyTooLarge.Errorf("a message is over %d bytes", maxMessage).WithRemedy("Send less.")))
 		} else if err != nil {
 			return err
 		} else if len(bytes.TrimSpace(line)) > 0 {
@@ -117,17 +118,17 @@ func leadingID(line []byte) json.RawMessage {
 }
 
 func (b *bridge) dispatch(line []byte) {
-	m, err := parse(line)
+	m, err := mcp.ParseObject(line)
 	switch {
 	case err != nil:
 		number := jsonbody.InvalidRequest
 		if !json.Valid(line) {
 			number = jsonbody.ParseError
 		}
-		b.write(failure(leadingID(line), number, problem.Local(fault.MessageUnreadable.Errorf("%w", err))))
-	case m.isRequest():
+		b.write(mcp.FailureWithCode(leadingID(line), number, fault.MessageUnreadable.Errorf("%w", err)))
+	case m.IsRequest():
 		b.request(m, line)
-	case m.method() == methodCancelled:
+	case m.Method() == mcp.MethodCancelled:
 		b.cancel(m)
 	default:
 		b.notify(m, func() {})
@@ -145,16 +146,16 @@ func (b *bridge) takeTurn(holds bool) (turn <-chan struct{}, done func()) {
 	return turn, func() { close(next) }
 }
 
-func (b *bridge) request(m object, line []byte) {
+func (b *bridge) request(m mcp.Object, line []byte) {
 	ctx, cancel := context.WithCancel(b.life)
-	key := idKey(m["id"])
-	c := &call{sessionless: m.version() != "", endless: m.method() == methodListen, cancel: cancel}
+	key := mcp.IDKey(m["id"])
+	c := &call{sessionless: m.Version() != "", endless: m.Method() == mcp.MethodListen, cancel: cancel}
 	if err := b.track(key, c); err != nil {
 		cancel()
-		b.fail(m["id"], err)
+		b.write(mcp.Failure(m["id"], err))
 		return
 	}
-	turn, done := b.takeTurn(m.method() == methodInitialize)
+	turn, done := b.takeTurn(m.Method() == mcp.MethodInitialize)
 	b.calls.Go(func() {
 		defer done()
 		defer cancel()
@@ -163,7 +164,7 @@ func (b *bridge) request(m object, line []byte) {
 		if !b.untrack(key, c) || ctx.Err() != nil {
 			return
 		} else if err != nil {
-			b.fail(m["id"], err)
+			b.write(mcp.Failure(m["id"], err))
 		} else {
 			b.write(answer)
 		}
@@ -175,8 +176,8 @@ func (b *bridge) track(key string, c *call) error {
 	defer b.mu.Unlock()
 	if b.pending[key] != nil {
 		return fault.RequestInvalid.Errorf("another request under way has this id")
-	} else if len(b.pending) >= maxPending {
-		return fault.RateLimited.Errorf("%d requests are under way", maxPending)
+	} else if len(b.pending) >= mcp.MaxPending {
+		return fault.RateLimited.Errorf("%d requests are under way", mcp.MaxPending)
 	}
 	b.pending[key] = c
 	return nil
@@ -195,8 +196,8 @@ func (b *bridge) untrack(key string, c *call) bool {
 
 // cancel closes a request's stream, which is all that a sessionless server
 // needs. One with sessions takes that for an accident, and must be told.
-func (b *bridge) cancel(m object) {
-	key := idKey(m.at("params", "requestId"))
+func (b *bridge) cancel(m mcp.Object) {
+	key := mcp.IDKey(m.At("params", "requestId"))
 	b.mu.Lock()
 	c := b.pending[key]
 	delete(b.pending, key)
@@ -209,14 +210,14 @@ func (b *bridge) cancel(m object) {
 }
 
 // notify delivers a notification or a response, and then calls after.
-func (b *bridge) notify(m object, after func()) {
+func (b *bridge) notify(m mcp.Object, after func()) {
 	b.notices <- struct{}{}
-	turn, done := b.takeTurn(!m.isResponse())
+	turn, done := b.takeTurn(!m.IsResponse())
 	b.calls.Go(func() {
 		defer func() { <-b.notices }()
 		defer done()
 		defer after()
-		if !m.isResponse() { // an initialize may be waiting for a response
+		if !m.IsResponse() { // an initialize may be waiting for a response
 			<-turn
 		}
 		if err := b.tell(b.current(), m); err != nil && b.life.Err() == nil {
@@ -225,20 +226,15 @@ func (b *bridge) notify(m object, after func()) {
 	})
 }
 
-func (b *bridge) write(m object) {
+func (b *bridge) write(m mcp.Object) {
 	b.writing.Lock()
 	defer b.writing.Unlock()
 	if b.life.Err() != nil {
 		return
 	}
-	if _, err := b.out.Write(m.line()); err != nil {
+	if _, err := b.out.Write(m.Line()); err != nil {
 		b.end(err)
 	}
-}
-
-func (b *bridge) fail(id json.RawMessage, err error) {
-	d := problem.Local(err)
-	b.write(failure(id, jsonbody.RPCCode(d.Status), d))
 }
 
 // drain lets a client that has written its last line read the answers.

@@ -18,12 +18,13 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/mcp"
 	"github.com/parley-agents/parley/internal/wire/problem"
 )
 
 const (
 	patience        = 20 * time.Second
-	sessionlessMeta = `"_meta":{"` + metaVersion + `":"2026-07-28"}`
+	sessionlessMeta = `"_meta":{"` + mcp.MetaVersion + `":"2026-07-28"}`
 )
 
 // A desk is a stdio client, connected to a handler.
@@ -34,7 +35,7 @@ type desk struct {
 	ended chan error
 }
 
-func newDesk(t *testing.T, handle func(w http.ResponseWriter, r *http.Request, m object)) *desk {
+func newDesk(t *testing.T, handle func(w http.ResponseWriter, r *http.Request, m mcp.Object)) *desk {
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		m, _ := readRequest(r)
 		handle(w, r, m)
@@ -52,11 +53,11 @@ func newDesk(t *testing.T, handle func(w http.ResponseWriter, r *http.Request, m
 
 func (d *desk) say(members string) { fmt.Fprintf(d.in, `{"jsonrpc":"2.0",%s}`+"\n", members) }
 
-func (d *desk) hear() object {
+func (d *desk) hear() mcp.Object {
 	d.t.Helper()
 	line, err := d.out.ReadBytes('\n')
 	require.NoError(d.t, err)
-	m, err := parse(line)
+	m, err := mcp.ParseObject(line)
 	require.NoError(d.t, err)
 	return m
 }
@@ -67,7 +68,7 @@ func (d *desk) open() {
 	require.NotNil(d.t, d.hear()["result"])
 }
 
-func reply(w http.ResponseWriter, m object, result string) {
+func reply(w http.ResponseWriter, m mcp.Object, result string) {
 	fmt.Fprintf(w, "{\n\"jsonrpc\": \"2.0\", \"id\": %s,\n\"result\": %s}", m["id"], result)
 }
 
@@ -90,17 +91,17 @@ func TestEveryFailureAnswersTheRequest(t *testing.T) {
 			http.Error(w, `{"jsonrpc":"2.0","id":null,"error":{"code":-1,"message":"its own"}}`, http.StatusForbidden)
 		},
 	} {
-		d := newDesk(t, func(w http.ResponseWriter, _ *http.Request, _ object) { handle(w) })
+		d := newDesk(t, func(w http.ResponseWriter, _ *http.Request, _ mcp.Object) { handle(w) })
 		d.say(`"id":12345678901234567890,"method":"ping"`)
 		m := d.hear()
 		assert.Equal(t, "12345678901234567890", string(m["id"]))
-		assert.Regexp(t, want, m.text("error", "message"))
-		assert.NotZero(t, m.errorCode())
+		assert.Regexp(t, want, m.Text("error", "message"))
+		assert.NotZero(t, m.ErrorCode())
 	}
 }
 
 func TestBadLinesAreAnswered(t *testing.T) {
-	d := newDesk(t, func(w http.ResponseWriter, _ *http.Request, m object) { reply(w, m, "{}") })
+	d := newDesk(t, func(w http.ResponseWriter, _ *http.Request, m mcp.Object) { reply(w, m, "{}") })
 	for line, want := range map[string]string{
 		"\r\n[]":     "null -32600",
 		`{"id":4,"x`: "4 -32700",
@@ -109,20 +110,20 @@ func TestBadLinesAreAnswered(t *testing.T) {
 	} {
 		fmt.Fprintln(d.in, line)
 		m := d.hear()
-		assert.Equal(t, want, fmt.Sprintf("%s %d", m["id"], m.errorCode()))
+		assert.Equal(t, want, fmt.Sprintf("%s %d", m["id"], m.ErrorCode()))
 	}
 }
 
 func TestASessionIsRenewedOnceAndEnded(t *testing.T) {
 	var opened, valid atomic.Int32
 	deleted := make(chan string, 1)
-	d := newDesk(t, func(w http.ResponseWriter, r *http.Request, m object) {
-		switch session := r.Header.Get(headerSession); {
-		case m.method() == methodInitialize:
+	d := newDesk(t, func(w http.ResponseWriter, r *http.Request, m mcp.Object) {
+		switch session := r.Header.Get(mcp.SessionField); {
+		case m.Method() == mcp.MethodInitialize:
 			assert.Empty(t, session)
-			w.Header().Set(headerSession, fmt.Sprint(opened.Add(1)))
+			w.Header().Set(mcp.SessionField, fmt.Sprint(opened.Add(1)))
 			reply(w, m, `{"protocolVersion":"2025-06-18"}`)
-		case m.method() == methodInitialized:
+		case m.Method() == mcp.MethodInitialized:
 			valid.Store(opened.Load())
 		case r.Method == http.MethodDelete:
 			deleted <- session
@@ -131,27 +132,27 @@ func TestASessionIsRenewedOnceAndEnded(t *testing.T) {
 		case session != fmt.Sprint(valid.Load()):
 			w.WriteHeader(http.StatusNotFound)
 		default:
-			reply(w, m, fmt.Sprintf("%q", session+" "+r.Header.Get(headerVersion)))
+			reply(w, m, fmt.Sprintf("%q", session+" "+r.Header.Get(mcp.VersionField)))
 		}
 	})
 	d.open()
 	d.say(`"id":1,"method":"ping"`)
-	assert.Equal(t, "1 2025-06-18", d.hear().text("result"))
+	assert.Equal(t, "1 2025-06-18", d.hear().Text("result"))
 	valid.Store(0)
 	for id := range 10 {
 		d.say(fmt.Sprintf(`"id":%d,"method":"ping"`, id))
 	}
 	d.in.Close()
 	for range 10 {
-		assert.Equal(t, "2 2025-06-18", d.hear().text("result"))
+		assert.Equal(t, "2 2025-06-18", d.hear().Text("result"))
 	}
 	require.NoError(t, <-d.ended)
 	assert.Equal(t, "2", <-deleted)
 }
 
 func TestStreamsResume(t *testing.T) {
-	d := newDesk(t, func(w http.ResponseWriter, r *http.Request, m object) {
-		switch r.Method + " " + m.method() + r.Header.Get("Last-Event-ID") {
+	d := newDesk(t, func(w http.ResponseWriter, r *http.Request, m mcp.Object) {
+		switch r.Method + " " + m.Method() + r.Header.Get("Last-Event-ID") {
 		case "POST initialize":
 			reply(w, m, "{}")
 		case "GET ":
@@ -167,15 +168,15 @@ func TestStreamsResume(t *testing.T) {
 		}
 	})
 	d.open()
-	assert.Equal(t, "news", d.hear().method())
+	assert.Equal(t, "news", d.hear().Method())
 	d.say(`"id":1,"method":"slow"`)
-	assert.Equal(t, "late", d.hear().text("result"))
+	assert.Equal(t, "late", d.hear().Text("result"))
 }
 
 func TestSessionlessCancellationClosesTheStream(t *testing.T) {
 	closed := make(chan struct{})
-	d := newDesk(t, func(w http.ResponseWriter, r *http.Request, m object) {
-		if assert.True(t, m.isRequest()); m.method() == "hold" {
+	d := newDesk(t, func(w http.ResponseWriter, r *http.Request, m mcp.Object) {
+		if assert.True(t, m.IsRequest()); m.Method() == "hold" {
 			emit(w, `data: {"jsonrpc":"2.0","method":"begun"}`+"\n\n")
 			<-r.Context().Done()
 			close(closed)
@@ -192,11 +193,11 @@ func TestSessionlessCancellationClosesTheStream(t *testing.T) {
 }
 
 func TestArgumentsAreMirrored(t *testing.T) {
-	d := newDesk(t, func(w http.ResponseWriter, r *http.Request, m object) {
+	d := newDesk(t, func(w http.ResponseWriter, r *http.Request, m mcp.Object) {
 		switch {
-		case m.method() == "tools/list" && m.at("params", "cursor") == nil:
+		case m.Method() == "tools/list" && m.At("params", "cursor") == nil:
 			reply(w, m, `{"tools":[],"nextCursor":"2"}`)
-		case m.method() == "tools/list":
+		case m.Method() == "tools/list":
 			reply(w, m, `{"tools":[{"name":"é","inputSchema":{"properties":{"n":{"x-mcp-header":"N"},"gone":{"x-mcp-header":"Gone"},
 				"bad":{"x-mcp-header":"a\r\nb"},"in":{"properties":{"s":{"x-mcp-header":"S"},"b":{"x-mcp-header":"B"}}}}}}]}`)
 		case r.Header["Mcp-Param-N"] == nil:
@@ -208,7 +209,7 @@ func TestArgumentsAreMirrored(t *testing.T) {
 					lines = append(lines, rest+" "+r.Header.Get(name))
 				}
 			}
-			reply(w, m, string(encode(lines)))
+			reply(w, m, string(mcp.Encode(lines)))
 		}
 	})
 	d.say(`"id":1,"method":"tools/call","params":{"name":"é","arguments":{"n":4.2e1,"gone":null,"bad":1,"in":{"s":" padded ","b":false}},` + sessionlessMeta + `}`)
@@ -223,21 +224,21 @@ func FuzzMessage(f *testing.F) {
 	f.Add([]byte("{\"jsonrpc\":\"2.0\",\r\n\"id\":1,\"method\":\"tools/call\",\"params\":{\n" + sessionlessMeta + "}}"))
 	f.Add([]byte(`{"jsonrpc":"2.0","id":"\ud800","result":{"tools":[{"inputSchema":{"properties":{"a":{"x-mcp-header":"A"}}}}]}}`))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		start, _ := readLine(bufio.NewReaderSize(bytes.NewReader(data), 16), 40)
+		start, _ := mcp.ReadLine(bufio.NewReaderSize(bytes.NewReader(data), 16), 40)
 		whole, _, _ := bytes.Cut(data, []byte("\n"))
 		require.Equal(t, string(whole[:min(len(whole), 40)]), string(start))
-		require.True(t, json.Valid(failure(leadingID(data), 1, problem.Details{}).line()))
-		m, err := parse(data)
+		require.True(t, json.Valid(mcp.Failure(leadingID(data), io.EOF).Line()))
+		m, err := mcp.ParseObject(data)
 		if err != nil {
 			return
 		}
 		var table mirrors
 		table.learn(m)
 		table.addTo(http.Header{}, m)
-		line := m.with(encode(7), "id").line()
+		line := m.With(mcp.Encode(7), "id").Line()
 		require.Equal(t, len(line)-1, bytes.IndexAny(line, "\r\n"))
-		again, err := parse(line)
+		again, err := mcp.ParseObject(line)
 		require.NoError(t, err)
-		require.Equal(t, m.isRequest(), again.isRequest())
+		require.Equal(t, m.IsRequest(), again.IsRequest())
 	})
 }

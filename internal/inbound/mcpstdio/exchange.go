@@ -15,6 +15,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/wire/field"
+	"github.com/parley-agents/parley/internal/wire/mcp"
 	"github.com/parley-agents/parley/internal/wire/problem"
 	"github.com/parley-agents/parley/internal/wire/sse"
 )
@@ -32,10 +33,10 @@ func (b *bridge) send(ctx context.Context, method string, s *session, header htt
 	req.URL, req.Header = b.URL, header
 	header.Set("User-Agent", "parley")
 	if s.id != "" {
-		header.Set(headerSession, s.id)
+		header.Set(mcp.SessionField, s.id)
 	}
 	if s.version != "" {
-		header.Set(headerVersion, s.version)
+		header.Set(mcp.VersionField, s.version)
 	}
 	resp, err := b.Transport.RoundTrip(req)
 	if _, coded := errors.AsType[*fault.Error](err); coded {
@@ -50,9 +51,9 @@ func (b *bridge) send(ctx context.Context, method string, s *session, header htt
 	return resp, nil
 }
 
-func (b *bridge) post(ctx context.Context, s *session, m object, line []byte) (*http.Response, error) {
+func (b *bridge) post(ctx context.Context, s *session, m mcp.Object, line []byte) (*http.Response, error) {
 	header := http.Header{"Content-Type": {"application/json"}, "Accept": {"application/json, text/event-stream"}}
-	if m.version() != "" {
+	if m.Version() != "" {
 		b.mirrors.addTo(header, m)
 	}
 	return b.send(ctx, http.MethodPost, s, header, line)
@@ -67,7 +68,7 @@ func (b *bridge) get(ctx context.Context, s *session, at position) (*http.Respon
 }
 
 // exchange sends a request and returns its response. What comes before that goes to the client.
-func (b *bridge) exchange(ctx context.Context, s *session, m object, line []byte) (object, error) {
+func (b *bridge) exchange(ctx context.Context, s *session, m mcp.Object, line []byte) (mcp.Object, error) {
 	resp, err := b.post(ctx, s, m, line)
 	if err != nil {
 		return nil, err
@@ -76,7 +77,7 @@ func (b *bridge) exchange(ctx context.Context, s *session, m object, line []byte
 }
 
 // await never returns errForgotten, since the request has been delivered.
-func (b *bridge) await(ctx context.Context, s *session, m object, resp *http.Response) (object, error) {
+func (b *bridge) await(ctx context.Context, s *session, m mcp.Object, resp *http.Response) (mcp.Object, error) {
 	if warning := resp.Header.Get(field.AttributionWarning); warning != "" {
 		b.Warn(fmt.Errorf("the server warns: %.256q", warning))
 	}
@@ -85,7 +86,7 @@ func (b *bridge) await(ctx context.Context, s *session, m object, resp *http.Res
 	}
 	at := position{retry: firstRetry}
 	answer, err := b.relay(resp, m["id"], &at)
-	resumable := at.lastEvent != "" && m.version() == ""
+	resumable := at.lastEvent != "" && m.Version() == ""
 	for failures := 0; resumable && errors.Is(err, fault.ConnectionLost) && failures < maxResumes && at.pause(ctx, failures); failures++ {
 		before := at.lastEvent
 		if resp, errGet := b.get(ctx, s, at); errGet == nil {
@@ -98,20 +99,20 @@ func (b *bridge) await(ctx context.Context, s *session, m object, resp *http.Res
 }
 
 // readAnswer reads a reply that is no stream.
-func readAnswer(resp *http.Response, id json.RawMessage) (object, error) {
+func readAnswer(resp *http.Response, id json.RawMessage) (mcp.Object, error) {
 	defer resp.Body.Close()
 	body, err := io.ReadAll(io.LimitReader(resp.Body, maxMessage))
 	if err != nil {
 		return nil, fault.ConnectionLost.Errorf("the reply broke off: %w", err)
 	}
-	m, _ := parse(body)
+	m, _ := mcp.ParseObject(body)
 	switch {
-	case m.errorCode() != 0:
+	case m.ErrorCode() != 0:
 		m["id"] = id // a server that refuses early does not know it
 		return m, nil
 	case resp.StatusCode/100 != 2:
 		return nil, refusal(resp, body)
-	case m["result"] == nil || idKey(m["id"]) != idKey(id):
+	case m["result"] == nil || mcp.IDKey(m["id"]) != mcp.IDKey(id):
 		return nil, fault.ReplyUnreadable.Errorf("the reply is not a JSON-RPC response to the request").WithRemedy(checkPath)
 	}
 	return m, nil
@@ -133,7 +134,7 @@ func refusal(resp *http.Response, body []byte) error {
 }
 
 // relay passes a stream to the client, up to the response to id, which it returns.
-func (b *bridge) relay(resp *http.Response, id json.RawMessage, at *position) (object, error) {
+func (b *bridge) relay(resp *http.Response, id json.RawMessage, at *position) (mcp.Object, error) {
 	defer resp.Body.Close()
 	if resp.StatusCode != http.StatusOK || !sse.IsStream(resp.Header) {
 		return nil, fault.ConnectionLost.Errorf("the stream could not be resumed: %w", refusal(resp, nil))
@@ -149,14 +150,14 @@ func (b *bridge) relay(resp *http.Response, id json.RawMessage, at *position) (o
 		if at.advance(*e); len(bytes.TrimSpace(e.Data)) == 0 || e.Type != "" && e.Type != "message" {
 			continue
 		}
-		m, err := parse(e.Data)
+		m, err := mcp.ParseObject(e.Data)
 		switch {
 		case err != nil:
 			return nil, fault.ReplyUnreadable.Errorf("an event is %w", err).WithRemedy(checkPath)
-		case !m.isResponse():
+		case !m.IsResponse():
 			b.write(m)
-		case id != nil && (idKey(m["id"]) == idKey(id) || m["error"] != nil && string(m["id"]) == "null"):
-			return m.with(id, "id"), nil
+		case id != nil && (mcp.IDKey(m["id"]) == mcp.IDKey(id) || m["error"] != nil && string(m["id"]) == "null"):
+			return m.With(id, "id"), nil
 		}
 	}
 }

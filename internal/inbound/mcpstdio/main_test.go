@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"go.uber.org/goleak"
+
+	"github.com/parley-agents/parley/internal/wire/mcp"
 )
 
 // TestMain is also the stdio server that the tests run.
@@ -31,18 +33,18 @@ func TestMain(m *testing.M) {
 // serveStdio does what each method's name says, and answers with all that it knows.
 func serveStdio() {
 	var heard []string
-	var held []object
-	answer := func(m object) {
-		result := map[string]any{"pid": os.Getpid(), "env": os.Environ(), "heard": heard, "method": m.method()}
-		os.Stdout.Write(object{"jsonrpc": m["jsonrpc"], "id": m["id"], "result": encode(result)}.line())
+	var held []mcp.Object
+	answer := func(m mcp.Object) {
+		result := map[string]any{"pid": os.Getpid(), "env": os.Environ(), "heard": heard, "method": m.Method()}
+		os.Stdout.Write(mcp.Object{"jsonrpc": m["jsonrpc"], "id": m["id"], "result": mcp.Encode(result)}.Line())
 	}
-	progress := func(m object) {
-		os.Stdout.Write(notification("notifications/progress", object{"progressToken": m.at("params", "_meta", "progressToken")}).line())
+	progress := func(m mcp.Object) {
+		os.Stdout.Write(mcp.Notification("notifications/progress", mcp.Object{"progressToken": m.At("params", "_meta", "progressToken")}).Line())
 	}
 	for lines := bufio.NewScanner(os.Stdin); lines.Scan(); {
 		heard = append(heard, lines.Text())
-		m, _ := parse(lines.Bytes())
-		switch m.method() {
+		m, _ := mcp.ParseObject(lines.Bytes())
+		switch m.Method() {
 		case "hold":
 			held = append(held, m)
 			progress(m)
@@ -52,7 +54,7 @@ func serveStdio() {
 				answer(m)
 			}
 		case "announce":
-			os.Stdout.Write(notification("news", nil).line())
+			os.Stdout.Write(mcp.Notification("news", nil).Line())
 		case "crash":
 			os.Exit(3)
 		case "flood":
@@ -63,11 +65,11 @@ func serveStdio() {
 		case "resist":
 			signal.Ignore(syscall.SIGTERM)
 			child := exec.Command(os.Args[0], "linger")
-			child.ExtraFiles = []*os.File{must(os.OpenFile(m.text("params", "fifo"), os.O_WRONLY, 0))}
+			child.ExtraFiles = []*os.File{must(os.OpenFile(m.Text("params", "fifo"), os.O_WRONLY, 0))}
 			_ = child.Start()
 			defer time.Sleep(time.Minute)
 		}
-		if m.isRequest() {
+		if m.IsRequest() {
 			answer(m)
 		}
 	}

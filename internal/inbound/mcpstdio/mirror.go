@@ -13,6 +13,8 @@ import (
 	"sync"
 
 	"golang.org/x/net/http/httpguts"
+
+	"github.com/parley-agents/parley/internal/wire/mcp"
 )
 
 // Bounds on what a server's lists can make us do and keep.
@@ -26,13 +28,13 @@ const (
 
 // askSessionless learns from each list of tools which arguments are to be
 // repeated in headers. A stdio client knows nothing of those.
-func (b *bridge) askSessionless(ctx context.Context, m object, line []byte) (object, error) {
-	none := &session{version: m.version()}
+func (b *bridge) askSessionless(ctx context.Context, m mcp.Object, line []byte) (mcp.Object, error) {
+	none := &session{version: m.Version()}
 	answer, err := b.exchange(ctx, none, m, line)
-	if m.method() == "tools/list" {
+	if m.Method() == "tools/list" {
 		b.mirrors.learn(answer)
-	} else if m.method() == "tools/call" && answer.errorCode() == headerMismatch {
-		b.listTools(ctx, none, m.at("params", "_meta"))
+	} else if m.Method() == "tools/call" && answer.ErrorCode() == mcp.CodeHeaderMismatch {
+		b.listTools(ctx, none, m.At("params", "_meta"))
 		return b.exchange(ctx, none, m, line)
 	}
 	return answer, err
@@ -40,18 +42,18 @@ func (b *bridge) askSessionless(ctx context.Context, m object, line []byte) (obj
 
 // listTools serves a client that calls a tool which it has not listed.
 func (b *bridge) listTools(ctx context.Context, none *session, meta json.RawMessage) {
-	own := object{"_meta": meta}.object("_meta")
+	own := mcp.Object{"_meta": meta}.Object("_meta")
 	delete(own, "progressToken")
-	params := object{"_meta": own.line()}
+	params := mcp.Object{"_meta": own.Line()}
 	for range maxPages {
-		m := notification("tools/list", params)
-		m["id"] = encode(rand.Text())
-		answer, _ := b.exchange(ctx, none, m, m.line()) // the repeated call reports a failure
+		m := mcp.Notification("tools/list", params)
+		m["id"] = mcp.Encode(rand.Text())
+		answer, _ := b.exchange(ctx, none, m, m.Line()) // the repeated call reports a failure
 		b.mirrors.learn(answer)
-		if answer.text("result", "nextCursor") == "" {
+		if answer.Text("result", "nextCursor") == "" {
 			return
 		}
-		params["cursor"] = answer.at("result", "nextCursor")
+		params["cursor"] = answer.At("result", "nextCursor")
 	}
 }
 
@@ -64,57 +66,57 @@ type mirrors struct {
 // annotations gives the path of the argument for each header.
 type annotations map[string][]string
 
-func (t *mirrors) learn(list object) {
-	var tools []object
-	_ = json.Unmarshal(list.at("result", "tools"), &tools)
+func (t *mirrors) learn(list mcp.Object) {
+	var tools []mcp.Object
+	_ = json.Unmarshal(list.At("result", "tools"), &tools)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, tool := range tools {
 		if t.tools == nil || len(t.tools) >= maxTools {
 			t.tools = map[string]annotations{}
 		}
-		name, found := tool.text("name"), annotations{}
-		found.collect(tool.object("inputSchema"), nil)
+		name, found := tool.Text("name"), annotations{}
+		found.collect(tool.Object("inputSchema"), nil)
 		if delete(t.tools, name); len(found) > 0 && len(name) <= maxName {
 			t.tools[name] = found
 		}
 	}
 }
 
-func (a annotations) collect(schema object, path []string) {
-	header := schema.text("x-mcp-header")
+func (a annotations) collect(schema mcp.Object, path []string) {
+	header := schema.Text("x-mcp-header")
 	if path != nil && httpguts.ValidHeaderFieldName(header) && len(header) <= maxName && len(a) < maxMirrored {
 		a["Mcp-Param-"+header] = path
 	}
-	properties := schema.object("properties")
+	properties := schema.Object("properties")
 	for name := range properties {
 		if len(path) < maxSchemaDepth && len(name) <= maxName {
-			a.collect(properties.object(name), append(slices.Clip(path), name))
+			a.collect(properties.Object(name), append(slices.Clip(path), name))
 		}
 	}
 }
 
 // addTo repeats in h what a sessionless message says of itself.
-func (t *mirrors) addTo(h http.Header, m object) {
-	method, params := m.method(), m.object("params")
+func (t *mirrors) addTo(h http.Header, m mcp.Object) {
+	method, params := m.Method(), m.Object("params")
 	h.Set("Mcp-Method", headerValue(method))
 	switch method {
 	case "tools/call", "prompts/get":
-		h.Set("Mcp-Name", headerValue(params.text("name")))
+		h.Set("Mcp-Name", headerValue(params.Text("name")))
 	case "resources/read":
-		h.Set("Mcp-Name", headerValue(params.text("uri")))
+		h.Set("Mcp-Name", headerValue(params.Text("uri")))
 	case "tasks/get", "tasks/update", "tasks/cancel":
-		h.Set("Mcp-Name", headerValue(params.text("taskId")))
+		h.Set("Mcp-Name", headerValue(params.Text("taskId")))
 	}
 	t.mu.Lock()
-	found := t.tools[params.text("name")]
+	found := t.tools[params.Text("name")]
 	t.mu.Unlock()
 	if method != "tools/call" || found == nil {
 		return
 	}
-	arguments := params.object("arguments")
+	arguments := params.Object("arguments")
 	for header, path := range found {
-		if text, ok := primitive(arguments.at(path...)); ok {
+		if text, ok := primitive(arguments.At(path...)); ok {
 			h.Set(header, headerValue(text))
 		}
 	}

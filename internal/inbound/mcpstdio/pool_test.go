@@ -21,6 +21,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/wire/mcp"
 	"github.com/parley-agents/parley/internal/wire/sse"
 )
 
@@ -72,28 +73,28 @@ func (g *guest) do(method, body string) *http.Response {
 
 func (g *guest) post(method string) *http.Response {
 	meta := `"progressToken":"p"`
-	if g.header[headerSession] == nil && method != methodInitialize {
-		meta += `,"` + metaVersion + `":"2026-07-28"`
+	if g.header[mcp.SessionField] == nil && method != mcp.MethodInitialize {
+		meta += `,"` + mcp.MetaVersion + `":"2026-07-28"`
 	}
 	return g.do(http.MethodPost, fmt.Sprintf(`{"jsonrpc":"2.0","id":"a","method":%q,"params":{"_meta":{%s}}}`, method, meta))
 }
 
 func (g *guest) open() *guest {
-	resp := g.post(methodInitialize)
+	resp := g.post(mcp.MethodInitialize)
 	require.Equal(g.t, http.StatusOK, resp.StatusCode)
-	g.header.Set(headerSession, resp.Header.Get(headerSession))
+	g.header.Set(mcp.SessionField, resp.Header.Get(mcp.SessionField))
 	return g
 }
 
 // first returns a reply's next message.
-func first(resp *http.Response) object {
+func first(resp *http.Response) mcp.Object {
 	if sse.IsStream(resp.Header) {
-		return must(parse(must(sse.NewReader(resp.Body, testLimit).Next()).Data))
+		return must(mcp.ParseObject(must(sse.NewReader(resp.Body, testLimit).Next()).Data))
 	}
-	return must(parse(must(io.ReadAll(resp.Body))))
+	return must(mcp.ParseObject(must(io.ReadAll(resp.Body))))
 }
 
-func (g *guest) knows(what string) string { return string(first(g.post("ping")).at("result", what)) }
+func (g *guest) knows(what string) string { return string(first(g.post("ping")).At("result", what)) }
 
 func TestEnvironmentNamesOnlyTheCaller(t *testing.T) {
 	t.Setenv("PARLEY_SOCKET", "/the/socket")
@@ -128,7 +129,7 @@ func TestAMessageIsOneLine(t *testing.T) {
 	g := newHost(t).guest("alice", "alice").open()
 	const smuggled = `{"jsonrpc":"2.0","id":9,"method":"crash"}`
 	resp := g.do(http.MethodPost, "{\"jsonrpc\":\"2.0\",\r\n\"id\":1,\"method\":\"ping\",\"params\":{\"n\":12345678901234567890,\"x\":\n"+smuggled+"\n}}\n")
-	heard := string(first(resp).at("result", "heard"))
+	heard := string(first(resp).At("result", "heard"))
 	assert.Contains(t, heard, `\"n\":12345678901234567890,\"x\":{`)
 	assert.NotEmpty(t, g.knows("pid"))
 }
@@ -137,14 +138,14 @@ func TestClientsOfOneCallerMayUseOneID(t *testing.T) {
 	g := newHost(t).guest("alice", "alice")
 	streams := []*http.Response{g.post("hold"), g.post("hold")}
 	for _, resp := range streams {
-		assert.Equal(t, "p", first(resp).text("params", "progressToken"))
+		assert.Equal(t, "p", first(resp).Text("params", "progressToken"))
 	}
 	var release sync.WaitGroup
 	defer release.Wait()
 	release.Go(func() { g.post("release") })
 	for _, resp := range streams {
 		m := first(resp)
-		assert.Equal(t, "a hold", m.text("id")+" "+m.text("result", "method"))
+		assert.Equal(t, "a hold", m.Text("id")+" "+m.Text("result", "method"))
 	}
 }
 
@@ -152,8 +153,8 @@ func TestAnAbandonedAnswerGoesNowhere(t *testing.T) {
 	g := newHost(t).guest("alice", "alice").open()
 	g.post("hold").Body.Close()
 	m := first(g.post("release"))
-	assert.Equal(t, "release", m.text("result", "method"))
-	assert.NotContains(t, string(m.at("result", "heard")), methodCancelled, "in a session, hanging up does not cancel")
+	assert.Equal(t, "release", m.Text("result", "method"))
+	assert.NotContains(t, string(m.At("result", "heard")), mcp.MethodCancelled, "in a session, hanging up does not cancel")
 }
 
 func TestCancellation(t *testing.T) {
@@ -171,7 +172,7 @@ func TestNewsReachesTheGETStream(t *testing.T) {
 	g := newHost(t).guest("alice", "alice").open()
 	g.do(http.MethodPost, `{"jsonrpc":"2.0","method":"announce"}`)
 	older := g.do(http.MethodGet, "")
-	assert.Equal(t, "news", first(older).method())
+	assert.Equal(t, "news", first(older).Method())
 	g.do(http.MethodGet, "")
 	assert.Empty(t, must(io.ReadAll(older.Body)))
 }
@@ -181,9 +182,9 @@ func TestACrashAnswersAndForgets(t *testing.T) {
 		g := newHost(t).guest("alice", "alice").open()
 		held := g.post("hold")
 		first(held)
-		for _, m := range []object{first(g.post(method)), first(held)} {
-			assert.Equal(t, "a", m.text("id"))
-			assert.Contains(t, m.text("error", "message"), "connection_lost: "+why.Error())
+		for _, m := range []mcp.Object{first(g.post(method)), first(held)} {
+			assert.Equal(t, "a", m.Text("id"))
+			assert.Contains(t, m.Text("error", "message"), "connection_lost: "+why.Error())
 		}
 		assert.Equal(t, http.StatusNotFound, g.post("ping").StatusCode)
 	}
@@ -234,9 +235,9 @@ func TestProcessesAreBounded(t *testing.T) {
 		for i := range n {
 			last = h.guest(fmt.Sprint(sponsor, i), sponsor).open().do(http.MethodGet, "")
 		}
-		resp := h.guest("one more", sponsor).post(methodInitialize)
+		resp := h.guest("one more", sponsor).post(mcp.MethodInitialize)
 		assert.Equal(t, http.StatusTooManyRequests, resp.StatusCode)
-		assert.Regexp(t, "^rate_limited", first(resp).text("error", "message"))
+		assert.Regexp(t, "^rate_limited", first(resp).Text("error", "message"))
 		return last
 	}
 	fill("", maxStrangers)
@@ -268,6 +269,6 @@ func TestWhatStartsNoProcess(t *testing.T) {
 		assert.Equal(t, http.StatusBadRequest, g.do(http.MethodPost, body).StatusCode, body)
 	}
 	g.header.Set("Origin", "http://page.example")
-	assert.Equal(t, http.StatusForbidden, g.post(methodInitialize).StatusCode)
+	assert.Equal(t, http.StatusForbidden, g.post(mcp.MethodInitialize).StatusCode)
 	assert.Empty(t, g.running)
 }

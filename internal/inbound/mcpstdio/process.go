@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/internal/base/safetext"
+	"github.com/parley-agents/parley/internal/wire/mcp"
 )
 
 const (
@@ -138,7 +139,7 @@ func (s *server) readMessages(stdout io.Reader, limit int) error {
 	lines := bufio.NewScanner(stdout)
 	lines.Buffer(make([]byte, min(limit, 4096)), limit+1)
 	for lines.Scan() {
-		if m, err := parse(lines.Bytes()); err == nil {
+		if m, err := mcp.ParseObject(lines.Bytes()); err == nil {
 			s.deliver(m)
 		} else if line := bytes.TrimSpace(lines.Bytes()); len(line) > 0 {
 			s.note("the MCP server wrote what is no message", string(line[:min(len(line), maxLogLine)]))
@@ -152,8 +153,8 @@ func (s *server) readMessages(stdout io.Reader, limit int) error {
 
 func (s *server) logLines(stderr *bufio.Reader) {
 	for {
-		line, err := readLine(stderr, maxLogLine)
-		if err != nil && !errors.Is(err, errLongLine) {
+		line, err := mcp.ReadLine(stderr, maxLogLine)
+		if err != nil && !errors.Is(err, mcp.ErrLongLine) {
 			return
 		}
 		s.note("the MCP server says", string(bytes.TrimRight(line, "\r")))

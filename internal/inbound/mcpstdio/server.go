@@ -13,7 +13,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/wire/jsonbody"
-	"github.com/parley-agents/parley/internal/wire/problem"
+	"github.com/parley-agents/parley/internal/wire/mcp"
 )
 
 // maxBacklog bounds the bytes that wait for a session's next stream.
@@ -73,7 +73,7 @@ func (s *server) idleSince() (since time.Time, idle bool) {
 
 // write sends what compose returns, once stdin is free. It does not wait for
 // the process to read, since that may first want its own output read.
-func (s *server) write(ctx context.Context, compose func() (object, error)) error {
+func (s *server) write(ctx context.Context, compose func() (mcp.Object, error)) error {
 	select {
 	case s.turn <- struct{}{}:
 	case <-s.life.Done():
@@ -88,7 +88,7 @@ func (s *server) write(ctx context.Context, compose func() (object, error)) erro
 	}
 	go func() {
 		defer func() { <-s.turn }()
-		if _, err := s.stdin.Write(m.line()); err != nil {
+		if _, err := s.stdin.Write(m.Line()); err != nil {
 			s.end(errExited)
 		}
 	}()
@@ -96,41 +96,41 @@ func (s *server) write(ctx context.Context, compose func() (object, error)) erro
 }
 
 // ask sends a request, whose messages go to st.
-func (s *server) ask(st *stream, m object) error {
-	st.id, st.method, st.progress = m["id"], m.method(), m.at("params", "_meta", "progressToken")
-	return s.write(st.ctx, func() (object, error) {
+func (s *server) ask(st *stream, m mcp.Object) error {
+	st.id, st.method, st.progress = m["id"], m.Method(), m.At("params", "_meta", "progressToken")
+	return s.write(st.ctx, func() (mcp.Object, error) {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		if len(s.pending) >= maxPending {
+		if len(s.pending) >= mcp.MaxPending {
 			s.pending = slices.DeleteFunc(s.pending, (*stream).isClosed)
 		}
-		if len(s.pending) >= maxPending {
-			return nil, fault.RateLimited.Errorf("%d requests are under way", maxPending)
+		if len(s.pending) >= mcp.MaxPending {
+			return nil, fault.RateLimited.Errorf("%d requests are under way", mcp.MaxPending)
 		}
 		s.lastNumber++
 		st.number = strconv.AppendInt(nil, int64(s.lastNumber), 10)
 		s.pending = append(s.pending, st)
 		st.ready = s.takeBacklog()
 		if s.session == "" {
-			m = m.with(st.number, "params", "_meta", "progressToken")
+			m = m.With(st.number, "params", "_meta", "progressToken")
 		}
-		return m.with(st.number, "id"), nil
+		return m.With(st.number, "id"), nil
 	})
 }
 
 // tell sends a session's notification or response.
-func (s *server) tell(ctx context.Context, m object) error {
-	return s.write(ctx, func() (object, error) {
-		if m.method() != methodCancelled {
+func (s *server) tell(ctx context.Context, m mcp.Object) error {
+	return s.write(ctx, func() (mcp.Object, error) {
+		if m.Method() != mcp.MethodCancelled {
 			return m, nil
 		}
-		key := idKey(m.at("params", "requestId"))
-		st := s.take(func(st *stream) bool { return idKey(st.id) == key })
+		key := mcp.IDKey(m.At("params", "requestId"))
+		st := s.take(func(st *stream) bool { return mcp.IDKey(st.id) == key })
 		if st == nil {
 			return nil, nil
 		}
 		st.finish()
-		return m.with(st.number, "params", "requestId"), nil
+		return m.With(st.number, "params", "requestId"), nil
 	})
 }
 
@@ -141,7 +141,9 @@ func (s *server) abandon(st *stream) {
 	}
 	ctx, cancel := context.WithTimeout(s.life, noticeTime)
 	defer cancel()
-	_ = s.write(ctx, func() (object, error) { return notification(methodCancelled, object{"requestId": st.number}), nil })
+	_ = s.write(ctx, func() (mcp.Object, error) {
+		return mcp.Notification(mcp.MethodCancelled, mcp.Object{"requestId": st.number}), nil
+	})
 }
 
 // listen makes st the session's GET stream. It replaces the last one, whose
@@ -179,36 +181,36 @@ func numbered(number json.RawMessage) func(*stream) bool {
 }
 
 // deliver waits for a slow client, which holds up only its own caller's process.
-func (s *server) deliver(m object) {
+func (s *server) deliver(m mcp.Object) {
 	switch {
-	case m.isResponse():
+	case m.IsResponse():
 		if st := s.take(numbered(m["id"])); st != nil {
-			st.put(st.restore(m, "result").with(st.id, "id"))
+			st.put(st.restore(m, "result").With(st.id, "id"))
 		}
 	case s.session != "":
 		for st := s.carrier(m); st != nil && !st.put(m); {
 			st = s.carrier(m)
 		}
-	case m.isRequest():
-		refusal := failure(m["id"], jsonbody.MethodNotFound, problem.Local(fault.RequestInvalid.Errorf("without a session, a server cannot send requests")))
+	case m.IsRequest():
+		refusal := mcp.FailureWithCode(m["id"], jsonbody.MethodNotFound, fault.RequestInvalid.Errorf("without a session, a server cannot send requests"))
 		ctx, cancel := context.WithTimeout(s.life, grace)
 		defer cancel()
-		_ = s.write(ctx, func() (object, error) { return refusal, nil })
-	case m.method() == methodCancelled:
-		if st := s.take(numbered(m.at("params", "requestId"))); st != nil {
+		_ = s.write(ctx, func() (mcp.Object, error) { return refusal, nil })
+	case m.Method() == mcp.MethodCancelled:
+		if st := s.take(numbered(m.At("params", "requestId"))); st != nil {
 			st.finish()
 		}
 	default:
 		if st := s.subject(m); st != nil {
-			st.put(st.restore(m, "params").with(st.progress, "params", "progressToken"))
+			st.put(st.restore(m, "params").With(st.progress, "params", "progressToken"))
 		}
 	}
 }
 
 // carrier returns the stream for a session's message, or else keeps it for the
 // next. A request's own comes first, where the message cannot fall behind the response.
-func (s *server) carrier(m object) *stream {
-	token := m.at("params", "progressToken")
+func (s *server) carrier(m mcp.Object) *stream {
+	token := m.At("params", "progressToken")
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var newest *stream
@@ -216,7 +218,7 @@ func (s *server) carrier(m object) *stream {
 		if st.isClosed() {
 			continue
 		}
-		if newest = st; token != nil && idKey(st.progress) == idKey(token) {
+		if newest = st; token != nil && mcp.IDKey(st.progress) == mcp.IDKey(token) {
 			break
 		}
 	}
@@ -233,17 +235,17 @@ func (s *server) carrier(m object) *stream {
 
 // subject returns the sessionless request that a notification is about. One
 // that does not say, such as a log line, has a subject only if a single request is under way.
-func (s *server) subject(m object) (found *stream) {
-	number := m.at("params", "_meta", metaSubscription)
+func (s *server) subject(m mcp.Object) (found *stream) {
+	number := m.At("params", "_meta", mcp.MetaSubscription)
 	if number == nil {
-		number = m.at("params", "progressToken")
+		number = m.At("params", "progressToken")
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, st := range s.pending {
 		if numbered(number)(st) {
 			return st
-		} else if number == nil && st.method != methodListen {
+		} else if number == nil && st.method != mcp.MethodListen {
 			if found != nil {
 				return nil
 			}

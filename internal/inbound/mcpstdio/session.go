@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/wire/mcp"
 )
 
 const (
@@ -23,7 +24,7 @@ const (
 type session struct {
 	id, version string
 	// opening is the client's initialize, with which a forgotten session is replaced.
-	opening object
+	opening mcp.Object
 }
 
 func (b *bridge) current() *session {
@@ -39,13 +40,13 @@ func (b *bridge) adopt(s *session) {
 }
 
 // ask returns the response to a request, which was read from line.
-func (b *bridge) ask(ctx context.Context, m object, line []byte) (object, error) {
-	if m.method() == methodInitialize {
+func (b *bridge) ask(ctx context.Context, m mcp.Object, line []byte) (mcp.Object, error) {
+	if m.Method() == mcp.MethodInitialize {
 		// The server may ask something before it answers, so its id counts at once.
 		s, answer, err := b.initialize(ctx, m, b.adopt)
 		b.adopt(s)
 		return answer, err
-	} else if m.version() != "" {
+	} else if m.Version() != "" {
 		return b.askSessionless(ctx, m, line)
 	}
 	s := b.current()
@@ -61,18 +62,18 @@ func (b *bridge) ask(ctx context.Context, m object, line []byte) (object, error)
 }
 
 // initialize returns the zero session unless the server agrees.
-func (b *bridge) initialize(ctx context.Context, m object, named func(*session)) (*session, object, error) {
-	resp, err := b.post(ctx, &session{}, m, m.line())
+func (b *bridge) initialize(ctx context.Context, m mcp.Object, named func(*session)) (*session, mcp.Object, error) {
+	resp, err := b.post(ctx, &session{}, m, m.Line())
 	if err != nil {
 		return &session{}, nil, err
 	}
-	s := &session{id: resp.Header.Get(headerSession), opening: m}
+	s := &session{id: resp.Header.Get(mcp.SessionField), opening: m}
 	named(s)
 	answer, err := b.await(ctx, s, m, resp)
 	if answer["result"] == nil {
 		return &session{}, answer, err
 	}
-	return &session{id: s.id, version: answer.text("result", "protocolVersion"), opening: m}, answer, nil
+	return &session{id: s.id, version: answer.Text("result", "protocolVersion"), opening: m}, answer, nil
 }
 
 // renew replaces a forgotten session, once for all who found it so. A stdio
@@ -87,12 +88,12 @@ func (b *bridge) renew(ctx context.Context, old *session) (*session, error) {
 	if err != nil {
 		return nil, err
 	} else if s.opening == nil {
-		return nil, fault.ConnectionLost.Errorf("the session ended, and a new one was refused: %.256s", answer.text("error", "message"))
+		return nil, fault.ConnectionLost.Errorf("the session ended, and a new one was refused: %.256s", answer.Text("error", "message"))
 	} else if s.version != old.version {
 		b.delete(s)
 		return nil, fault.ConnectionLost.Errorf("the server now speaks version %.32q", s.version).WithRemedy("Restart the client.")
 	}
-	if err := b.tell(s, notification(methodInitialized, nil)); err != nil {
+	if err := b.tell(s, mcp.Notification(mcp.MethodInitialized, nil)); err != nil {
 		return nil, err
 	}
 	b.adopt(s)
@@ -100,10 +101,10 @@ func (b *bridge) renew(ctx context.Context, old *session) (*session, error) {
 }
 
 // tell delivers a message that has no answer.
-func (b *bridge) tell(s *session, m object) error {
+func (b *bridge) tell(s *session, m mcp.Object) error {
 	ctx, cancel := context.WithTimeout(b.life, noticeTime)
 	defer cancel()
-	resp, err := b.post(ctx, s, m, m.line())
+	resp, err := b.post(ctx, s, m, m.Line())
 	if err != nil {
 		return err
 	}
@@ -111,7 +112,7 @@ func (b *bridge) tell(s *session, m object) error {
 	if resp.StatusCode/100 != 2 {
 		return refusal(resp, nil)
 	}
-	if m.method() == methodInitialized {
+	if m.Method() == mcp.MethodInitialized {
 		go b.listen(s)
 	}
 	return nil

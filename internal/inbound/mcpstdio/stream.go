@@ -8,8 +8,7 @@ import (
 	"sync"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/wire/jsonbody"
-	"github.com/parley-agents/parley/internal/wire/problem"
+	"github.com/parley-agents/parley/internal/wire/mcp"
 	"github.com/parley-agents/parley/internal/wire/sse"
 )
 
@@ -21,7 +20,7 @@ type stream struct {
 	ctx, open context.Context
 	finish    context.CancelFunc
 	closing   sync.Once
-	messages  chan object
+	messages  chan mcp.Object
 
 	// id and progress are the client's, and number is the id that the process sees.
 	id, progress, number json.RawMessage
@@ -32,7 +31,7 @@ type stream struct {
 }
 
 func (s *server) newStream(ctx context.Context) *stream {
-	st := &stream{server: s, ctx: ctx, messages: make(chan object)}
+	st := &stream{server: s, ctx: ctx, messages: make(chan mcp.Object)}
 	st.open, st.finish = context.WithCancel(ctx)
 	return st
 }
@@ -40,7 +39,7 @@ func (s *server) newStream(ctx context.Context) *stream {
 func (st *stream) isClosed() bool { return st.open.Err() != nil || st.server.life.Err() != nil }
 
 // put reports whether the message was taken.
-func (st *stream) put(m object) bool {
+func (st *stream) put(m mcp.Object) bool {
 	select {
 	case st.messages <- m:
 		return true
@@ -51,21 +50,21 @@ func (st *stream) put(m object) bool {
 }
 
 // restore gives a subscription in a message's params or result the client's name for it.
-func (st *stream) restore(m object, part string) object {
-	if st.method != methodListen {
+func (st *stream) restore(m mcp.Object, part string) mcp.Object {
+	if st.method != mcp.MethodListen {
 		return m
 	}
-	return m.with(st.id, part, "_meta", metaSubscription)
+	return m.With(st.id, part, "_meta", mcp.MetaSubscription)
 }
 
 // next answers a request itself if the process ends first.
-func (st *stream) next() (object, error) {
+func (st *stream) next() (mcp.Object, error) {
 	if st.answered {
 		return nil, io.EOF
 	}
 	select {
 	case m := <-st.messages:
-		st.answered = m.isResponse()
+		st.answered = m.IsResponse()
 		return m, nil
 	case <-st.open.Done():
 		if err := st.ctx.Err(); err != nil {
@@ -76,8 +75,7 @@ func (st *stream) next() (object, error) {
 		if st.answered = true; st.id == nil {
 			return nil, io.EOF
 		}
-		d := problem.Local(fault.ConnectionLost.Errorf("%w", context.Cause(st.server.life)))
-		return failure(st.id, jsonbody.RPCCode(d.Status), d), nil
+		return mcp.Failure(st.id, fault.ConnectionLost.Errorf("%w", context.Cause(st.server.life))), nil
 	}
 }
 
@@ -112,7 +110,7 @@ func (st *stream) response() *http.Response {
 	}
 }
 
-func event(m object) []byte {
-	line := m.line()
+func event(m mcp.Object) []byte {
+	line := m.Line()
 	return (&sse.Event{Data: line[:len(line)-1]}).Bytes()
 }

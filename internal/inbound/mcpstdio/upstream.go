@@ -11,6 +11,7 @@ import (
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/wire/jsonbody"
+	"github.com/parley-agents/parley/internal/wire/mcp"
 	"github.com/parley-agents/parley/internal/wire/problem"
 )
 
@@ -25,7 +26,7 @@ type upstream struct {
 func (u *upstream) RoundTrip(req *http.Request) (*http.Response, error) {
 	m, err := readRequest(req)
 	t := tenancy{u.route, u.caller, identity(req.Header), req.Header.Get("Parley-Client")}
-	session := req.Header.Get(headerSession)
+	session := req.Header.Get(mcp.SessionField)
 	switch {
 	case err != nil:
 		return refuse(nil, fault.MessageUnreadable.Errorf("%w", err)), nil
@@ -54,7 +55,7 @@ func (u *upstream) RoundTrip(req *http.Request) (*http.Response, error) {
 func unsent(err error) error { return fault.Unreachable.Errorf("%w", err) }
 
 // readRequest returns a POST's message. Its size was bounded when it arrived.
-func readRequest(req *http.Request) (object, error) {
+func readRequest(req *http.Request) (mcp.Object, error) {
 	if req.Body != nil {
 		defer req.Body.Close()
 	}
@@ -65,15 +66,15 @@ func readRequest(req *http.Request) (object, error) {
 	if err != nil {
 		return nil, err
 	}
-	return parse(body)
+	return mcp.ParseObject(body)
 }
 
 // begin serves a message that names no session.
-func (u *upstream) begin(req *http.Request, t tenancy, m object) (*http.Response, error) {
-	opens := m.isRequest() && m.method() == methodInitialize
-	if !m.isRequest() && req.Header["Mcp-Method"] != nil {
+func (u *upstream) begin(req *http.Request, t tenancy, m mcp.Object) (*http.Response, error) {
+	opens := m.IsRequest() && m.Method() == mcp.MethodInitialize
+	if !m.IsRequest() && req.Header["Mcp-Method"] != nil {
 		return empty(http.StatusAccepted), nil // without a session, there is nothing that it could be about
-	} else if !opens && (!m.isRequest() || m.version() == "") {
+	} else if !opens && (!m.IsRequest() || m.Version() == "") {
 		return refuse(m["id"], fault.RequestInvalid.Errorf("the message has neither a session nor a protocol version in _meta")), nil
 	}
 	s, err := u.acquire(req.Context(), t, opens)
@@ -86,14 +87,14 @@ func (u *upstream) begin(req *http.Request, t tenancy, m object) (*http.Response
 	if opens && err != nil {
 		s.end(errFinished)
 	} else if opens && s.life.Err() == nil {
-		resp.Header.Set(headerSession, s.session)
+		resp.Header.Set(mcp.SessionField, s.session)
 	}
 	return resp, err
 }
 
 // serve answers a POST or GET, and releases s when the answer is over.
-func (s *server) serve(req *http.Request, m object) (*http.Response, error) {
-	if req.Method == http.MethodPost && !m.isRequest() {
+func (s *server) serve(req *http.Request, m mcp.Object) (*http.Response, error) {
+	if req.Method == http.MethodPost && !m.IsRequest() {
 		defer s.release()
 		if err := s.tell(req.Context(), m); err != nil {
 			return nil, unsent(err)
@@ -126,17 +127,17 @@ func (s *server) answer(st *stream) (*http.Response, error) {
 	case err != nil:
 		st.Close()
 		return nil, err
-	case !m.isResponse():
+	case !m.IsResponse():
 		st.ready = event(m)
 		return st.response(), nil
 	}
 	defer st.Close()
-	if st.method == methodInitialize && m["result"] == nil {
+	if st.method == mcp.MethodInitialize && m["result"] == nil {
 		s.end(errFinished)
 	}
 	status := http.StatusOK
 	if s.session == "" {
-		status = sessionlessStatus(m.errorCode())
+		status = sessionlessStatus(m.ErrorCode())
 	}
 	return whole(status, m), nil
 }
@@ -146,7 +147,7 @@ func sessionlessStatus(code int) int {
 	switch code {
 	case jsonbody.MethodNotFound:
 		return http.StatusNotFound
-	case headerMismatch, missingCapability, unsupportedVersion:
+	case mcp.CodeHeaderMismatch, mcp.CodeMissingCapability, mcp.CodeUnsupportedVersion:
 		return http.StatusBadRequest
 	}
 	return http.StatusOK
@@ -156,8 +157,8 @@ func empty(status int) *http.Response {
 	return &http.Response{StatusCode: status, Header: http.Header{}, Body: http.NoBody}
 }
 
-func whole(status int, m object) *http.Response {
-	body := m.line()
+func whole(status int, m mcp.Object) *http.Response {
+	body := m.Line()
 	return &http.Response{
 		StatusCode: status, ContentLength: int64(len(body)), Body: io.NopCloser(bytes.NewReader(body)),
 		Header: http.Header{"Content-Type": {"application/json"}, "Content-Length": {strconv.Itoa(len(body))}},
@@ -165,6 +166,5 @@ func whole(status int, m object) *http.Response {
 }
 
 func refuse(id json.RawMessage, err error) *http.Response {
-	d := problem.Local(err)
-	return whole(d.Status, failure(id, jsonbody.RPCCode(d.Status), d))
+	return whole(problem.Local(err).Status, mcp.Failure(id, err))
 }
