@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/inbound/mcpstdio"
+	"github.com/parley-agents/parley/internal/control/mcpconnect"
 	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/localapi"
 )
@@ -52,7 +52,7 @@ func connectMCP(in *input, out *output, loc *locator, cmd *cobra.Command, target
 	}
 	// A client that closes our stdout must not kill us before its session is ended.
 	signal.Ignore(syscall.SIGPIPE)
-	return mcpstdio.Connect(cmd.Context(), mcpstdio.Remote{
+	return mcpconnect.Connect(cmd.Context(), mcpconnect.Remote{
 		URL: to.URL(path), Transport: tokenTransport{in, client, token},
 		Warn: func(err error) { out.notef("parley: %v", err) },
 	}, in.stdin, out.stdout)

@@ -20,7 +20,7 @@ import (
 	"github.com/parley-agents/parley/internal/credential/oidc"
 	"github.com/parley-agents/parley/internal/credential/self"
 	"github.com/parley-agents/parley/internal/inbound"
-	"github.com/parley-agents/parley/internal/inbound/mcpstdio"
+	"github.com/parley-agents/parley/internal/inbound/upstream/stdio"
 	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/internal/net/p2p"
@@ -77,7 +77,7 @@ type Daemon struct {
 	self     *self.Self
 	tokens   *aip.Service
 	owners   *owners.Table
-	commands *mcpstdio.Pool
+	commands *stdio.Pool
 	gate     *inbound.Gate
 	inbound  *inbound.Handler
 	outbound *outbound.Client
@@ -240,7 +240,7 @@ func (d *Daemon) wire(id *keystore.Identity, snapshot *trust.Snapshot) (*apiserv
 	if d.replica != nil {
 		d.gate.Parking = redisstore.NewValues(d.replica.redis)
 	}
-	d.commands = mcpstdio.NewPool(d.opts.Logger, now)
+	d.commands = stdio.NewPool(d.opts.Logger, now)
 	d.inbound = inbound.NewHandler(d.gate, d.commands)
 	d.outbound = outbound.NewClient(d.self, d.tokens, d.log, string(dir))
 	d.tokens.Peers = d.outbound

@@ -15,7 +15,7 @@ import (
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/credential/aip"
-	"github.com/parley-agents/parley/internal/inbound/mcpstdio"
+	"github.com/parley-agents/parley/internal/inbound/upstream/stdio"
 	"github.com/parley-agents/parley/internal/net/h1"
 	"github.com/parley-agents/parley/internal/net/paths"
 	"github.com/parley-agents/parley/internal/net/proxy"
@@ -39,7 +39,7 @@ var (
 
 // agent is the connection to the upstream, and the commands that stand in for it.
 type agent struct {
-	commands *mcpstdio.Pool
+	commands *stdio.Pool
 	pool     atomic.Pointer[agentPool]
 }
 
@@ -79,7 +79,7 @@ func (a *agent) destination(c *call) (config.Upstream, http.RoundTripper) {
 	if route.Command == nil {
 		return cfg.Upstream, a.transport(cfg)
 	}
-	caller := mcpstdio.Caller{ID: c.who().Owner().ID, Sponsor: c.who().Sponsor}
+	caller := stdio.Caller{ID: c.who().Owner().ID, Sponsor: c.who().Sponsor}
 	return config.Upstream{Origin: origin.Origin{Scheme: "http", Authority: "stdio"}}, a.commands.Upstream(route, caller, int(cfg.Limits.Body))
 }
 

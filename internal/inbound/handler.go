@@ -7,7 +7,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/credential/self"
-	"github.com/parley-agents/parley/internal/inbound/mcpstdio"
+	"github.com/parley-agents/parley/internal/inbound/upstream/stdio"
 	"github.com/parley-agents/parley/internal/net/proxy"
 	"github.com/parley-agents/parley/internal/trust/revocation"
 )
@@ -26,7 +26,7 @@ type Handler struct {
 }
 
 // NewHandler returns the handler for every listener.
-func NewHandler(gate *Gate, commands *mcpstdio.Pool) *Handler {
+func NewHandler(gate *Gate, commands *stdio.Pool) *Handler {
 	return &Handler{
 		self: gate.self, gate: gate, log: gate.log, responder: newResponder(gate), agent: agent{commands: commands},
 		agentTokenRate: newLimiter(agentTokensPerSecond, agentTokensBurst, gate.self.Now),

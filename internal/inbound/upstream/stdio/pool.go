@@ -1,4 +1,5 @@
-package mcpstdio
+// Package stdio runs a command as an MCP server.
+package stdio
 
 import (
 	"context"

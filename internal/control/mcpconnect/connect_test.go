@@ -1,4 +1,4 @@
-package mcpstdio
+package mcpconnect
 
 import (
 	"bufio"
@@ -16,6 +16,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	"go.uber.org/goleak"
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/wire/mcp"
@@ -27,6 +28,8 @@ const (
 	sessionlessMeta = `"_meta":{"` + mcp.MetaVersion + `":"2026-07-28"}`
 )
 
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
 // A desk is a stdio client, connected to a handler.
 type desk struct {
 	t     *testing.T
@@ -37,7 +40,8 @@ type desk struct {
 
 func newDesk(t *testing.T, handle func(w http.ResponseWriter, r *http.Request, m mcp.Object)) *desk {
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		m, _ := readRequest(r)
+		body, _ := io.ReadAll(r.Body)
+		m, _ := mcp.ParseObject(body)
 		handle(w, r, m)
 	}))
 	t.Cleanup(server.Close)

@@ -1,6 +1,6 @@
 //go:build unix
 
-package mcpstdio
+package stdio
 
 import (
 	"os/exec"

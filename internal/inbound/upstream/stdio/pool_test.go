@@ -1,6 +1,6 @@
 //go:build unix
 
-package mcpstdio
+package stdio
 
 import (
 	"bytes"
@@ -25,7 +25,10 @@ import (
 	"github.com/parley-agents/parley/internal/wire/sse"
 )
 
-const testLimit = 1 << 20
+const (
+	testLimit = 1 << 20
+	patience  = 20 * time.Second
+)
 
 type host struct {
 	*Pool

@@ -1,4 +1,4 @@
-package mcpstdio
+package stdio
 
 import (
 	"context"
@@ -15,6 +15,9 @@ import (
 	"github.com/parley-agents/parley/internal/wire/jsonbody"
 	"github.com/parley-agents/parley/internal/wire/mcp"
 )
+
+// cancelTime bounds the wait to tell a process that a request is cancelled.
+const cancelTime = 30 * time.Second
 
 // maxBacklog bounds the bytes that wait for a session's next stream.
 const maxBacklog = 1 << 20
@@ -139,7 +142,7 @@ func (s *server) abandon(st *stream) {
 	if s.take(func(other *stream) bool { return other == st }) == nil {
 		return
 	}
-	ctx, cancel := context.WithTimeout(s.life, noticeTime)
+	ctx, cancel := context.WithTimeout(s.life, cancelTime)
 	defer cancel()
 	_ = s.write(ctx, func() (mcp.Object, error) {
 		return mcp.Notification(mcp.MethodCancelled, mcp.Object{"requestId": st.number}), nil

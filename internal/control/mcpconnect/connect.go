@@ -1,5 +1,5 @@
-// Package mcpstdio translates between MCP's stdio transport and Streamable HTTP.
-package mcpstdio
+// Package mcpconnect joins a stdio MCP client to a Streamable HTTP server.
+package mcpconnect
 
 import (
 	"bufio"
