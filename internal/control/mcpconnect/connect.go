@@ -1,4 +1,7 @@
-// Package mcpconnect joins a stdio MCP client to a Streamable HTTP server.
+// Package mcpconnect is `parley mcp connect`. It lets an MCP client that can only start programs
+// use a Streamable HTTP server, with sessions (to 2025-11-25) or without (from 2026-07-28).
+//
+// Start with [Connect]. Its bridge speaks stdio, and the client in session.go speaks HTTP.
 package mcpconnect
 
 import (
@@ -31,31 +34,25 @@ const (
 type Remote struct {
 	URL       *url.URL
 	Transport http.RoundTripper
-	// Warn is told of each failure that no request can be answered with.
+	// Warn is called for each failure that cannot be reported as the response to a request.
 	Warn func(error)
 }
 
-// A bridge serves one stdio client.
+// A bridge reads the stdio client's messages, and keeps them in order on their way to the server.
 type bridge struct {
-	Remote
-	// life ends when the client has gone.
-	life context.Context
-	end  context.CancelCauseFunc
+	// ctx ends when the client has gone.
+	ctx    context.Context
+	stop   context.CancelCauseFunc
+	write  func(mcp.Object)
+	server *client
 
-	writing sync.Mutex
-	out     io.Writer
-
-	// turn closes once the last initialize or notification has arrived, which
-	// later messages must not overtake.
+	// turn closes once the server has the last initialize or notification. Later
+	// messages must not overtake those.
 	turn    chan struct{}
-	notices chan struct{} // a place for each that is under way
+	notices chan struct{} // a semaphore for the notifications under way
 	calls   sync.WaitGroup
 
-	renewing sync.Mutex
-	mirrors  mirrors
-
 	mu      sync.Mutex
-	session *session
 	pending map[string]*call
 }
 
@@ -68,27 +65,28 @@ type call struct {
 // Connect serves the client on in and out until in or ctx ends. It writes
 // nothing but messages, and answers each request that is not cancelled.
 func Connect(ctx context.Context, remote Remote, in io.Reader, out io.Writer) error {
+	running, stop := context.WithCancelCause(ctx)
+	write := lineWriter(running, stop, out)
 	b := &bridge{
-		Remote: remote, out: out, session: &session{}, pending: map[string]*call{},
-		turn: make(chan struct{}), notices: make(chan struct{}, mcp.MaxPending),
+		ctx: running, stop: stop, write: write, server: newClient(running, remote, write),
+		turn: make(chan struct{}), notices: make(chan struct{}, mcp.MaxPending), pending: map[string]*call{},
 	}
 	close(b.turn)
-	b.life, b.end = context.WithCancelCause(ctx)
 	go func() {
 		err := b.read(bufio.NewReader(in))
 		b.drain()
-		b.end(err)
+		b.stop(err)
 	}()
-	<-b.life.Done()
-	b.delete(b.current())
-	if err := context.Cause(b.life); ctx.Err() == nil && !errors.Is(err, io.EOF) {
+	<-b.ctx.Done()
+	b.server.endSession(b.server.session.Load())
+	if err := context.Cause(b.ctx); ctx.Err() == nil && !errors.Is(err, io.EOF) {
 		return fault.ConnectionLost.Errorf("the client: %w", err)
 	}
 	return nil
 }
 
 func (b *bridge) read(in *bufio.Reader) error {
-	for b.life.Err() == nil {
+	for b.ctx.Err() == nil {
 		line, err := mcp.ReadLine(in, maxMessage)
 		if errors.Is(err, mcp.ErrLongLine) {
 			b.write(mcp.Failure(leadingID(line), fault.BodyTooLarge.Errorf("a message is over %d bytes", maxMessage).WithRemedy("Send less.")))
@@ -135,8 +133,8 @@ func (b *bridge) dispatch(line []byte) {
 	}
 }
 
-// takeTurn returns what a message must wait for. If it holds later ones back,
-// they go on once done is called.
+// takeTurn returns a channel that closes when a message may be sent. If holds is set, later
+// messages wait until done is called.
 func (b *bridge) takeTurn(holds bool) (turn <-chan struct{}, done func()) {
 	if turn = b.turn; !holds {
 		return turn, func() {}
@@ -147,7 +145,7 @@ func (b *bridge) takeTurn(holds bool) (turn <-chan struct{}, done func()) {
 }
 
 func (b *bridge) request(m mcp.Object, line []byte) {
-	ctx, cancel := context.WithCancel(b.life)
+	ctx, cancel := context.WithCancel(b.ctx)
 	key := mcp.IDKey(m["id"])
 	c := &call{sessionless: m.Version() != "", endless: m.Method() == mcp.MethodListen, cancel: cancel}
 	if err := b.track(key, c); err != nil {
@@ -160,7 +158,7 @@ func (b *bridge) request(m mcp.Object, line []byte) {
 		defer done()
 		defer cancel()
 		<-turn
-		answer, err := b.ask(ctx, m, line)
+		answer, err := b.server.call(ctx, m, line)
 		if !b.untrack(key, c) || ctx.Err() != nil {
 			return
 		} else if err != nil {
@@ -194,8 +192,8 @@ func (b *bridge) untrack(key string, c *call) bool {
 	return true
 }
 
-// cancel closes a request's stream, which is all that a sessionless server
-// needs. One with sessions takes that for an accident, and must be told.
+// cancel closes a request's stream, which is enough for a sessionless server. A server with
+// sessions takes that for a network failure, so it is sent the notification first.
 func (b *bridge) cancel(m mcp.Object) {
 	key := mcp.IDKey(m.At("params", "requestId"))
 	b.mu.Lock()
@@ -220,20 +218,24 @@ func (b *bridge) notify(m mcp.Object, after func()) {
 		if !m.IsResponse() { // an initialize may be waiting for a response
 			<-turn
 		}
-		if err := b.tell(b.current(), m); err != nil && b.life.Err() == nil {
-			b.Warn(err)
+		if err := b.server.notify(b.server.session.Load(), m); err != nil && b.ctx.Err() == nil {
+			b.server.Warn(err)
 		}
 	})
 }
 
-func (b *bridge) write(m mcp.Object) {
-	b.writing.Lock()
-	defer b.writing.Unlock()
-	if b.life.Err() != nil {
-		return
-	}
-	if _, err := b.out.Write(m.Line()); err != nil {
-		b.end(err)
+// lineWriter returns a function that writes one message at a time until ctx ends. A failed write calls stop.
+func lineWriter(ctx context.Context, stop context.CancelCauseFunc, out io.Writer) func(mcp.Object) {
+	var mu sync.Mutex
+	return func(m mcp.Object) {
+		mu.Lock()
+		defer mu.Unlock()
+		if ctx.Err() != nil {
+			return
+		}
+		if _, err := out.Write(m.Line()); err != nil {
+			stop(err)
+		}
 	}
 }
 
@@ -246,6 +248,6 @@ func (b *bridge) drain() {
 		}
 	}
 	b.mu.Unlock()
-	defer time.AfterFunc(drainTime, func() { b.end(io.EOF) }).Stop()
+	defer time.AfterFunc(drainTime, func() { b.stop(io.EOF) }).Stop()
 	b.calls.Wait()
 }

@@ -30,15 +30,15 @@ const (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-// A desk is a stdio client, connected to a handler.
-type desk struct {
+// A stdioClient is a stdio client, connected to a handler.
+type stdioClient struct {
 	t     *testing.T
 	in    io.WriteCloser
 	out   *bufio.Reader
 	ended chan error
 }
 
-func newDesk(t *testing.T, handle func(w http.ResponseWriter, r *http.Request, m mcp.Object)) *desk {
+func newStdioClient(t *testing.T, handle func(w http.ResponseWriter, r *http.Request, m mcp.Object)) *stdioClient {
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		body, _ := io.ReadAll(r.Body)
 		m, _ := mcp.ParseObject(body)
@@ -49,15 +49,15 @@ func newDesk(t *testing.T, handle func(w http.ResponseWriter, r *http.Request, m
 	out, outEnd := io.Pipe()
 	stuck := time.AfterFunc(patience, func() { out.Close() })
 	t.Cleanup(func() { stuck.Stop(); in.Close(); out.Close() })
-	d := &desk{t, inEnd, bufio.NewReader(out), make(chan error, 1)}
+	d := &stdioClient{t, inEnd, bufio.NewReader(out), make(chan error, 1)}
 	remote := Remote{&url.URL{Scheme: "http", Host: server.Listener.Addr().String()}, server.Client().Transport, func(error) {}}
 	go func() { d.ended <- Connect(t.Context(), remote, in, outEnd) }()
 	return d
 }
 
-func (d *desk) say(members string) { fmt.Fprintf(d.in, `{"jsonrpc":"2.0",%s}`+"\n", members) }
+func (d *stdioClient) say(members string) { fmt.Fprintf(d.in, `{"jsonrpc":"2.0",%s}`+"\n", members) }
 
-func (d *desk) hear() mcp.Object {
+func (d *stdioClient) hear() mcp.Object {
 	d.t.Helper()
 	line, err := d.out.ReadBytes('\n')
 	require.NoError(d.t, err)
@@ -66,7 +66,7 @@ func (d *desk) hear() mcp.Object {
 	return m
 }
 
-func (d *desk) open() {
+func (d *stdioClient) open() {
 	d.say(`"id":0,"method":"initialize"`)
 	d.say(`"method":"notifications/initialized"`)
 	require.NotNil(d.t, d.hear()["result"])
@@ -95,7 +95,7 @@ func TestEveryFailureAnswersTheRequest(t *testing.T) {
 			http.Error(w, `{"jsonrpc":"2.0","id":null,"error":{"code":-1,"message":"its own"}}`, http.StatusForbidden)
 		},
 	} {
-		d := newDesk(t, func(w http.ResponseWriter, _ *http.Request, _ mcp.Object) { handle(w) })
+		d := newStdioClient(t, func(w http.ResponseWriter, _ *http.Request, _ mcp.Object) { handle(w) })
 		d.say(`"id":12345678901234567890,"method":"ping"`)
 		m := d.hear()
 		assert.Equal(t, "12345678901234567890", string(m["id"]))
@@ -105,7 +105,7 @@ func TestEveryFailureAnswersTheRequest(t *testing.T) {
 }
 
 func TestBadLinesAreAnswered(t *testing.T) {
-	d := newDesk(t, func(w http.ResponseWriter, _ *http.Request, m mcp.Object) { reply(w, m, "{}") })
+	d := newStdioClient(t, func(w http.ResponseWriter, _ *http.Request, m mcp.Object) { reply(w, m, "{}") })
 	for line, want := range map[string]string{
 		"\r\n[]":     "null -32600",
 		`{"id":4,"x`: "4 -32700",
@@ -121,7 +121,7 @@ func TestBadLinesAreAnswered(t *testing.T) {
 func TestASessionIsRenewedOnceAndEnded(t *testing.T) {
 	var opened, valid atomic.Int32
 	deleted := make(chan string, 1)
-	d := newDesk(t, func(w http.ResponseWriter, r *http.Request, m mcp.Object) {
+	d := newStdioClient(t, func(w http.ResponseWriter, r *http.Request, m mcp.Object) {
 		switch session := r.Header.Get(mcp.SessionField); {
 		case m.Method() == mcp.MethodInitialize:
 			assert.Empty(t, session)
@@ -155,7 +155,7 @@ func TestASessionIsRenewedOnceAndEnded(t *testing.T) {
 }
 
 func TestStreamsResume(t *testing.T) {
-	d := newDesk(t, func(w http.ResponseWriter, r *http.Request, m mcp.Object) {
+	d := newStdioClient(t, func(w http.ResponseWriter, r *http.Request, m mcp.Object) {
 		switch r.Method + " " + m.Method() + r.Header.Get("Last-Event-ID") {
 		case "POST initialize":
 			reply(w, m, "{}")
@@ -179,7 +179,7 @@ func TestStreamsResume(t *testing.T) {
 
 func TestSessionlessCancellationClosesTheStream(t *testing.T) {
 	closed := make(chan struct{})
-	d := newDesk(t, func(w http.ResponseWriter, r *http.Request, m mcp.Object) {
+	d := newStdioClient(t, func(w http.ResponseWriter, r *http.Request, m mcp.Object) {
 		if assert.True(t, m.IsRequest()); m.Method() == "hold" {
 			emit(w, `data: {"jsonrpc":"2.0","method":"begun"}`+"\n\n")
 			<-r.Context().Done()
@@ -197,7 +197,7 @@ func TestSessionlessCancellationClosesTheStream(t *testing.T) {
 }
 
 func TestArgumentsAreMirrored(t *testing.T) {
-	d := newDesk(t, func(w http.ResponseWriter, r *http.Request, m mcp.Object) {
+	d := newStdioClient(t, func(w http.ResponseWriter, r *http.Request, m mcp.Object) {
 		switch {
 		case m.Method() == "tools/list" && m.At("params", "cursor") == nil:
 			reply(w, m, `{"tools":[],"nextCursor":"2"}`)
@@ -236,7 +236,7 @@ func FuzzMessage(f *testing.F) {
 		if err != nil {
 			return
 		}
-		var table mirrors
+		var table headerParams
 		table.learn(m)
 		table.addTo(http.Header{}, m)
 		line := m.With(mcp.Encode(7), "id").Line()

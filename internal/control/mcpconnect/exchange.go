@@ -20,17 +20,17 @@ import (
 	"github.com/parley-agents/parley/internal/wire/sse"
 )
 
-// maxResumes bounds the attempts in a row that bring a broken stream no further.
+// maxResumes bounds the attempts in a row to resume a broken stream that bring no new event.
 const maxResumes = 3
 
-var errForgotten = fault.ConnectionLost.Errorf("the server has forgotten the session")
+var errSessionExpired = fault.ConnectionLost.Errorf("the server has forgotten the session")
 
-func (b *bridge) send(ctx context.Context, method string, s *session, header http.Header, body []byte) (*http.Response, error) {
+func (c *client) send(ctx context.Context, method string, s *session, header http.Header, body []byte) (*http.Response, error) {
 	req, err := http.NewRequestWithContext(ctx, method, "", bytes.NewReader(body))
 	if err != nil {
 		return nil, err
 	}
-	req.URL, req.Header = b.URL, header
+	req.URL, req.Header = c.URL, header
 	header.Set("User-Agent", "parley")
 	if s.id != "" {
 		header.Set(mcp.SessionField, s.id)
@@ -38,7 +38,7 @@ func (b *bridge) send(ctx context.Context, method string, s *session, header htt
 	if s.version != "" {
 		header.Set(mcp.VersionField, s.version)
 	}
-	resp, err := b.Transport.RoundTrip(req)
+	resp, err := c.Transport.RoundTrip(req)
 	if _, coded := errors.AsType[*fault.Error](err); coded {
 		return nil, err
 	} else if err != nil {
@@ -46,51 +46,53 @@ func (b *bridge) send(ctx context.Context, method string, s *session, header htt
 	}
 	if resp.StatusCode == http.StatusNotFound && s.id != "" {
 		resp.Body.Close()
-		return nil, errForgotten
+		return nil, errSessionExpired
 	}
 	return resp, nil
 }
 
-func (b *bridge) post(ctx context.Context, s *session, m mcp.Object, line []byte) (*http.Response, error) {
+func (c *client) post(ctx context.Context, s *session, m mcp.Object, line []byte) (*http.Response, error) {
 	header := http.Header{"Content-Type": {"application/json"}, "Accept": {"application/json, text/event-stream"}}
 	if m.Version() != "" {
-		b.mirrors.addTo(header, m)
+		c.params.addTo(header, m)
 	}
-	return b.send(ctx, http.MethodPost, s, header, line)
+	return c.send(ctx, http.MethodPost, s, header, line)
 }
 
-func (b *bridge) get(ctx context.Context, s *session, at position) (*http.Response, error) {
+func (c *client) get(ctx context.Context, s *session, at position) (*http.Response, error) {
 	header := http.Header{"Accept": {"text/event-stream"}}
 	if at.lastEvent != "" {
 		header.Set("Last-Event-ID", at.lastEvent)
 	}
-	return b.send(ctx, http.MethodGet, s, header, nil)
+	return c.send(ctx, http.MethodGet, s, header, nil)
 }
 
 // exchange sends a request and returns its response. What comes before that goes to the client.
-func (b *bridge) exchange(ctx context.Context, s *session, m mcp.Object, line []byte) (mcp.Object, error) {
-	resp, err := b.post(ctx, s, m, line)
+func (c *client) exchange(ctx context.Context, s *session, m mcp.Object, line []byte) (mcp.Object, error) {
+	resp, err := c.post(ctx, s, m, line)
 	if err != nil {
 		return nil, err
 	}
-	return b.await(ctx, s, m, resp)
+	return c.await(ctx, s, m, resp)
 }
 
-// await never returns errForgotten, since the request has been delivered.
-func (b *bridge) await(ctx context.Context, s *session, m mcp.Object, resp *http.Response) (mcp.Object, error) {
+// await reads the response to m, and resumes its stream if that breaks. It never returns
+// errSessionExpired, because the request was delivered and must not be repeated.
+func (c *client) await(ctx context.Context, s *session, m mcp.Object, resp *http.Response) (mcp.Object, error) {
 	if warning := resp.Header.Get(field.AttributionWarning); warning != "" {
-		b.Warn(fmt.Errorf("the server warns: %.256q", warning))
+		c.Warn(fmt.Errorf("the server warns: %.256q", warning))
 	}
 	if resp.StatusCode != http.StatusOK || !sse.IsStream(resp.Header) {
 		return readAnswer(resp, m["id"])
 	}
 	at := position{retry: firstRetry}
-	answer, err := b.relay(resp, m["id"], &at)
+	answer, err := c.relay(resp, m["id"], &at)
 	resumable := at.lastEvent != "" && m.Version() == ""
 	for failures := 0; resumable && errors.Is(err, fault.ConnectionLost) && failures < maxResumes && at.pause(ctx, failures); failures++ {
 		before := at.lastEvent
-		if resp, errGet := b.get(ctx, s, at); errGet == nil {
-			if answer, err = b.relay(resp, m["id"], &at); at.lastEvent != before || resp.StatusCode == http.StatusOK && at.polled {
+		if resp, errGet := c.get(ctx, s, at); errGet == nil {
+			answer, err = c.relay(resp, m["id"], &at)
+			if at.lastEvent != before || resp.StatusCode == http.StatusOK && at.polled {
 				failures = -1
 			}
 		}
@@ -98,7 +100,7 @@ func (b *bridge) await(ctx context.Context, s *session, m mcp.Object, resp *http
 	return answer, err
 }
 
-// readAnswer reads a reply that is no stream.
+// readAnswer reads a reply that is not a stream.
 func readAnswer(resp *http.Response, id json.RawMessage) (mcp.Object, error) {
 	defer resp.Body.Close()
 	body, err := io.ReadAll(io.LimitReader(resp.Body, maxMessage))
@@ -111,7 +113,7 @@ func readAnswer(resp *http.Response, id json.RawMessage) (mcp.Object, error) {
 		m["id"] = id // a server that refuses early does not know it
 		return m, nil
 	case resp.StatusCode/100 != 2:
-		return nil, refusal(resp, body)
+		return nil, statusError(resp, body)
 	case m["result"] == nil || mcp.IDKey(m["id"]) != mcp.IDKey(id):
 		return nil, fault.ReplyUnreadable.Errorf("the reply is not a JSON-RPC response to the request").WithRemedy(checkPath)
 	}
@@ -120,8 +122,8 @@ func readAnswer(resp *http.Response, id json.RawMessage) (mcp.Object, error) {
 
 const checkPath = "Check that the path is that of a Streamable HTTP server."
 
-// refusal explains a status that is not 2xx, with the code that a parley gave it.
-func refusal(resp *http.Response, body []byte) error {
+// statusError explains a status that is not 2xx, with the code that a parley gave it.
+func statusError(resp *http.Response, body []byte) error {
 	code := fault.Code(resp.Header.Get(problem.Header))
 	if location := resp.Header.Get("Location"); code == "" && location != "" {
 		return fault.StatusNotOK.Errorf("the server redirects to %.256q", location).WithRemedy(checkPath)
@@ -134,12 +136,12 @@ func refusal(resp *http.Response, body []byte) error {
 }
 
 // relay passes a stream to the client, up to the response to id, which it returns.
-func (b *bridge) relay(resp *http.Response, id json.RawMessage, at *position) (mcp.Object, error) {
+func (c *client) relay(resp *http.Response, id json.RawMessage, at *position) (mcp.Object, error) {
 	defer resp.Body.Close()
 	if resp.StatusCode != http.StatusOK || !sse.IsStream(resp.Header) {
-		return nil, fault.ConnectionLost.Errorf("the stream could not be resumed: %w", refusal(resp, nil))
+		return nil, fault.ConnectionLost.Errorf("the stream could not be resumed: %w", statusError(resp, nil))
 	}
-	body := &watched{Reader: resp.Body}
+	body := &errorRecorder{Reader: resp.Body}
 	for events := sse.NewReader(body, maxMessage); ; {
 		e, err := events.Next()
 		if body.err != nil && err != nil {
@@ -147,7 +149,8 @@ func (b *bridge) relay(resp *http.Response, id json.RawMessage, at *position) (m
 		} else if err != nil {
 			return nil, fault.ReplyUnreadable.Errorf("%w", err)
 		}
-		if at.advance(*e); len(bytes.TrimSpace(e.Data)) == 0 || e.Type != "" && e.Type != "message" {
+		at.advance(*e)
+		if len(bytes.TrimSpace(e.Data)) == 0 || e.Type != "" && e.Type != "message" {
 			continue
 		}
 		m, err := mcp.ParseObject(e.Data)
@@ -155,29 +158,30 @@ func (b *bridge) relay(resp *http.Response, id json.RawMessage, at *position) (m
 		case err != nil:
 			return nil, fault.ReplyUnreadable.Errorf("an event is %w", err).WithRemedy(checkPath)
 		case !m.IsResponse():
-			b.write(m)
+			c.receive(m)
 		case id != nil && (mcp.IDKey(m["id"]) == mcp.IDKey(id) || m["error"] != nil && string(m["id"]) == "null"):
 			return m.With(id, "id"), nil
 		}
 	}
 }
 
-// watched tells a stream that broke, and is worth resuming, from one that cannot be read.
-type watched struct {
+// An errorRecorder keeps its reader's last error. That tells a broken connection, which is worth
+// resuming, from an event that cannot be parsed.
+type errorRecorder struct {
 	io.Reader
 	err error
 }
 
-func (w *watched) Read(p []byte) (n int, err error) {
+func (w *errorRecorder) Read(p []byte) (n int, err error) {
 	n, w.err = w.Reader.Read(p)
 	return n, w.err
 }
 
-// A position is where to take a stream up again, and how soon.
+// A position says where to resume a stream, and how soon.
 type position struct {
 	lastEvent string
 	retry     time.Duration
-	// polled is set once the server has named a time: it closes streams on purpose.
+	// polled is set once the server has sent a retry time, which shows that it closes streams on purpose.
 	polled bool
 }
 
@@ -187,7 +191,7 @@ func (p *position) advance(e sse.Event) {
 	for line := range strings.Lines(string(e.Bytes())) {
 		if value, ok := strings.CutPrefix(line, "retry:"); ok {
 			if ms, err := strconv.ParseUint(strings.TrimSpace(value), 10, 24); err == nil {
-				p.retry, p.polled = max(time.Duration(ms)*time.Millisecond, leastRetry), true
+				p.retry, p.polled = max(time.Duration(ms)*time.Millisecond, minRetry), true
 			}
 		}
 	}
@@ -196,7 +200,7 @@ func (p *position) advance(e sse.Event) {
 // pause waits for the next attempt, and reports whether it is still wanted.
 func (p *position) pause(ctx context.Context, failures int) bool {
 	select {
-	case <-time.After(max(p.retry, min(p.retry<<min(failures, 16), lastRetry))):
+	case <-time.After(max(p.retry, min(p.retry<<min(failures, 16), maxRetry))):
 		return true
 	case <-ctx.Done():
 		return false

@@ -19,37 +19,38 @@ import (
 
 // Bounds on what a server's lists can make us do and keep.
 const (
-	maxPages       = 64
-	maxTools       = 4096
-	maxMirrored    = 64 // for each tool
-	maxSchemaDepth = 16
-	maxName        = 256
+	maxPages        = 64
+	maxTools        = 4096
+	maxHeaderParams = 64 // for each tool
+	maxSchemaDepth  = 16
+	maxName         = 256
 )
 
-// askSessionless learns from each list of tools which arguments are to be
-// repeated in headers. A stdio client knows nothing of those.
-func (b *bridge) askSessionless(ctx context.Context, m mcp.Object, line []byte) (mcp.Object, error) {
-	none := &session{version: m.Version()}
-	answer, err := b.exchange(ctx, none, m, line)
+// callSessionless sends a request that has no session. HTTP requires some tool arguments to be
+// repeated in headers, which a stdio client does not know. So it learns those arguments from each
+// list of tools.
+func (c *client) callSessionless(ctx context.Context, m mcp.Object, line []byte) (mcp.Object, error) {
+	noSession := &session{version: m.Version()}
+	answer, err := c.exchange(ctx, noSession, m, line)
 	if m.Method() == "tools/list" {
-		b.mirrors.learn(answer)
+		c.params.learn(answer)
 	} else if m.Method() == "tools/call" && answer.ErrorCode() == mcp.CodeHeaderMismatch {
-		b.listTools(ctx, none, m.At("params", "_meta"))
-		return b.exchange(ctx, none, m, line)
+		c.listTools(ctx, noSession, m.At("params", "_meta"))
+		return c.exchange(ctx, noSession, m, line)
 	}
 	return answer, err
 }
 
-// listTools serves a client that calls a tool which it has not listed.
-func (b *bridge) listTools(ctx context.Context, none *session, meta json.RawMessage) {
+// listTools fetches the list of tools, for a client that calls a tool without having listed it.
+func (c *client) listTools(ctx context.Context, noSession *session, meta json.RawMessage) {
 	own := mcp.Object{"_meta": meta}.Object("_meta")
 	delete(own, "progressToken")
 	params := mcp.Object{"_meta": own.Line()}
 	for range maxPages {
 		m := mcp.Notification("tools/list", params)
 		m["id"] = mcp.Encode(rand.Text())
-		answer, _ := b.exchange(ctx, none, m, m.Line()) // the repeated call reports a failure
-		b.mirrors.learn(answer)
+		answer, _ := c.exchange(ctx, noSession, m, m.Line()) // the repeated call reports a failure
+		c.params.learn(answer)
 		if answer.Text("result", "nextCursor") == "" {
 			return
 		}
@@ -57,8 +58,8 @@ func (b *bridge) listTools(ctx context.Context, none *session, meta json.RawMess
 	}
 }
 
-// mirrors holds each tool's x-mcp-header annotations. The zero value works.
-type mirrors struct {
+// headerParams holds each tool's x-mcp-header annotations. The zero value works.
+type headerParams struct {
 	mu    sync.Mutex
 	tools map[string]annotations
 }
@@ -66,7 +67,7 @@ type mirrors struct {
 // annotations gives the path of the argument for each header.
 type annotations map[string][]string
 
-func (t *mirrors) learn(list mcp.Object) {
+func (t *headerParams) learn(list mcp.Object) {
 	var tools []mcp.Object
 	_ = json.Unmarshal(list.At("result", "tools"), &tools)
 	t.mu.Lock()
@@ -77,7 +78,8 @@ func (t *mirrors) learn(list mcp.Object) {
 		}
 		name, found := tool.Text("name"), annotations{}
 		found.collect(tool.Object("inputSchema"), nil)
-		if delete(t.tools, name); len(found) > 0 && len(name) <= maxName {
+		delete(t.tools, name)
+		if len(found) > 0 && len(name) <= maxName {
 			t.tools[name] = found
 		}
 	}
@@ -85,7 +87,7 @@ func (t *mirrors) learn(list mcp.Object) {
 
 func (a annotations) collect(schema mcp.Object, path []string) {
 	header := schema.Text("x-mcp-header")
-	if path != nil && httpguts.ValidHeaderFieldName(header) && len(header) <= maxName && len(a) < maxMirrored {
+	if path != nil && httpguts.ValidHeaderFieldName(header) && len(header) <= maxName && len(a) < maxHeaderParams {
 		a["Mcp-Param-"+header] = path
 	}
 	properties := schema.Object("properties")
@@ -96,8 +98,8 @@ func (a annotations) collect(schema mcp.Object, path []string) {
 	}
 }
 
-// addTo repeats in h what a sessionless message says of itself.
-func (t *mirrors) addTo(h http.Header, m mcp.Object) {
+// addTo sets the headers that repeat a sessionless message's method, name and annotated arguments.
+func (t *headerParams) addTo(h http.Header, m mcp.Object) {
 	method, params := m.Method(), m.Object("params")
 	h.Set("Mcp-Method", headerValue(method))
 	switch method {
@@ -137,7 +139,7 @@ func primitive(raw json.RawMessage) (string, bool) {
 	return "", false
 }
 
-// headerValue wraps text that a header could not carry as it is.
+// headerValue encodes text in base64 if a header could not carry it unchanged.
 func headerValue(text string) string {
 	const prefix, suffix = "=?base64?", "?="
 	unsafe := strings.ContainsFunc(text, func(r rune) bool { return r < ' ' || r > '~' })
