@@ -7,17 +7,18 @@ import (
 	"syscall"
 )
 
-// A family is a process group. A launcher such as npx runs the server as its child.
-type family int
+// A group is a process group. It is needed because a launcher such as npx runs the server as its
+// child.
+type group int
 
-// startFamily also parts the process from our terminal.
-func startFamily(cmd *exec.Cmd) (family, error) {
+// startGroup starts cmd in a new session, which also detaches it from our terminal.
+func startGroup(cmd *exec.Cmd) (group, error) {
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if err := cmd.Start(); err != nil {
 		return 0, err
 	}
-	return family(cmd.Process.Pid), nil
+	return group(cmd.Process.Pid), nil
 }
 
-func (f family) terminate() { _ = syscall.Kill(-int(f), syscall.SIGTERM) }
-func (f family) kill()      { _ = syscall.Kill(-int(f), syscall.SIGKILL) }
+func (g group) terminate() { _ = syscall.Kill(-int(g), syscall.SIGTERM) }
+func (g group) kill()      { _ = syscall.Kill(-int(g), syscall.SIGKILL) }

@@ -6,22 +6,23 @@ import (
 	"golang.org/x/sys/windows"
 )
 
-// A family is a job object. A launcher such as npx runs the server as its child.
-type family windows.Handle
+// A group is a job object. It is needed because a launcher such as npx runs the server as its
+// child.
+type group windows.Handle
 
-func startFamily(cmd *exec.Cmd) (family, error) {
+func startGroup(cmd *exec.Cmd) (group, error) {
 	if err := cmd.Start(); err != nil {
 		return 0, err
 	}
-	f, err := newFamily(cmd.Process.Pid)
+	g, err := newGroup(cmd.Process.Pid)
 	if err != nil {
 		_ = cmd.Process.Kill()
 		_ = cmd.Wait()
 	}
-	return f, err
+	return g, err
 }
 
-func newFamily(pid int) (family, error) {
+func newGroup(pid int) (group, error) {
 	process, err := windows.OpenProcess(windows.PROCESS_SET_QUOTA|windows.PROCESS_TERMINATE, false, uint32(pid))
 	if err != nil {
 		return 0, err
@@ -35,12 +36,12 @@ func newFamily(pid int) (family, error) {
 		windows.Close(job)
 		return 0, err
 	}
-	return family(job), nil
+	return group(job), nil
 }
 
-func (f family) terminate() { _ = windows.TerminateJobObject(windows.Handle(f), 1) }
+func (g group) terminate() { _ = windows.TerminateJobObject(windows.Handle(g), 1) }
 
-func (f family) kill() {
-	f.terminate()
-	windows.Close(windows.Handle(f))
+func (g group) kill() {
+	g.terminate()
+	windows.Close(windows.Handle(g))
 }

@@ -1,4 +1,9 @@
-// Package stdio runs a command as an MCP server.
+// Package stdio runs a route's command as an MCP server, and makes it answer Streamable HTTP,
+// with sessions (to 2025-11-25) or without (from 2026-07-28). No two callers share a process.
+// The package does not decide what a caller may do.
+//
+// Start with [Pool.Upstream]. upstream.go answers an HTTP request, server.go routes the messages
+// of one process, and process.go starts and stops the process.
 package stdio
 
 import (
@@ -20,17 +25,17 @@ import (
 	"github.com/parley-agents/parley/internal/config"
 )
 
-// Bounds on processes. Strangers are counted apart, so they take no peer's place.
+// Bounds on processes. Callers without a sponsor are counted separately, so they cannot displace a peer.
 const (
-	maxPerSponsor = 16
-	maxSponsored  = 64
-	maxStrangers  = 4
+	maxPerSponsor  = 16
+	maxSponsored   = 64
+	maxUnsponsored = 4
 
 	idleTime = 10 * time.Minute
 )
 
-// identityFields are the facts about a caller that outlast its token, and so
-// can stand in an environment.
+// identityFields are the headers that a process gets in its environment. They stay the same when
+// the caller's token is renewed.
 var identityFields = []string{
 	"Parley-Caller", "Parley-Peer", "Parley-Grants", "Parley-Tier", "Parley-Key", "Parley-On-Behalf-Of", "Parley-Aip",
 	"Parley-Issuer", "Parley-Subject",
@@ -40,8 +45,8 @@ var identityFields = []string{
 type Caller struct {
 	// ID is a stable identity, or "" for one who proved none.
 	ID string
-	// Sponsor is the peer or issuer on whose trust it calls, or "" for a
-	// stranger. Processes are counted by it, since an issuer can make up delegates.
+	// Sponsor is the peer or issuer on whose trust it calls, or "" if there is none.
+	// Processes are counted by sponsor, because an issuer can create any number of delegates.
 	Sponsor string
 }
 
@@ -49,19 +54,19 @@ type Caller struct {
 type Pool struct {
 	log hclog.Logger
 	now func() time.Time
-	// chatter is what all servers together may write to the log.
-	chatter  *rate.Limiter
-	unlogged atomic.Int64
+	// logLimit limits the lines that all servers together write to the log.
+	logLimit *rate.Limiter
+	dropped  atomic.Int64
 
 	mu sync.Mutex
-	// running keeps a server until its process is gone, so that the dying count too.
+	// running keeps a server until its process is gone, so that one that is stopping still counts.
 	running []*server
 	closed  bool
 }
 
 // NewPool returns a pool that logs what its servers write to stderr.
 func NewPool(log hclog.Logger, now func() time.Time) *Pool {
-	return &Pool{log: log, now: now, chatter: rate.NewLimiter(linesPerSecond, linesAtOnce)}
+	return &Pool{log: log, now: now, logLimit: rate.NewLimiter(linesPerSecond, linesAtOnce)}
 }
 
 // Upstream returns a route's command as a Streamable HTTP server for one
@@ -70,8 +75,9 @@ func (p *Pool) Upstream(route *config.Route, caller Caller, limit int) http.Roun
 	return &upstream{p, route, caller, limit}
 }
 
-// A tenancy is all that a process was started with. It serves no request with another.
-type tenancy struct {
+// A processSpec is everything that a process was started with. The process serves only requests
+// with an equal spec.
+type processSpec struct {
 	route    *config.Route
 	caller   Caller
 	identity []string
@@ -79,7 +85,7 @@ type tenancy struct {
 	client string
 }
 
-func identity(h http.Header) (env []string) {
+func identityEnv(h http.Header) (env []string) {
 	for _, name := range identityFields {
 		if value := h.Get(name); value != "" {
 			env = append(env, strings.ToUpper(strings.ReplaceAll(name, "-", "_"))+"="+value)
@@ -88,8 +94,9 @@ func identity(h http.Header) (env []string) {
 	return env
 }
 
-// environment is ours, less what leads to our socket or could pass for a caller.
-func (t tenancy) environment() []string {
+// environment returns the daemon's environment with the caller's identity. It leaves out the
+// daemon's own PARLEY_ variables, which could reveal its socket or pass for an identity.
+func (t processSpec) environment() []string {
 	inherited := slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(strings.ToUpper(v), "PARLEY_") })
 	if t.client != "" {
 		inherited = append(inherited, "PARLEY_CLIENT="+t.client)
@@ -97,14 +104,15 @@ func (t tenancy) environment() []string {
 	return append(inherited, t.identity...)
 }
 
-func (t tenancy) equal(other tenancy) bool {
+func (t processSpec) equal(other processSpec) bool {
 	return t.caller == other.caller && slices.Equal(t.identity, other.identity) && reflect.DeepEqual(t.route, other.route)
 }
 
-// find returns the server of a session, or the sessionless one for "". The caller holds p.mu.
-func (p *Pool) find(t tenancy, session string) *server {
+// find returns the server of a session, or the sessionless server for "", or nil. It holds the
+// server, so the caller must release it. p.mu must be locked.
+func (p *Pool) find(t processSpec, session string) *server {
 	for _, s := range p.running {
-		if s.session == session && s.life.Err() == nil && !s.single && s.equal(t) && (session != "" || s.client == t.client) {
+		if s.session == session && s.ctx.Err() == nil && !s.single && s.equal(t) && (session != "" || s.client == t.client) {
 			s.hold()
 			return s
 		}
@@ -112,34 +120,36 @@ func (p *Pool) find(t tenancy, session string) *server {
 	return nil
 }
 
-// resume returns a session's server, held, or nil.
-func (p *Pool) resume(t tenancy, session string) *server {
+// resume is find for a caller that has not locked p.mu.
+func (p *Pool) resume(t processSpec, session string) *server {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return p.find(t, session)
 }
 
-// acquire returns a held server: a new session's, or the sessionless one.
-func (u *upstream) acquire(ctx context.Context, t tenancy, withSession bool) (*server, error) {
+// acquire returns the server of a new session, or the sessionless server. The caller must release
+// it.
+func (u *upstream) acquire(ctx context.Context, t processSpec, withSession bool) (*server, error) {
 	session := ""
 	if withSession {
 		session = rand.Text()
 	}
 	for {
-		s, leaving, err := u.pool.place(t, session, u.limit)
-		if leaving == nil {
+		s, evicted, err := u.pool.findOrStart(t, session, u.limit)
+		if evicted == nil {
 			return s, err
 		}
 		select {
-		case <-leaving.gone:
+		case <-evicted.gone:
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}
 	}
 }
 
-// place finds or starts a server, or else returns one that is making room.
-func (p *Pool) place(t tenancy, session string, limit int) (s, leaving *server, err error) {
+// findOrStart finds or starts a server. If the sponsor's quota is full, it stops an idle server and
+// returns that as evicted. The caller then tries again once that is gone.
+func (p *Pool) findOrStart(t processSpec, session string, limit int) (s, evicted *server, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if s = p.find(t, session); s != nil {
@@ -147,12 +157,12 @@ func (p *Pool) place(t tenancy, session string, limit int) (s, leaving *server, 
 	} else if p.closed {
 		return nil, nil, errStopped
 	}
-	if own, full := p.share(t.caller.Sponsor); full {
-		if leaving = idlest(own); leaving == nil {
+	if own, full := p.quota(t.caller.Sponsor); full {
+		if evicted = idlest(own); evicted == nil {
 			return nil, nil, fault.RateLimited.Errorf("no more processes may run for this caller")
 		}
-		leaving.end(errIdle)
-		return nil, leaving, nil
+		evicted.stop(errIdle)
+		return nil, evicted, nil
 	}
 	if s, err = p.start(t, session, limit); err != nil {
 		return nil, nil, err
@@ -161,8 +171,8 @@ func (p *Pool) place(t tenancy, session string, limit int) (s, leaving *server, 
 	return s, nil, nil
 }
 
-// share returns a sponsor's servers, and whether it may have no more.
-func (p *Pool) share(sponsor string) (own []*server, full bool) {
+// quota returns a sponsor's servers, and whether it may have no more.
+func (p *Pool) quota(sponsor string) (own []*server, full bool) {
 	sponsored := 0
 	for _, s := range p.running {
 		if s.caller.Sponsor == sponsor {
@@ -173,17 +183,17 @@ func (p *Pool) share(sponsor string) (own []*server, full bool) {
 		}
 	}
 	if sponsor == "" {
-		return own, len(own) >= maxStrangers
+		return own, len(own) >= maxUnsponsored
 	}
 	return own, len(own) >= maxPerSponsor || sponsored >= maxSponsored
 }
 
-// idlest returns the server that will be missed least, or nil if all are in use.
-// Many clients never end their sessions.
+// idlest returns a server that is stopping, or else the one that has been idle longest, or nil if
+// all are in use. Eviction is needed because many clients never end their sessions.
 func idlest(servers []*server) (found *server) {
 	var oldest time.Time
 	for _, s := range servers {
-		if s.life.Err() != nil {
+		if s.ctx.Err() != nil {
 			return s
 		}
 		if since, idle := s.idleSince(); idle && (found == nil || since.Before(oldest)) {
@@ -205,7 +215,7 @@ func (p *Pool) endAll(why error, match func(*server) bool) (ended []*server) {
 	defer p.mu.Unlock()
 	for _, s := range p.running {
 		if match(s) {
-			s.end(why)
+			s.stop(why)
 			ended = append(ended, s)
 		}
 	}
@@ -220,7 +230,7 @@ func (p *Pool) Sweep() {
 	})
 }
 
-// Keep ends the processes whose route is no longer among these, as it was.
+// Keep ends the processes whose route was removed or changed.
 func (p *Pool) Keep(routes []config.Route) {
 	p.endAll(errReconfigured, func(s *server) bool {
 		return !slices.ContainsFunc(routes, func(r config.Route) bool { return reflect.DeepEqual(&r, s.route) })

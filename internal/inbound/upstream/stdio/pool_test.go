@@ -243,7 +243,7 @@ func TestProcessesAreBounded(t *testing.T) {
 		assert.Regexp(t, "^rate_limited", first(resp).Text("error", "message"))
 		return last
 	}
-	fill("", maxStrangers)
+	fill("", maxUnsponsored)
 	var last *http.Response
 	for i := range maxSponsored / maxPerSponsor {
 		last = fill(fmt.Sprint("peer", i), maxPerSponsor)
@@ -251,7 +251,7 @@ func TestProcessesAreBounded(t *testing.T) {
 	last.Body.Close()
 	fill("late", 0)
 	h.guest("takes the idle one's place", fmt.Sprint("peer", maxSponsored/maxPerSponsor-1)).open()
-	h.awaitRunning(maxStrangers + maxSponsored)
+	h.awaitRunning(maxUnsponsored + maxSponsored)
 }
 
 func TestTheLogIsEscapedAndBounded(t *testing.T) {

@@ -23,7 +23,7 @@ const (
 	linesPerSecond = 20
 )
 
-// Why a process ends. Callers are told, so none names the command.
+// The reasons why a process ends. Callers see them, so none names the command.
 var (
 	errExited       = errors.New("the server exited")
 	errOversize     = errors.New("the server wrote a message over limits.body")
@@ -36,12 +36,12 @@ var (
 // A process is a command with all that it starts, and our ends of its pipes.
 type process struct {
 	cmd            *exec.Cmd
-	family         family
+	group          group
 	stdin          io.WriteCloser
 	stdout, stderr io.ReadCloser
 }
 
-func startProcess(t tenancy) (*process, error) {
+func startProcess(t processSpec) (*process, error) {
 	cmd := exec.Command(t.route.Command[0], t.route.Command[1:]...)
 	cmd.Dir, cmd.Env = t.route.Dir, t.environment()
 	// The pipes of os/exec would close at the exit, and lose the last lines.
@@ -55,7 +55,7 @@ func startProcess(t tenancy) (*process, error) {
 		p.stdin, err = cmd.StdinPipe()
 	}
 	if err == nil {
-		p.family, err = startFamily(cmd)
+		p.group, err = startGroup(cmd)
 	}
 	if err != nil {
 		stdout.Close()
@@ -65,7 +65,8 @@ func startProcess(t tenancy) (*process, error) {
 	return p, nil
 }
 
-// wait returns when the process is gone with its children. Once ctx ends, it sees to that.
+// wait returns when the process and its children are gone. Once ctx ends, it closes stdin, then
+// terminates them, and then kills them.
 func (p *process) wait(ctx context.Context) {
 	exited := make(chan struct{})
 	go func() {
@@ -75,13 +76,14 @@ func (p *process) wait(ctx context.Context) {
 	select {
 	case <-exited:
 	case <-ctx.Done():
-		if p.stdin.Close(); !withinGrace(exited) {
-			p.family.terminate()
+		p.stdin.Close()
+		if !withinGrace(exited) {
+			p.group.terminate()
 			withinGrace(exited)
 		}
 	}
-	p.family.kill()
-	_ = p.cmd.Process.Kill() // it may have left its family
+	p.group.kill()
+	_ = p.cmd.Process.Kill() // it may have left its group
 	<-exited
 }
 
@@ -94,20 +96,20 @@ func withinGrace(done <-chan struct{}) bool {
 	}
 }
 
-// start runs a tenancy's command, and returns its server, held.
-func (p *Pool) start(t tenancy, session string, limit int) (*server, error) {
+// start runs a command, and returns its server. The caller must release it.
+func (p *Pool) start(t processSpec, session string, limit int) (*server, error) {
 	log := p.log.With("route", t.route.Path)
 	proc, err := startProcess(t)
 	if err != nil {
 		log.Error("the MCP server did not start", "error", err)
 		return nil, err
 	}
+	ctx, stop := context.WithCancelCause(context.Background())
 	s := &server{
-		tenancy: t, pool: p, log: log.With("pid", proc.cmd.Process.Pid), stdin: proc.stdin,
+		processSpec: t, pool: p, log: log.With("pid", proc.cmd.Process.Pid), stdin: proc.stdin,
 		session: session, single: session == "" && t.caller.ID == "", holds: 1,
-		turn: make(chan struct{}, 1), gone: make(chan struct{}),
+		ctx: ctx, stop: stop, turn: make(chan struct{}, 1), gone: make(chan struct{}),
 	}
-	s.life, s.end = context.WithCancelCause(context.Background())
 	go s.supervise(proc, limit)
 	return s, nil
 }
@@ -122,19 +124,19 @@ func (s *server) supervise(proc *process, limit int) {
 		defer close(logged)
 		s.logLines(bufio.NewReader(proc.stderr))
 	}()
-	go func() { s.end(s.readMessages(proc.stdout, limit)) }()
+	go func() { s.stop(s.readMessages(proc.stdout, limit)) }()
 
-	proc.wait(s.life)
-	// A child that escaped may keep the pipes open for good.
-	withinGrace(s.life.Done())
+	proc.wait(s.ctx)
+	// A child that left the process group may keep the pipes open forever.
+	withinGrace(s.ctx.Done())
 	withinGrace(logged)
-	s.end(errExited)
-	if why := context.Cause(s.life); errors.Is(why, errExited) || errors.Is(why, errOversize) {
-		s.note("the MCP server ended", why.Error()+"; "+proc.cmd.ProcessState.String())
+	s.stop(errExited)
+	if why := context.Cause(s.ctx); errors.Is(why, errExited) || errors.Is(why, errOversize) {
+		s.logText("the MCP server ended", why.Error()+"; "+proc.cmd.ProcessState.String())
 	}
 }
 
-// readMessages returns why there are no more.
+// readMessages delivers the process's messages until there are no more, and returns the reason.
 func (s *server) readMessages(stdout io.Reader, limit int) error {
 	lines := bufio.NewScanner(stdout)
 	lines.Buffer(make([]byte, min(limit, 4096)), limit+1)
@@ -142,7 +144,7 @@ func (s *server) readMessages(stdout io.Reader, limit int) error {
 		if m, err := mcp.ParseObject(lines.Bytes()); err == nil {
 			s.deliver(m)
 		} else if line := bytes.TrimSpace(lines.Bytes()); len(line) > 0 {
-			s.note("the MCP server wrote what is no message", string(line[:min(len(line), maxLogLine)]))
+			s.logText("the MCP server wrote what is no message", string(line[:min(len(line), maxLogLine)]))
 		}
 	}
 	if errors.Is(lines.Err(), bufio.ErrTooLong) {
@@ -157,17 +159,17 @@ func (s *server) logLines(stderr *bufio.Reader) {
 		if err != nil && !errors.Is(err, mcp.ErrLongLine) {
 			return
 		}
-		s.note("the MCP server says", string(bytes.TrimRight(line, "\r")))
+		s.logText("the MCP server says", string(bytes.TrimRight(line, "\r")))
 	}
 }
 
-// note logs text that a caller may have chosen, and counts what is too much.
-func (s *server) note(what, text string) {
-	if !s.pool.chatter.Allow() {
-		s.pool.unlogged.Add(1)
+// logText logs text that a caller may have chosen. Lines over the rate limit are only counted.
+func (s *server) logText(what, text string) {
+	if !s.pool.logLimit.Allow() {
+		s.pool.dropped.Add(1)
 		return
 	}
-	if n := s.pool.unlogged.Swap(0); n > 0 {
+	if n := s.pool.dropped.Swap(0); n > 0 {
 		s.pool.log.Warn("MCP servers wrote too much to log", "dropped", n)
 	}
 	s.log.Info(what, "text", safetext.Printable(text))

@@ -16,35 +16,35 @@ import (
 	"github.com/parley-agents/parley/internal/wire/mcp"
 )
 
-// cancelTime bounds the wait to tell a process that a request is cancelled.
+// cancelTime bounds the wait to notify a process that a request is cancelled.
 const cancelTime = 30 * time.Second
 
 // maxBacklog bounds the bytes that wait for a session's next stream.
 const maxBacklog = 1 << 20
 
-// A server sorts one process's messages into the streams that wait for them.
+// A server routes one process's messages to the streams that wait for them.
 //
-// Each request reaches the process under a number of ours. So two clients of
-// one caller may use the same id, and a list that was asked for and abandoned
-// cannot come back, unfiltered, as the answer to something else.
+// It replaces each request's id with a number of its own. So two clients of one caller may use
+// the same id, and the response to an abandoned list request cannot come back, unfiltered, as
+// the response to a later request.
 type server struct {
-	tenancy
+	processSpec
 	pool *Pool
 	log  hclog.Logger
-	// session is "" in the sessionless era. There, a server is single if its
-	// caller cannot be told from the next, and ends with its one request.
+	// session is "" for a sessionless server. Such a server is single if its caller is
+	// anonymous. It then ends after one request, because the next may come from someone else.
 	session string
 	single  bool
 
-	life context.Context
-	end  context.CancelCauseFunc
+	ctx  context.Context
+	stop context.CancelCauseFunc
 	gone chan struct{}
 
 	stdin io.Writer
 	turn  chan struct{} // taken to write to stdin
 
 	mu         sync.Mutex
-	holds      int // by the HTTP requests under way
+	holds      int // the HTTP requests under way
 	lastUsed   time.Time
 	lastNumber int
 	pending    []*stream // oldest first
@@ -63,8 +63,9 @@ func (s *server) release() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.holds--
-	if s.lastUsed = s.pool.now(); s.single {
-		s.end(errFinished)
+	s.lastUsed = s.pool.now()
+	if s.single {
+		s.stop(errFinished)
 	}
 }
 
@@ -74,13 +75,13 @@ func (s *server) idleSince() (since time.Time, idle bool) {
 	return s.lastUsed, s.holds == 0
 }
 
-// write sends what compose returns, once stdin is free. It does not wait for
-// the process to read, since that may first want its own output read.
+// write sends what compose returns, once stdin is free. It does not wait for the process to read
+// the message, because the process may be blocked until its own output is read.
 func (s *server) write(ctx context.Context, compose func() (mcp.Object, error)) error {
 	select {
 	case s.turn <- struct{}{}:
-	case <-s.life.Done():
-		return context.Cause(s.life)
+	case <-s.ctx.Done():
+		return context.Cause(s.ctx)
 	case <-ctx.Done():
 		return ctx.Err()
 	}
@@ -92,14 +93,14 @@ func (s *server) write(ctx context.Context, compose func() (mcp.Object, error)) 
 	go func() {
 		defer func() { <-s.turn }()
 		if _, err := s.stdin.Write(m.Line()); err != nil {
-			s.end(errExited)
+			s.stop(errExited)
 		}
 	}()
 	return nil
 }
 
-// ask sends a request, whose messages go to st.
-func (s *server) ask(st *stream, m mcp.Object) error {
+// request sends a request, whose messages go to st.
+func (s *server) request(st *stream, m mcp.Object) error {
 	st.id, st.method, st.progress = m["id"], m.Method(), m.At("params", "_meta", "progressToken")
 	return s.write(st.ctx, func() (mcp.Object, error) {
 		s.mu.Lock()
@@ -121,8 +122,8 @@ func (s *server) ask(st *stream, m mcp.Object) error {
 	})
 }
 
-// tell sends a session's notification or response.
-func (s *server) tell(ctx context.Context, m mcp.Object) error {
+// notify sends a session's notification or response.
+func (s *server) notify(ctx context.Context, m mcp.Object) error {
 	return s.write(ctx, func() (mcp.Object, error) {
 		if m.Method() != mcp.MethodCancelled {
 			return m, nil
@@ -142,15 +143,15 @@ func (s *server) abandon(st *stream) {
 	if s.take(func(other *stream) bool { return other == st }) == nil {
 		return
 	}
-	ctx, cancel := context.WithTimeout(s.life, cancelTime)
+	ctx, cancel := context.WithTimeout(s.ctx, cancelTime)
 	defer cancel()
 	_ = s.write(ctx, func() (mcp.Object, error) {
 		return mcp.Notification(mcp.MethodCancelled, mcp.Object{"requestId": st.number}), nil
 	})
 }
 
-// listen makes st the session's GET stream. It replaces the last one, whose
-// client may have vanished without a word.
+// listen makes st the session's GET stream. It replaces the previous one, whose client may have
+// gone without closing it.
 func (s *server) listen(st *stream) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -183,7 +184,8 @@ func numbered(number json.RawMessage) func(*stream) bool {
 	return func(st *stream) bool { return string(st.number) == string(number) }
 }
 
-// deliver waits for a slow client, which holds up only its own caller's process.
+// deliver passes a message from the process to its stream. It waits for a slow client, which delays
+// only that caller's own process.
 func (s *server) deliver(m mcp.Object) {
 	switch {
 	case m.IsResponse():
@@ -191,12 +193,12 @@ func (s *server) deliver(m mcp.Object) {
 			st.put(st.restore(m, "result").With(st.id, "id"))
 		}
 	case s.session != "":
-		for st := s.carrier(m); st != nil && !st.put(m); {
-			st = s.carrier(m)
+		for st := s.sessionStream(m); st != nil && !st.put(m); {
+			st = s.sessionStream(m)
 		}
 	case m.IsRequest():
 		refusal := mcp.FailureWithCode(m["id"], jsonbody.MethodNotFound, fault.RequestInvalid.Errorf("without a session, a server cannot send requests"))
-		ctx, cancel := context.WithTimeout(s.life, grace)
+		ctx, cancel := context.WithTimeout(s.ctx, grace)
 		defer cancel()
 		_ = s.write(ctx, func() (mcp.Object, error) { return refusal, nil })
 	case m.Method() == mcp.MethodCancelled:
@@ -204,15 +206,16 @@ func (s *server) deliver(m mcp.Object) {
 			st.finish()
 		}
 	default:
-		if st := s.subject(m); st != nil {
+		if st := s.sessionlessStream(m); st != nil {
 			st.put(st.restore(m, "params").With(st.progress, "params", "progressToken"))
 		}
 	}
 }
 
-// carrier returns the stream for a session's message, or else keeps it for the
-// next. A request's own comes first, where the message cannot fall behind the response.
-func (s *server) carrier(m mcp.Object) *stream {
+// sessionStream returns the stream for a session's message. If none is open, it adds the message to
+// the backlog and returns nil. It prefers a request's own stream, where the message cannot arrive
+// after the response.
+func (s *server) sessionStream(m mcp.Object) *stream {
 	token := m.At("params", "progressToken")
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -221,7 +224,8 @@ func (s *server) carrier(m mcp.Object) *stream {
 		if st.isClosed() {
 			continue
 		}
-		if newest = st; token != nil && mcp.IDKey(st.progress) == mcp.IDKey(token) {
+		newest = st
+		if token != nil && mcp.IDKey(st.progress) == mcp.IDKey(token) {
 			break
 		}
 	}
@@ -236,9 +240,9 @@ func (s *server) carrier(m mcp.Object) *stream {
 	return nil
 }
 
-// subject returns the sessionless request that a notification is about. One
-// that does not say, such as a log line, has a subject only if a single request is under way.
-func (s *server) subject(m mcp.Object) (found *stream) {
+// sessionlessStream returns the stream of the request that a notification is about. A notification
+// that names no request, such as a log line, is delivered only if exactly one request is under way.
+func (s *server) sessionlessStream(m mcp.Object) (found *stream) {
 	number := m.At("params", "_meta", mcp.MetaSubscription)
 	if number == nil {
 		number = m.At("params", "progressToken")

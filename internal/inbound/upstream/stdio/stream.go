@@ -12,11 +12,11 @@ import (
 	"github.com/parley-agents/parley/internal/wire/sse"
 )
 
-// A stream is the body of one reply: a request's messages up to its response,
-// or those of a GET. It holds one message at a time, and its server until it is closed.
+// A stream is the body of one HTTP reply: a request's messages up to its response, or the messages
+// of a GET. It buffers one message at a time, and holds its server until it is closed.
 type stream struct {
 	server *server
-	// ctx is the HTTP request's. open also ends when nothing more is to be put.
+	// ctx is the HTTP request's. open ends with it, or when the stream takes no more messages.
 	ctx, open context.Context
 	finish    context.CancelFunc
 	closing   sync.Once
@@ -31,12 +31,11 @@ type stream struct {
 }
 
 func (s *server) newStream(ctx context.Context) *stream {
-	st := &stream{server: s, ctx: ctx, messages: make(chan mcp.Object)}
-	st.open, st.finish = context.WithCancel(ctx)
-	return st
+	open, finish := context.WithCancel(ctx)
+	return &stream{server: s, ctx: ctx, open: open, finish: finish, messages: make(chan mcp.Object)}
 }
 
-func (st *stream) isClosed() bool { return st.open.Err() != nil || st.server.life.Err() != nil }
+func (st *stream) isClosed() bool { return st.open.Err() != nil || st.server.ctx.Err() != nil }
 
 // put reports whether the message was taken.
 func (st *stream) put(m mcp.Object) bool {
@@ -44,12 +43,12 @@ func (st *stream) put(m mcp.Object) bool {
 	case st.messages <- m:
 		return true
 	case <-st.open.Done():
-	case <-st.server.life.Done():
+	case <-st.server.ctx.Done():
 	}
 	return false
 }
 
-// restore gives a subscription in a message's params or result the client's name for it.
+// restore puts the client's request id back as the subscription id in a message's params or result.
 func (st *stream) restore(m mcp.Object, part string) mcp.Object {
 	if st.method != mcp.MethodListen {
 		return m
@@ -57,7 +56,8 @@ func (st *stream) restore(m mcp.Object, part string) mcp.Object {
 	return m.With(st.id, part, "_meta", mcp.MetaSubscription)
 }
 
-// next answers a request itself if the process ends first.
+// next returns the stream's next message. If the process ends before it answers a request, next
+// makes an error response.
 func (st *stream) next() (mcp.Object, error) {
 	if st.answered {
 		return nil, io.EOF
@@ -71,11 +71,12 @@ func (st *stream) next() (mcp.Object, error) {
 			return nil, err
 		}
 		return nil, io.EOF
-	case <-st.server.life.Done():
-		if st.answered = true; st.id == nil {
+	case <-st.server.ctx.Done():
+		st.answered = true
+		if st.id == nil {
 			return nil, io.EOF
 		}
-		return mcp.Failure(st.id, fault.ConnectionLost.Errorf("%w", context.Cause(st.server.life))), nil
+		return mcp.Failure(st.id, fault.ConnectionLost.Errorf("%w", context.Cause(st.server.ctx))), nil
 	}
 }
 
@@ -95,7 +96,8 @@ func (st *stream) Read(p []byte) (int, error) {
 // Close cancels a sessionless request. In a session, only a notification does.
 func (st *stream) Close() error {
 	st.closing.Do(func() {
-		if st.finish(); st.server.session == "" {
+		st.finish()
+		if st.server.session == "" {
 			st.server.abandon(st)
 		}
 		st.server.release()

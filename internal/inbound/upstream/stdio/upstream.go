@@ -25,23 +25,24 @@ type upstream struct {
 
 func (u *upstream) RoundTrip(req *http.Request) (*http.Response, error) {
 	m, err := readRequest(req)
-	t := tenancy{u.route, u.caller, identity(req.Header), req.Header.Get("Parley-Client")}
+	t := processSpec{u.route, u.caller, identityEnv(req.Header), req.Header.Get("Parley-Client")}
 	session := req.Header.Get(mcp.SessionField)
 	switch {
 	case err != nil:
 		return refuse(nil, fault.MessageUnreadable.Errorf("%w", err)), nil
 	case req.Header["Origin"] != nil:
-		// A page could reach an open route by rebinding its own name.
+		// A web page could reach an open route by DNS rebinding.
 		return refuse(m["id"], fault.Forbidden.Errorf("the request has an Origin").WithRemedy("Call from a program that is not a web page.")), nil
 	case req.Method == http.MethodPost && session == "":
 		return u.begin(req, t, m)
 	case session == "" || req.Method != http.MethodPost && req.Method != http.MethodGet && req.Method != http.MethodDelete:
-		resp := empty(http.StatusMethodNotAllowed)
+		resp := emptyResponse(http.StatusMethodNotAllowed)
 		resp.Header.Set("Allow", http.MethodPost)
 		return resp, nil
 	case req.Method == http.MethodDelete:
-		if u.pool.endAll(errFinished, func(s *server) bool { return s.session == session && s.caller.ID == u.caller.ID }) != nil {
-			return empty(http.StatusOK), nil
+		ended := u.pool.endAll(errFinished, func(s *server) bool { return s.session == session && s.caller.ID == u.caller.ID })
+		if ended != nil {
+			return emptyResponse(http.StatusOK), nil
 		}
 	default:
 		if s := u.pool.resume(t, session); s != nil {
@@ -51,8 +52,8 @@ func (u *upstream) RoundTrip(req *http.Request) (*http.Response, error) {
 	return refuse(m["id"], fault.SessionUnknown.Errorf("the session has ended")), nil
 }
 
-// unsent marks a failure that came before the process was given the message.
-func unsent(err error) error { return fault.Unreachable.Errorf("%w", err) }
+// notDelivered marks a failure that came before the process was given the message.
+func notDelivered(err error) error { return fault.Unreachable.Errorf("%w", err) }
 
 // readRequest returns a POST's message. Its size was bounded when it arrived.
 func readRequest(req *http.Request) (mcp.Object, error) {
@@ -70,10 +71,10 @@ func readRequest(req *http.Request) (mcp.Object, error) {
 }
 
 // begin serves a message that names no session.
-func (u *upstream) begin(req *http.Request, t tenancy, m mcp.Object) (*http.Response, error) {
+func (u *upstream) begin(req *http.Request, t processSpec, m mcp.Object) (*http.Response, error) {
 	opens := m.IsRequest() && m.Method() == mcp.MethodInitialize
 	if !m.IsRequest() && req.Header["Mcp-Method"] != nil {
-		return empty(http.StatusAccepted), nil // without a session, there is nothing that it could be about
+		return emptyResponse(http.StatusAccepted), nil // without a session, there is nothing that it could be about
 	} else if !opens && (!m.IsRequest() || m.Version() == "") {
 		return refuse(m["id"], fault.RequestInvalid.Errorf("the message has neither a session nor a protocol version in _meta")), nil
 	}
@@ -81,12 +82,12 @@ func (u *upstream) begin(req *http.Request, t tenancy, m mcp.Object) (*http.Resp
 	if errors.Is(err, fault.RateLimited) {
 		return refuse(m["id"], err), nil
 	} else if err != nil {
-		return nil, unsent(err)
+		return nil, notDelivered(err)
 	}
 	resp, err := s.serve(req, m)
 	if opens && err != nil {
-		s.end(errFinished)
-	} else if opens && s.life.Err() == nil {
+		s.stop(errFinished)
+	} else if opens && s.ctx.Err() == nil {
 		resp.Header.Set(mcp.SessionField, s.session)
 	}
 	return resp, err
@@ -96,21 +97,22 @@ func (u *upstream) begin(req *http.Request, t tenancy, m mcp.Object) (*http.Resp
 func (s *server) serve(req *http.Request, m mcp.Object) (*http.Response, error) {
 	if req.Method == http.MethodPost && !m.IsRequest() {
 		defer s.release()
-		if err := s.tell(req.Context(), m); err != nil {
-			return nil, unsent(err)
+		if err := s.notify(req.Context(), m); err != nil {
+			return nil, notDelivered(err)
 		}
-		return empty(http.StatusAccepted), nil
+		return emptyResponse(http.StatusAccepted), nil
 	}
 	st := s.newStream(req.Context())
 	if req.Method == http.MethodGet {
 		s.listen(st)
 		return st.response(), nil
 	}
-	if err := s.ask(st, m); err != nil {
-		if st.Close(); errors.Is(err, fault.RateLimited) {
+	if err := s.request(st, m); err != nil {
+		st.Close()
+		if errors.Is(err, fault.RateLimited) {
 			return refuse(st.id, err), nil
 		}
-		return nil, unsent(err)
+		return nil, notDelivered(err)
 	}
 	if len(st.ready) > 0 {
 		return st.response(), nil
@@ -133,13 +135,13 @@ func (s *server) answer(st *stream) (*http.Response, error) {
 	}
 	defer st.Close()
 	if st.method == mcp.MethodInitialize && m["result"] == nil {
-		s.end(errFinished)
+		s.stop(errFinished)
 	}
 	status := http.StatusOK
 	if s.session == "" {
 		status = sessionlessStatus(m.ErrorCode())
 	}
-	return whole(status, m), nil
+	return jsonResponse(status, m), nil
 }
 
 // sessionlessStatus is the status that the transport prescribes for an error code.
@@ -153,11 +155,11 @@ func sessionlessStatus(code int) int {
 	return http.StatusOK
 }
 
-func empty(status int) *http.Response {
+func emptyResponse(status int) *http.Response {
 	return &http.Response{StatusCode: status, Header: http.Header{}, Body: http.NoBody}
 }
 
-func whole(status int, m mcp.Object) *http.Response {
+func jsonResponse(status int, m mcp.Object) *http.Response {
 	body := m.Line()
 	return &http.Response{
 		StatusCode: status, ContentLength: int64(len(body)), Body: io.NopCloser(bytes.NewReader(body)),
@@ -166,5 +168,5 @@ func whole(status int, m mcp.Object) *http.Response {
 }
 
 func refuse(id json.RawMessage, err error) *http.Response {
-	return whole(problem.Local(err).Status, mcp.Failure(id, err))
+	return jsonResponse(problem.Local(err).Status, mcp.Failure(id, err))
 }
