@@ -6,7 +6,7 @@ import (
 	"github.com/parley-agents/parley/keys"
 )
 
-// An Identity is who a caller is under the trust in force. The agent and the log are told it.
+// An Identity is who a caller is under the trust in force. It goes to the agent and the log.
 type Identity struct {
 	// ID is the stable identity that signed, and Key is its key. Both are zero for an anonymous caller.
 	ID  string

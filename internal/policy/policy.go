@@ -4,8 +4,8 @@
 // of them, and imports nothing that does I/O. Package inbound verifies a call's
 // credentials, looks up what the daemon trusts, and acts on the answer.
 //
-// A new rule on calls belongs in rule.go. A new kind of credential belongs in
-// caller.go and identify.go.
+// A new rule on calls belongs in rule.go, in the list named rules. A new kind of
+// credential belongs in caller.go and identify.go.
 package policy
 
 import (
@@ -61,7 +61,7 @@ type Action struct {
 	Admitted *Identity
 }
 
-// A Kind is a space of ids that belong to callers.
+// A Kind says what an id that belongs to a caller names.
 type Kind string
 
 // The kinds. The names are part of the keys of stored records.
@@ -100,8 +100,7 @@ type Decision struct {
 // It may be called before the body is read, with an Action that has only Writes.
 // Unless the body adds to the Caller, what it refuses then it also refuses later.
 func Decide(caller Caller, action Action, route Route, trust Trust, now time.Time) Decision {
-	q := question{caller: caller, action: action, route: route, trust: trust, now: now}
-	err := q.check()
+	q, err := evaluate(caller, action, route, trust, now)
 	if errors.Is(err, fault.AttributionRequired) && caller.Failure != nil {
 		err = caller.Failure // a good signature would have raised the tier
 	}
@@ -114,40 +113,18 @@ func Decide(caller Caller, action Action, route Route, trust Trust, now time.Tim
 // Allowed returns a function that reports whether [Decide] would allow the
 // action if it needed one more capability. It serves to filter long lists.
 func Allowed(caller Caller, action Action, route Route, trust Trust, now time.Time) func(capability string) bool {
-	q := question{caller: caller, action: action, route: route, trust: trust, now: now}
-	err := q.check()
+	q, err := evaluate(caller, action, route, trust, now)
 	return func(capability string) bool { return err == nil && q.checkCapability(capability) == nil }
 }
 
-// A question holds the arguments of Decide, and the identity that follows from them.
-type question struct {
-	caller Caller
-	action Action
-	route  Route
-	trust  Trust
-	now    time.Time
-	who    Identity
-}
-
-// check applies every rule, and returns the first refusal. The order decides
-// only which code the caller gets.
-func (q *question) check() error {
-	for _, rule := range []func(*question) error{
-		(*question).identify,
-		(*question).checkFailedSignature,
-		(*question).checkRouteExists,
-		(*question).checkNothingLost,
-		(*question).checkRoute,
-		(*question).checkHandOver,
-		(*question).checkOwners,
-		(*question).checkSession,
-		(*question).checkNeeds,
-		(*question).checkRoots,
-		(*question).checkWriter,
-	} {
-		if err := rule(q); err != nil {
-			return err
+// evaluate identifies the caller, applies every rule, and returns the first refusal.
+func evaluate(caller Caller, action Action, route Route, trust Trust, now time.Time) (*question, error) {
+	who, err := identify(caller, trust, now, action.Admitted)
+	q := &question{caller: caller, action: action, route: route, trust: trust, now: now, who: who}
+	for _, rule := range rules {
+		if err == nil {
+			err = rule(q)
 		}
 	}
-	return nil
+	return q, err
 }

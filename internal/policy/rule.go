@@ -3,6 +3,7 @@ package policy
 import (
 	"cmp"
 	"strings"
+	"time"
 
 	"github.com/parley-agents/parley/delegation"
 	"github.com/parley-agents/parley/internal/base/fault"
@@ -10,8 +11,33 @@ import (
 	"github.com/parley-agents/parley/internal/wire/tier"
 )
 
+// rules are what every call must pass. To add one, write a method of question that returns
+// the refusal, and list it here. The order decides only which code the caller gets.
+var rules = []func(*question) error{
+	(*question).checkFailedSignature,
+	(*question).checkRouteExists,
+	(*question).checkNothingLost,
+	(*question).checkRoute,
+	(*question).checkHandOver,
+	(*question).checkOwners,
+	(*question).checkSession,
+	(*question).checkNeeds,
+	(*question).checkRoots,
+	(*question).checkWriter,
+}
+
+// A question holds the arguments of Decide, and the identity that follows from them. No rule changes it.
+type question struct {
+	caller Caller
+	action Action
+	route  Route
+	trust  Trust
+	now    time.Time
+	who    Identity
+}
+
 // checkFailedSignature follows AAuth, which lets a call with a bad signature go
-// on as if it were unsigned. That gains it nothing on a route that anyone may use.
+// on as if it were unsigned. That is safe on a route that anyone may use.
 func (q *question) checkFailedSignature() error {
 	if q.route.Open && !q.route.StrictSignatures {
 		return nil
@@ -75,7 +101,7 @@ func (q *question) checkNeeds() error {
 	return nil
 }
 
-// checkCapability checks one that a message needs. Only a tool has a cost.
+// checkCapability checks a capability that a message needs. Only a tool has a cost.
 func (q *question) checkCapability(needed string) error {
 	if strings.HasPrefix(needed, capability.Tool) {
 		return q.checkGrant(needed, q.route.Cost)

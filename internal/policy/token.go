@@ -11,8 +11,8 @@ import (
 	"github.com/parley-agents/parley/internal/wire/capability"
 )
 
-// maxJudgedGrants bounds the evaluations of Datalog that listing a token's grants can cost.
-const maxJudgedGrants = 16
+// maxEvaluatedGrants bounds the evaluations of Datalog that listing a token's grants can cost.
+const maxEvaluatedGrants = 16
 
 // ourselves is the entry for this daemon as an issuer.
 var ourselves = &Peer{Allow: []string{"*"}, MayDelegate: true}
@@ -28,8 +28,7 @@ func (t *Trust) issuer(id identity.AIP) *Peer {
 // issuer. Call it before the token is verified, since that may fetch keys. It
 // returns the issuer's entry.
 func CheckIssuer(id identity.AIP, trust Trust) (*Peer, error) {
-	q := question{trust: trust}
-	return trust.checkIssuer(id, q.pinned())
+	return trust.checkIssuer(id, trust.pinned(nil))
 }
 
 // checkIssuer lets a peer that may not delegate present its own tokens, since
@@ -100,15 +99,15 @@ func tokenScope(token *Token, issuer *Peer) []string {
 	return capability.Intersect(token.Last().Scope, issuer.Allow)
 }
 
-// tokenGrants returns the capabilities that the agent is told of. A Datalog
-// policy cannot be judged for a whole prefix, so under one only the exact
-// capabilities that pass are listed.
+// tokenGrants returns the capabilities that the agent is told of. A Datalog policy cannot be
+// evaluated for a whole prefix, so for a token that has one, only the exact capabilities that pass
+// are listed.
 func tokenGrants(token *Token, issuer *Peer, now time.Time) []string {
 	grants := tokenScope(token, issuer)
 	if token.Profile == delegation.Simple {
 		return grants
 	}
-	return slices.DeleteFunc(grants[:min(len(grants), maxJudgedGrants)], func(c string) bool {
+	return slices.DeleteFunc(grants[:min(len(grants), maxEvaluatedGrants)], func(c string) bool {
 		return strings.HasSuffix(c, "*") || token.Authorize(delegation.Request{Capability: c, Time: now}) != nil
 	})
 }
