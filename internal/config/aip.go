@@ -33,12 +33,12 @@ func (c *Config) checkAIP() error {
 	}
 	return firstOf(
 		yamlfile.At("minimum_policy_profile", oneOf(c.MinimumPolicyProfile, "simple", "standard", "advanced")),
-		yamlfile.At("private_hosts", respellHosts(c.PrivateHosts, origin.Origin.Hostname)),
-		yamlfile.At("token_hosts", respellHosts(c.TokenHosts, func(o origin.Origin) string { return o.Authority })),
+		yamlfile.At("private_hosts", normalizeHosts(c.PrivateHosts, origin.Origin.Hostname)),
+		yamlfile.At("token_hosts", normalizeHosts(c.TokenHosts, func(o origin.Origin) string { return o.Authority })),
 	)
 }
 
-func respellHosts(hosts []string, spell func(origin.Origin) string) error {
+func normalizeHosts(hosts []string, spell func(origin.Origin) string) error {
 	for i, host := range hosts {
 		o, err := origin.New("https", host)
 		if err != nil {

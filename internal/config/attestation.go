@@ -3,7 +3,6 @@ package config
 import (
 	"crypto/x509"
 	"encoding/pem"
-	"errors"
 	"fmt"
 	"maps"
 	"regexp"
@@ -15,7 +14,7 @@ import (
 	"github.com/parley-agents/parley/internal/wire/attest"
 )
 
-// Attestation is whose word places a key in hardware.
+// Attestation lists the CAs that may certify that a key is in hardware.
 type Attestation struct {
 	// Each format has its own files of roots.
 	TPM2               []string `yaml:"tpm2"`
@@ -34,22 +33,21 @@ var uuidForm = regexp.MustCompile(`^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$`)
 // Check implements [yamlfile.Checker].
 func (a *Attestation) Check() error {
 	for i, id := range a.AAGUIDs {
-		if a.AAGUIDs[i] = strings.ToLower(id); !uuidForm.MatchString(a.AAGUIDs[i]) {
+		a.AAGUIDs[i] = strings.ToLower(id)
+		if !uuidForm.MatchString(a.AAGUIDs[i]) {
 			return yamlfile.At("aaguids", fmt.Errorf("%.64q is not a UUID with hyphens", id))
 		}
 	}
-	if a.RevocationCache < Duration(time.Second) || a.RevocationCache > Duration(24*time.Hour) {
-		return yamlfile.At("revocation_cache", errors.New("choose between 1s and 24h"))
-	}
-	return nil
+	return yamlfile.At("revocation_cache", a.RevocationCache.checkRange(time.Second, 24*time.Hour))
 }
 
-// Policy returns a as a verifier takes it.
+// Policy returns the settings in the form that a verifier takes.
 func (a *Attestation) Policy() attest.Policy {
 	return attest.Policy{Roots: a.roots, AAGUIDs: a.AAGUIDs, CacheTime: time.Duration(a.RevocationCache), UnsafeFailOpen: a.UnsafeRevocationFailOpen}
 }
 
-// AttestsLike reports whether the two would reach the same verdicts, by the same fetches.
+// AttestsLike reports whether both configurations check attestations in the same way, so that
+// cached results stay valid.
 func (c *Config) AttestsLike(other *Config) bool {
 	a, b := &c.Attestation, &other.Attestation
 	return maps.EqualFunc(a.roots, b.roots, (*x509.CertPool).Equal) && slices.Equal(a.AAGUIDs, b.AAGUIDs) &&
@@ -57,15 +55,15 @@ func (c *Config) AttestsLike(other *Config) bool {
 		slices.Equal(c.PrivateHosts, other.PrivateHosts) && c.Roots.Equal(other.Roots)
 }
 
-func (c *Config) readAttestationRoots(read fileReader) error {
-	a := &c.Attestation
+// readRoots reads each format's CAs. signerRoots are the files for the signature scheme x509.
+func (a *Attestation) readRoots(signerRoots []string, read fileReader) error {
 	a.roots = map[attest.Format]*x509.CertPool{}
 	for _, list := range []struct {
 		format attest.Format
 		files  []string
 	}{
 		{attest.TPM2, a.TPM2}, {attest.WebAuthnPacked, a.WebAuthnPacked}, {attest.AppleSecureEnclave, a.AppleSecureEnclave},
-		{attest.Signer, c.Signatures.X509Roots},
+		{attest.Signer, signerRoots},
 	} {
 		for _, name := range list.files {
 			if a.roots[list.format] == nil {

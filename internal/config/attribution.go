@@ -1,7 +1,6 @@
 package config
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -13,7 +12,7 @@ import (
 	"github.com/parley-agents/parley/internal/wire/tier"
 )
 
-// What becomes of a write by an anonymous caller, on an open route.
+// The ways to treat an anonymous caller's write on an open route.
 const (
 	WritesAllow  = "allow"
 	WritesWarn   = "warn"
@@ -65,27 +64,24 @@ type Signatures struct {
 	X509Roots []string `yaml:"x509_roots"`
 }
 
-var defaultSignatures = Signatures{AgentTokenMaxAge: Duration(5 * time.Minute)}
-
 // Check implements [yamlfile.Checker].
 func (s *Signatures) Check() error {
-	if s.AgentTokenMaxAge < Duration(time.Second) || s.AgentTokenMaxAge > Duration(24*time.Hour) {
-		return yamlfile.At("agent_token_max_age", errors.New("choose between 1s and 24h"))
-	}
-	return yamlfile.At("key_hosts", respellHosts(s.KeyHosts, origin.Origin.Hostname))
+	return firstOf(
+		yamlfile.At("agent_token_max_age", s.AgentTokenMaxAge.checkRange(time.Second, 24*time.Hour)),
+		yamlfile.At("key_hosts", normalizeHosts(s.KeyHosts, origin.Origin.Hostname)),
+	)
 }
 
 var derivedComponents = []string{"@method", "@scheme", "@authority", "@path", "@query", "@target-uri", "@request-target"}
 
-func (r *Route) checkDemands() error {
+func (r *Route) checkSignatureRules() error {
 	for _, component := range r.Covers {
 		if slices.Contains(derivedComponents, "@"+component) { // as a header, it would refuse every caller
 			return yamlfile.At("covers", fmt.Errorf(`write "@%s", with the quotes`, component))
 		}
-		if !httpguts.ValidHeaderFieldName(component) || component != FoldPath(component) {
-			if err := oneOf(component, derivedComponents...); err != nil || component == "" {
-				return yamlfile.At("covers", fmt.Errorf("%.32q is not a header's name in lower case, or a component such as @query", component))
-			}
+		isHeader := httpguts.ValidHeaderFieldName(component) && component == FoldPath(component)
+		if !isHeader && !slices.Contains(derivedComponents, component) {
+			return yamlfile.At("covers", fmt.Errorf("%.32q is not a header's name in lower case, or a component such as @query", component))
 		}
 	}
 	return yamlfile.At("anonymous_writes", oneOf(r.AnonymousWrites, WritesAllow, WritesWarn, WritesReject))

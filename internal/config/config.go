@@ -1,7 +1,11 @@
-// Package config is the shape of parley.yaml, with its defaults and its checks.
+// Package config reads parley.yaml, fills in its defaults and checks it.
+//
+// Start with [Config] and [Load]. Each section of the file has a type, whose Check method
+// validates it and normalizes its values. To add a setting, add a field and its check.
 package config
 
 import (
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -49,7 +53,7 @@ type Config struct {
 	P2P         *P2P          `yaml:"p2p"`
 	// Monitor is the address for health probes and metrics.
 	Monitor string `yaml:"monitor"`
-	// PrivateHosts may be fetched from on a caller's word, though their addresses are private.
+	// PrivateHosts may be fetched from when a caller supplies the URL, though their addresses are private.
 	PrivateHosts []string `yaml:"private_hosts"`
 
 	// KeyURL is where verifiers find our key sets, if not at URL.
@@ -89,7 +93,7 @@ type Config struct {
 	contents map[string][]byte // of those files, by path
 }
 
-// Limits are the bounds that a user may need to move.
+// Limits are the bounds that a user may need to change.
 type Limits struct {
 	Body Size `yaml:"body"`
 	// Log is for both files of the decision log together.
@@ -98,7 +102,7 @@ type Limits struct {
 	Strangers int `yaml:"strangers"`
 }
 
-// TLS is the listener's certificate. Without one, the root key vouches for it.
+// TLS is the listener's certificate. Without one, the listener makes its own, which the root key authenticates.
 type TLS struct {
 	Off  bool   `yaml:"-"`
 	Cert string `yaml:"cert"`
@@ -107,9 +111,10 @@ type TLS struct {
 
 // UnmarshalText reads `tls: off`.
 func (t *TLS) UnmarshalText(text []byte) error {
-	if t.Off = string(text) == "off"; !t.Off {
+	if string(text) != "off" {
 		return errors.New("write `off`, or {cert: FILE, key: FILE}")
 	}
+	t.Off = true
 	return nil
 }
 
@@ -129,21 +134,24 @@ type Flags struct{ Name, Listen, URL, Upstream string }
 func Load(path string, flags Flags) (*Config, error) { return Reload(path, flags, &Config{}) }
 
 // Reload is [Load] for a daemon that has a configuration in force. If a
-// certificate, key or card has gone bad since, its earlier content stands in, so
-// that it does not hold up the other changes.
+// certificate, key or card has gone bad since, its earlier content is used, so
+// that the other changes still take effect.
 func Reload(path string, flags Flags, inForce *Config) (*Config, error) {
-	c := &Config{ClockSkew: Duration(time.Minute), Limits: Limits{Body: 64 << 20, Log: 64 << 20, Strangers: 512}, AllowEphemeralGrants: true, Signatures: defaultSignatures}
-	c.Attestation.RevocationCache = Duration(attest.DefaultCacheTime)
-	c.Tenants.MaxWindow = defaultTenantWindow
-	if c.Empty = path == ""; path != "" {
+	c := &Config{
+		ClockSkew: Duration(time.Minute), Limits: Limits{Body: 64 << 20, Log: 64 << 20, Strangers: 512}, AllowEphemeralGrants: true, Empty: true,
+		Signatures:  Signatures{AgentTokenMaxAge: Duration(5 * time.Minute)},
+		Attestation: Attestation{RevocationCache: Duration(attest.DefaultCacheTime)},
+		Tenants:     Tenants{MaxWindow: Duration(480 * time.Second)},
+	}
+	if path != "" {
 		text, err := textfile.Read(path)
 		if err != nil {
 			return nil, fault.ConfigInvalid.Errorf("%w", err)
 		}
 		c.Files, c.Empty = []string{path}, yamlfile.IsEmpty(text)
 		if err = yamlfile.Decode(text, c); err == nil {
-			c.adoptPinnedKeys()
-			err = firstOf(c.placePaths(filepath.Dir(path)), c.readFiles(filepath.Dir(path), inForce.contents))
+			c.Peers = withPinnedKeys(c.Peers, c.PinnedKeys)
+			err = firstOf(c.resolvePaths(filepath.Dir(path)), c.readFiles(filepath.Dir(path), inForce.contents))
 		}
 		if c.Outdated != nil {
 			c.Outdated = fault.ConfigInvalid.Errorf("%s: %w", path, c.Outdated)
@@ -162,12 +170,7 @@ func Reload(path string, flags Flags, inForce *Config) (*Config, error) {
 }
 
 func (c *Config) apply(f Flags) error {
-	if f.Name != "" {
-		c.Name = f.Name
-	}
-	if f.Listen != "" {
-		c.Listen = f.Listen
-	}
+	c.Name, c.Listen = cmp.Or(f.Name, c.Name), cmp.Or(f.Listen, c.Listen)
 	if f.URL != "" {
 		if err := c.URL.UnmarshalText([]byte(f.URL)); err != nil {
 			return yamlfile.At("url", err)
@@ -188,8 +191,8 @@ func (c *Config) Check() error {
 			return yamlfile.At("name", err)
 		}
 	}
-	if c.ClockSkew < Duration(time.Second) || c.ClockSkew > Duration(MaxClockSkew) {
-		return yamlfile.At("clock_skew", errors.New("choose between 1s and 5m"))
+	if err := c.ClockSkew.checkRange(time.Second, MaxClockSkew); err != nil {
+		return yamlfile.At("clock_skew", err)
 	}
 	if c.Limits.Log < 16<<10 {
 		return yamlfile.At("limits", errors.New("log is at least 16KiB"))
@@ -197,19 +200,15 @@ func (c *Config) Check() error {
 	if c.Limits.Strangers < 64 || c.Limits.Strangers > 65536 {
 		return yamlfile.At("limits", errors.New("strangers is from 64 to 65536"))
 	}
-	if !c.URL.IsZero() {
-		if err := checkEndpoint(c.URL); err != nil {
-			return yamlfile.At("url", err)
-		}
-	}
 	return firstOf(
+		yamlfile.At("url", checkEndpoint(c.URL)),
 		yamlfile.At("listen", checkListen(c.Listen)),
 		yamlfile.At("monitor", checkListen(c.Monitor)),
 		yamlfile.At("offers", checkCapabilities(c.Offers)),
 		yamlfile.At("routes", checkRoutes(c.Routes)),
-		yamlfile.At("routes", c.checkTenantRoutes()),
+		yamlfile.At("routes", c.Tenants.checkRoutes(c.Routes, c.RequireAIP)),
 		yamlfile.At("socket", checkCapabilities(c.Socket.IssueScope)),
-		yamlfile.At("trust_anchors", c.checkAnchors()),
+		yamlfile.At("trust_anchors", checkAnchors(c.TrustAnchors, c.Offline)),
 		c.checkAIP(),
 	)
 }

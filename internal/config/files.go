@@ -17,15 +17,15 @@ import (
 // A fileReader returns the content of a file that the configuration names, and its path.
 type fileReader func(name string) (content []byte, path string, err error)
 
-// placePaths makes the paths that are not read here relative to dir.
-func (c *Config) placePaths(dir string) error {
+// resolvePaths makes the paths of commands, sockets and token files relative to dir.
+func (c *Config) resolvePaths(dir string) error {
 	for i := range c.Routes {
-		if err := c.Routes[i].placeCommand(dir); err != nil {
+		if err := c.Routes[i].resolveCommand(dir); err != nil {
 			return yamlfile.At("routes", err)
 		}
 	}
 	if c.OIDC != nil {
-		c.OIDC.place(dir)
+		c.OIDC.resolvePaths(dir)
 	}
 	if c.Socket.Path != "" {
 		c.Socket.Path = resolve(dir, c.Socket.Path)
@@ -39,75 +39,91 @@ func (c *Config) placePaths(dir string) error {
 // readFiles reads the cards, certificates and keys that the configuration names.
 // Where that fails, it tries their earlier contents, and notes the failure in Outdated.
 func (c *Config) readFiles(dir string, earlier map[string][]byte) error {
-	c.contents = map[string][]byte{}
-	for _, readPart := range []func(fileReader) error{c.readCards, c.readAttestationRoots, c.readCertificate, c.readCAs} {
-		err := readPart(c.reader(dir, nil))
-		if err != nil && !c.readWithEarlier(dir, earlier, readPart) {
+	files := fileSet{dir: dir, earlier: earlier, paths: c.Files, contents: map[string][]byte{}}
+	for _, readPart := range []func(fileReader) error{
+		func(read fileReader) error { return readCards(c.Routes, read) },
+		func(read fileReader) error { return c.Attestation.readRoots(c.Signatures.X509Roots, read) },
+		func(read fileReader) (err error) {
+			c.Certificate, err = c.TLS.readPair(read)
+			return yamlfile.At("tls", err)
+		},
+		func(read fileReader) (err error) { c.Roots, err = readCAs(c.CA, read); return yamlfile.At("ca", err) },
+	} {
+		err := readPart(files.reader(nil))
+		if err != nil && !files.readWithEarlier(readPart) {
 			return err
 		}
 		c.Outdated = cmp.Or(c.Outdated, err)
 	}
+	c.Files, c.contents = files.paths, files.contents
 	return nil
+}
+
+// A fileSet reads files relative to dir, and records their paths and contents.
+type fileSet struct {
+	dir string
+	// earlier has the contents that the configuration in force was read from.
+	earlier, contents map[string][]byte
+	paths             []string
 }
 
 // readWithEarlier reports whether a part can be read with the earlier content of
 // one file, or else of all. Trying one first keeps a broken file from hiding the
 // removal of a CA from another.
-func (c *Config) readWithEarlier(dir string, earlier map[string][]byte, readPart func(fileReader) error) bool {
-	for _, path := range slices.Sorted(maps.Keys(earlier)) {
-		if readPart(c.reader(dir, map[string][]byte{path: earlier[path]})) == nil {
+func (s *fileSet) readWithEarlier(readPart func(fileReader) error) bool {
+	for _, path := range slices.Sorted(maps.Keys(s.earlier)) {
+		if readPart(s.reader(map[string][]byte{path: s.earlier[path]})) == nil {
 			return true
 		}
 	}
-	return earlier != nil && readPart(c.reader(dir, earlier)) == nil
+	return s.earlier != nil && readPart(s.reader(s.earlier)) == nil
 }
 
-// reader prefers known contents to the disk. It adds each file to Files, to be watched.
-func (c *Config) reader(dir string, known map[string][]byte) fileReader {
+// reader returns a fileReader that takes a file from known if it is there, and otherwise from the disk.
+func (s *fileSet) reader(known map[string][]byte) fileReader {
 	return func(name string) (content []byte, path string, err error) {
-		if path = resolve(dir, name); !slices.Contains(c.Files, path) {
-			c.Files = append(c.Files, path)
+		path = resolve(s.dir, name)
+		if !slices.Contains(s.paths, path) {
+			s.paths = append(s.paths, path)
 		}
 		content, ok := known[path]
 		if !ok {
 			content, err = textfile.Read(path)
 		}
-		c.contents[path] = content
+		s.contents[path] = content
 		return content, path, err
 	}
 }
 
-func (c *Config) readCertificate(read fileReader) error {
-	if c.TLS.Cert == "" {
-		return nil
+func (t *TLS) readPair(read fileReader) (*tls.Certificate, error) {
+	if t.Cert == "" {
+		return nil, nil
 	}
-	cert, _, errCert := read(c.TLS.Cert)
-	key, _, errKey := read(c.TLS.Key)
-	if err := firstOf(errCert, errKey); err != nil {
-		return yamlfile.At("tls", err)
-	}
+	cert, _, errCert := read(t.Cert)
+	key, _, errKey := read(t.Key)
 	pair, err := tls.X509KeyPair(cert, key)
-	c.Certificate = &pair
-	return yamlfile.At("tls", err)
+	return &pair, firstOf(errCert, errKey, err)
 }
 
-func (c *Config) readCAs(read fileReader) (err error) {
-	if len(c.CA) == 0 {
-		return nil
+// readCAs returns the system's roots together with those in the named files, or nil if none is named.
+func readCAs(names []string, read fileReader) (*x509.CertPool, error) {
+	if len(names) == 0 {
+		return nil, nil
 	}
-	if c.Roots, err = x509.SystemCertPool(); err != nil {
-		c.Roots = x509.NewCertPool()
+	roots, err := x509.SystemCertPool()
+	if err != nil {
+		roots = x509.NewCertPool()
 	}
-	for _, name := range c.CA {
+	for _, name := range names {
 		text, _, err := read(name)
 		if err != nil {
-			return yamlfile.At("ca", err)
+			return nil, err
 		}
-		if !c.Roots.AppendCertsFromPEM(text) {
-			return fmt.Errorf("ca: %s holds no certificate in PEM form", name)
+		if !roots.AppendCertsFromPEM(text) {
+			return nil, fmt.Errorf("%s holds no certificate in PEM form", name)
 		}
 	}
-	return nil
+	return roots, nil
 }
 
 func resolve(dir, name string) string {

@@ -30,7 +30,7 @@ type ForwardAuth struct {
 	Group *Group `yaml:"group"`
 	// From are the networks that may ask, in place of loopback.
 	From []Network `yaml:"from"`
-	// SendsBody is the operator's word that the proxy sends each body along.
+	// SendsBody declares that the proxy sends each body along.
 	SendsBody bool `yaml:"sends_body"`
 
 	// Socket is the path in Listen, if it has one.
@@ -61,7 +61,8 @@ func (f *ForwardAuth) Check() error {
 	}
 	f.Listen = cmp.Or(f.Listen, defaultForwardAuthListen)
 	if path, ok := strings.CutPrefix(f.Listen, "unix://"); ok && path != "" {
-		if f.Socket = path; f.From != nil {
+		f.Socket = path
+		if f.From != nil {
 			return yamlfile.At("from", errors.New("a Unix socket is guarded by `group`"))
 		}
 		return nil

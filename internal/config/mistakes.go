@@ -10,8 +10,8 @@ import (
 	"github.com/parley-agents/parley/internal/wire/tier"
 )
 
-// Warnings returns the signs that guards are missing which the operator meant to
-// have. The configuration works all the same.
+// Warnings returns the signs that the operator left out a guard by mistake. The configuration still
+// works.
 func (c *Config) Warnings() (warnings []error) {
 	const noRoutes = "so no route is in force, and a peer that is allowed `call` can reach every path"
 	switch {
@@ -47,7 +47,7 @@ func looksLikeVariable(segment string) bool {
 // CheckUsable fails for a setting that cannot work as it is written. Such a
 // setting lets nobody in, so the configuration still loads.
 func (c *Config) CheckUsable() error {
-	return firstOf(c.checkTiers(), c.checkAgentIssuer(), c.checkTenantHosts(), c.checkListeners())
+	return firstOf(c.checkTiers(), c.checkAgentIssuer(), c.Tenants.checkHosts(), c.checkListeners())
 }
 
 // checkTiers fails if the tier hardware is asked for where nobody can earn it.
@@ -75,13 +75,13 @@ func (c *Config) checkAgentIssuer() error {
 		WithRemedy("Serve the keys on port 443, and name that origin in `key_url` or `url`.")
 }
 
-// checkTenantHosts fails for an active key whose tenant has no host to call.
-func (c *Config) checkTenantHosts() error {
+// checkHosts fails for an active key whose tenant has no host to call.
+func (t *Tenants) checkHosts() error {
 	hasHost := map[string]bool{}
-	for _, tenant := range c.Tenants.Hosts {
+	for _, tenant := range t.Hosts {
 		hasHost[tenant] = true
 	}
-	for _, key := range c.Tenants.Keys {
+	for _, key := range t.Keys {
 		if key.Status == KeyActive && !hasHost[key.Tenant] {
 			return fault.ConfigInvalid.Errorf("the key %s can sign for no host, since `tenants.hosts` gives none to its tenant %s", key.ID, key.Tenant).
 				WithRemedy("Add the tenant's host under `tenants.hosts`, or correct the key's `tenantId`.")

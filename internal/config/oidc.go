@@ -15,7 +15,7 @@ import (
 	"github.com/parley-agents/parley/keys"
 )
 
-// maxAnchorKeys is as many as are tried on one token.
+// maxAnchorKeys is also the most keys that are tried on one token.
 const maxAnchors, maxAnchorKeys = 64, 8
 
 // OIDC is our own identity at a provider, and how to get a token for it: from
@@ -23,8 +23,8 @@ const maxAnchors, maxAnchorKeys = 64, 8
 type OIDC struct {
 	Issuer  string `yaml:"issuer"`
 	Subject string `yaml:"subject"`
-	// AudienceBinding asks for the three bindings in the audience, of a provider
-	// that lets nothing else be chosen.
+	// AudienceBinding puts the key, receiver and handshake that a token is bound to
+	// in its audience. It is for a provider that lets us choose no other claim.
 	AudienceBinding bool     `yaml:"audience_binding"`
 	TokenCommand    []string `yaml:"token_command"`
 	// UnsafeTokenFile holds a token that is bound to nothing, so that whoever
@@ -65,7 +65,7 @@ func (o *OIDC) Check() error {
 	)
 }
 
-func (o *OIDC) place(dir string) {
+func (o *OIDC) resolvePaths(dir string) {
 	o.Dir = dir
 	for _, name := range []*string{&o.UnsafeTokenFile, &o.ClientSecretFile} {
 		if *name != "" {
@@ -74,7 +74,7 @@ func (o *OIDC) place(dir string) {
 	}
 }
 
-// An Anchor is an identity provider whose word we take.
+// An Anchor is an identity provider whose tokens we trust.
 type Anchor struct {
 	Issuer string `yaml:"issuer"`
 	// Aliases are other values of iss that its tokens may have.
@@ -83,7 +83,7 @@ type Anchor struct {
 	Keys         []AnchorKey `yaml:"keys"`
 	DiscoveryURL string      `yaml:"discovery_url"`
 	JWKSURI      string      `yaml:"jwks_uri"`
-	// AudienceBinding accepts the three bindings in the audience.
+	// AudienceBinding accepts tokens that are bound as by [OIDC.AudienceBinding].
 	AudienceBinding bool `yaml:"audience_binding"`
 	// UnsafeReplayableAudience accepts a token for this audience that is bound to
 	// no key, receiver or handshake.
@@ -121,7 +121,8 @@ func (k *AnchorKey) UnmarshalText(text []byte) (err error) {
 
 func aidOfKey(encoded string) (identity.AID, error) {
 	prefix := "aid:pubkey:"
-	if encoded = unpaste(encoded); len(encoded) == 44 {
+	encoded = trimPasted(encoded)
+	if len(encoded) == 44 {
 		prefix += "p256:"
 	}
 	aid, err := identity.ParseAID(prefix + encoded)
@@ -150,32 +151,34 @@ func (p *PinnedKey) Check() error {
 
 var notInName = regexp.MustCompile(`[^a-z0-9_-]+`)
 
-// adoptPinnedKeys makes each a peer, named after its subject where that is possible.
-func (c *Config) adoptPinnedKeys() {
+// withPinnedKeys returns peers with one more for each pinned key, named after its subject where
+// that is possible.
+func withPinnedKeys(peers []Peer, pinnedKeys []PinnedKey) []Peer {
 	taken := map[string]bool{}
-	for _, peer := range c.Peers {
+	for _, peer := range peers {
 		taken[peer.Name] = true
 	}
-	for i, pinned := range c.PinnedKeys {
+	for i, pinned := range pinnedKeys {
 		name := strings.Trim(notInName.ReplaceAllString(strings.ToLower(pinned.Subject), "-"), "-")
 		if origin.CheckName(name) != nil || taken[name] {
 			name = fmt.Sprint("pinned-", i+1)
 		}
 		taken[name] = true
 		aid, _ := aidOfKey(pinned.PublicKey)
-		c.Peers = append(c.Peers, Peer{Name: name, AID: aid.String(), Subject: pinned.Subject, Allow: pinned.AllowedCapabilities})
+		peers = append(peers, Peer{Name: name, AID: aid.String(), Subject: pinned.Subject, Allow: pinned.AllowedCapabilities})
 	}
+	return peers
 }
 
-func (c *Config) checkAnchors() error {
-	if len(c.TrustAnchors) > maxAnchors {
+func checkAnchors(anchors []Anchor, offline bool) error {
+	if len(anchors) > maxAnchors {
 		return fmt.Errorf("there are more than %d", maxAnchors)
 	}
-	for i, anchor := range c.TrustAnchors {
-		if slices.ContainsFunc(c.TrustAnchors[:i], func(a Anchor) bool { return a.Issuer == anchor.Issuer }) {
+	for i, anchor := range anchors {
+		if slices.ContainsFunc(anchors[:i], func(a Anchor) bool { return a.Issuer == anchor.Issuer }) {
 			return fmt.Errorf("%s is listed twice", anchor.Issuer)
 		}
-		if c.Offline && anchor.Keys == nil {
+		if offline && anchor.Keys == nil {
 			return fmt.Errorf("offline is set, so %s needs its keys", anchor.Issuer)
 		}
 	}
@@ -222,7 +225,8 @@ func (p *Peer) checkOIDC() error {
 	}
 	var err error
 	for _, subject := range p.Subjects() {
-		if err = cmp.Or(err, CheckSubject(subject)); strings.Contains(strings.TrimSuffix(subject, "*"), "*") {
+		err = cmp.Or(err, CheckSubject(subject))
+		if strings.Contains(strings.TrimSuffix(subject, "*"), "*") {
 			err = fmt.Errorf("%.64q has a * that is not last", subject)
 		}
 	}

@@ -70,9 +70,9 @@ func (r *Route) Matched(target string) string { return strings.TrimSuffix(target
 
 func (r *Route) folded() string { return FoldPath("/" + strings.Join(r.Segments(), "/")) }
 
-// checkOverlaps refuses two paths of one length that cover a request in common
-// when neither is the more exact, unless a third route covers just those requests.
-// spelling has every route's path, by its folded form.
+// checkOverlaps refuses two wildcard routes of the same length that can match the same request,
+// unless a route has exactly the path that they share. spelling maps each route's folded path to
+// its path as written.
 func checkOverlaps(routes []Route, spelling map[string]string) error {
 	wild := slices.DeleteFunc(slices.Clone(routes), func(r Route) bool { return !r.HasWildcard() })
 	patterns := make([][]string, len(wild))

@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -24,7 +25,7 @@ type Peer struct {
 	Name string `yaml:"name"`
 	AID  string `yaml:"aid,omitempty"`
 	AIP  string `yaml:"aip,omitempty"`
-	// JKT or KeyURL stands in place of AID, for a signer that shakes no hands.
+	// JKT or KeyURL stands in place of AID, for a signer that makes no handshake.
 	JKT    string `yaml:"jkt,omitempty"`
 	KeyURL string `yaml:"key_url,omitempty"`
 	// Issuer and Subject stand in place of AID. A Subject beside an AID is only told to the agent.
@@ -51,7 +52,7 @@ type Peer struct {
 	MutualAuth bool `yaml:"mutual_auth,omitempty" blank:"refuse"`
 }
 
-// Check implements [yamlfile.Checker]. It also puts each value in its one spelling.
+// Check implements [yamlfile.Checker]. It also normalizes each value.
 func (p *Peer) Check() error {
 	if p.AID+p.AIP+p.Issuer+p.Subject+p.JKT+p.KeyURL == "" {
 		return errors.New("a peer needs an aid or an aip, which its `parley id` prints, or an issuer and a subject")
@@ -64,8 +65,8 @@ func (p *Peer) Check() error {
 	}
 	return firstOf(
 		yamlfile.At("name", origin.CheckName(p.Name)),
-		yamlfile.At("aid", respell(&p.AID, identity.ParseAID)),
-		yamlfile.At("aip", respell(&p.AIP, identity.ParseAIP)),
+		yamlfile.At("aid", normalize(&p.AID, identity.ParseAID)),
+		yamlfile.At("aip", normalize(&p.AIP, identity.ParseAIP)),
 		yamlfile.At("aitp", p.checkAITP()),
 		p.checkOIDC(),
 		p.checkSigner(),
@@ -112,46 +113,67 @@ func (p *Peer) checkMutualAuth() error {
 	return nil
 }
 
-// respell parses an optional value, which may have been pasted.
-func respell[T fmt.Stringer](text *string, parse func(string) (T, error)) error {
+// normalize parses an optional value, which may have been pasted, and replaces it with its
+// canonical form.
+func normalize[T fmt.Stringer](text *string, parse func(string) (T, error)) error {
 	if *text == "" {
 		return nil
 	}
-	value, err := parse(unpaste(*text))
+	value, err := parse(trimPasted(*text))
 	if err == nil {
 		*text = value.String()
 	}
 	return err
 }
 
-func (p *Peer) checkEndpoints() error {
-	for i := range p.Endpoints {
-		if p.Endpoints[i] == "" {
+func (p *Peer) checkEndpoints() (err error) {
+	for i, endpoint := range p.Endpoints {
+		switch {
+		case endpoint == "":
 			return errors.New("an endpoint is empty")
+		case p2paddr.Is(endpoint):
+			err = normalize(&p.Endpoints[i], p2paddr.Parse)
+		default:
+			err = normalize(&p.Endpoints[i], parseEndpoint)
 		}
-		if p2paddr.Is(p.Endpoints[i]) {
-			if err := respell(&p.Endpoints[i], p2paddr.Parse); err != nil {
-				return fmt.Errorf("%.128q: %w", p.Endpoints[i], err)
-			}
-			continue
-		}
-		err := respell(&p.Endpoints[i], func(text string) (origin.Origin, error) {
-			o, err := origin.Parse(text)
-			if err != nil {
-				return o, err
-			}
-			return o, checkEndpoint(o)
-		})
 		if err != nil {
-			return fmt.Errorf("%.128q: %w", p.Endpoints[i], err)
+			return fmt.Errorf("%.128q: %w", endpoint, err)
 		}
 	}
 	return nil
 }
 
+func parseEndpoint(text string) (origin.Origin, error) {
+	o, err := origin.Parse(text)
+	return o, firstOf(err, checkEndpoint(o))
+}
+
 func checkEndpoint(o origin.Origin) error {
 	if o.Scheme == "http" && !o.IsLoopback() {
 		return errors.New("plain http:// is for loopback addresses only; use https://")
+	}
+	return nil
+}
+
+var thumbprintForm = regexp.MustCompile(`^[\w-]{43}$`)
+
+func bareThumbprint(text string) string {
+	return strings.TrimPrefix(trimPasted(text), "urn:jkt:sha-256:")
+}
+
+// checkSigner is for a peer that signs its calls and makes no handshake.
+func (p *Peer) checkSigner() error {
+	if p.JKT == "" && p.KeyURL == "" {
+		return nil
+	}
+	p.JKT = bareThumbprint(p.JKT)
+	switch {
+	case p.JKT != "" && p.KeyURL != "" || p.AID != "" || p.Issuer != "":
+		return errors.New("a peer is known by one of aid, issuer, jkt and key_url")
+	case p.KeyURL != "":
+		return yamlfile.At("key_url", checkIssuer(p.KeyURL))
+	case !thumbprintForm.MatchString(p.JKT):
+		return yamlfile.At("jkt", fmt.Errorf("%.64q is not a thumbprint of 43 characters", p.JKT))
 	}
 	return nil
 }

@@ -57,7 +57,7 @@ type Route struct {
 	// UnsafeUnsignedBody accepts a signature that leaves the body out.
 	UnsafeUnsignedBody bool `yaml:"unsafe_unsigned_body"`
 
-	// Cost and Domain are held against an AIP token's budget and domains. The
+	// Cost and Domain are checked against an AIP token's budget and domains. The
 	// default Domain is our own host.
 	Cost       Cost   `yaml:"cost" blank:"refuse"`
 	Domain     string `yaml:"domain" blank:"refuse"`
@@ -81,17 +81,14 @@ func (r *Route) Check() error {
 	if r.Methods != nil && len(r.Methods) == 0 {
 		return yamlfile.At("methods", errors.New("the list is empty; leave methods out to allow all"))
 	}
-	if err := oneOf(r.Access, AccessGranted, AccessOpen, AccessTenant); err != nil {
-		return yamlfile.At("access", err)
-	}
-	if err := firstOf(r.checkDemands(), r.checkTenancy()); err != nil {
+	if err := firstOf(
+		yamlfile.At("access", oneOf(r.Access, AccessGranted, AccessOpen, AccessTenant)),
+		r.checkSignatureRules(),
+		r.checkTenancy(),
+		yamlfile.At("protocol", oneOf(r.Protocol, ProtocolMCP, ProtocolA2A)),
+		yamlfile.At("min_tier", oneOf(r.MinTier, tier.Rising...)),
+	); err != nil {
 		return err
-	}
-	if err := oneOf(r.Protocol, ProtocolMCP, ProtocolA2A); err != nil {
-		return yamlfile.At("protocol", err)
-	}
-	if err := oneOf(r.MinTier, tier.Rising...); err != nil {
-		return yamlfile.At("min_tier", err)
 	}
 	if r.Card != "" && r.Protocol != ProtocolA2A {
 		return yamlfile.At("card", errors.New("only a route with `protocol: a2a` has a card"))
@@ -123,18 +120,20 @@ func checkArguments(command []string) error {
 	return nil
 }
 
-// placeCommand ties a command to the configuration's folder. A bare name is left to PATH.
-func (r *Route) placeCommand(dir string) (err error) {
+// resolveCommand makes a command run in the configuration's folder. A bare name is looked up in
+// PATH.
+func (r *Route) resolveCommand(dir string) (err error) {
 	if r.Command == nil {
 		return nil
 	}
-	if r.Dir, err = filepath.Abs(dir); filepath.Base(r.Command[0]) != r.Command[0] {
+	r.Dir, err = filepath.Abs(dir)
+	if filepath.Base(r.Command[0]) != r.Command[0] {
 		r.Command[0] = resolve(r.Dir, r.Command[0])
 	}
 	return err
 }
 
-// Serves reports whether calls have anywhere to go.
+// Serves reports whether there is an upstream or a command to deliver calls to.
 func (c *Config) Serves() bool {
 	return !c.Upstream.Origin.IsZero() || slices.ContainsFunc(c.Routes, func(r Route) bool { return r.Command != nil })
 }
@@ -186,9 +185,9 @@ func checkRoutes(routes []Route) error {
 }
 
 // readCards reads the files that routes name.
-func (c *Config) readCards(read fileReader) (err error) {
-	for i := range c.Routes {
-		if r := &c.Routes[i]; r.Card != "" {
+func readCards(routes []Route, read fileReader) (err error) {
+	for i := range routes {
+		if r := &routes[i]; r.Card != "" {
 			if r.CardJSON, _, err = read(r.Card); err == nil {
 				err = strictjson.Check(r.CardJSON, strictjson.MaxDepth)
 			}

@@ -126,7 +126,8 @@ type AgentProvider struct {
 	Agents    []Enrolment `yaml:"agents"`
 }
 
-// An Enrolment gives a durable key a name. A name may have several, while one replaces another.
+// An Enrolment gives an agent's long-lived key a name. A name may have several keys, while one
+// replaces another.
 type Enrolment struct {
 	Name string `yaml:"name"`
 	JKT  string `yaml:"jkt"`
@@ -135,8 +136,8 @@ type Enrolment struct {
 // Check implements [yamlfile.Checker].
 func (p *AgentProvider) Check() error {
 	p.TokenLife = cmp.Or(p.TokenLife, Duration(time.Hour))
-	if p.TokenLife < Duration(time.Minute) || p.TokenLife > Duration(24*time.Hour) {
-		return yamlfile.At("token_life", errors.New("choose between 1m and 24h"))
+	if err := p.TokenLife.checkRange(time.Minute, 24*time.Hour); err != nil {
+		return yamlfile.At("token_life", err)
 	}
 	enrolled := map[string]bool{}
 	for _, agent := range p.Agents {
@@ -150,7 +151,8 @@ func (p *AgentProvider) Check() error {
 
 // Check implements [yamlfile.Checker].
 func (e *Enrolment) Check() error {
-	if e.JKT = strings.TrimPrefix(unpaste(e.JKT), "urn:jkt:sha-256:"); !thumbprintForm.MatchString(e.JKT) {
+	e.JKT = bareThumbprint(e.JKT)
+	if !thumbprintForm.MatchString(e.JKT) {
 		return yamlfile.At("jkt", fmt.Errorf("%.64q is not a thumbprint of 43 characters; `parley id --json` prints one", e.JKT))
 	}
 	return yamlfile.At("name", origin.CheckName(e.Name))
@@ -164,18 +166,19 @@ func (c *Config) KeyOrigin() origin.Origin {
 	return origin.Origin{}
 }
 
-// checkSigning needs the flags to have been applied, since one of them is url.
+// checkSigning checks that every way of signing that publishes keys has a URL for them. It runs
+// after the flags are applied, because --url can supply that URL.
 func (c *Config) checkSigning() error {
 	const remedy = "publishes keys, so it needs an https:// `url` or `key_url`"
-	hidden, listed := c.KeyOrigin().IsZero(), map[origin.Origin]bool{}
+	unpublished, listed := c.KeyOrigin().IsZero(), map[origin.Origin]bool{}
 	switch {
 	case c.KeyURL.Scheme == "http":
 		return errors.New("key_url: verifiers fetch keys over https:// only")
-	case hidden && c.AgentProvider != nil:
+	case unpublished && c.AgentProvider != nil:
 		return errors.New("agent_provider " + remedy)
 	}
 	for _, s := range c.Services {
-		if hidden && (s.Sign == SignJWKSURI || s.Sign == SignWebBotAuth || s.Sign == SignAAuth && s.Provider.IsZero()) {
+		if unpublished && (s.Sign == SignJWKSURI || s.Sign == SignWebBotAuth || s.Sign == SignAAuth && s.Provider.IsZero()) {
 			return fmt.Errorf("services: `sign: %s` for %s %s", s.Sign, s.URL, remedy)
 		}
 		if listed[s.URL] {

@@ -16,8 +16,6 @@ import (
 // KeyActive is the one status under which a tenant's key is accepted.
 const KeyActive = "ACTIVE"
 
-const defaultTenantWindow = Duration(480 * time.Second)
-
 // tenantName is a tenant's or a key's id, which the agent gets in a header.
 var tenantName = safetext.NewPattern(256, `^[!-~]+$`)
 
@@ -50,13 +48,14 @@ func (t *Tenants) Key(tenant, id string) (key *TenantKey, known bool) {
 
 // Check implements [yamlfile.Checker].
 func (t *Tenants) Check() error {
-	if t.MaxWindow < Duration(time.Second) || t.MaxWindow > Duration(time.Hour) {
-		return yamlfile.At("max_window", errors.New("choose between 1s and 1h"))
-	}
-	return firstOf(yamlfile.At("hosts", t.respellHosts()), yamlfile.At("keys", t.indexKeys()))
+	return firstOf(
+		yamlfile.At("max_window", t.MaxWindow.checkRange(time.Second, time.Hour)),
+		yamlfile.At("hosts", t.normalizeHosts()),
+		yamlfile.At("keys", t.indexKeys()),
+	)
 }
 
-func (t *Tenants) respellHosts() error {
+func (t *Tenants) normalizeHosts() error {
 	hosts := make(map[string]string, len(t.Hosts))
 	for host, tenant := range t.Hosts {
 		o, err := origin.New("https", host)
@@ -75,7 +74,7 @@ func (t *Tenants) respellHosts() error {
 func (t *Tenants) indexKeys() error {
 	t.byID = map[string]map[string]*TenantKey{}
 	for i, key := range t.Keys {
-		if twin, known := t.Key(key.Tenant, key.ID); twin != nil {
+		if same, known := t.Key(key.Tenant, key.ID); same != nil {
 			return fmt.Errorf("%s has two keys named %s", key.Tenant, key.ID)
 		} else if !known {
 			t.byID[key.ID] = map[string]*TenantKey{}
@@ -99,7 +98,7 @@ func (k *TenantKey) Check() error {
 }
 
 func (k *TenantKey) decode() error {
-	raw, err := base64.RawStdEncoding.DecodeString(unpaste(k.Base64))
+	raw, err := base64.RawStdEncoding.DecodeString(trimPasted(k.Base64))
 	if err != nil || len(raw) != ed25519.PublicKeySize {
 		return errors.New("give the 32 bytes of an Ed25519 public key, in standard base64")
 	}
@@ -132,12 +131,12 @@ func (r *Route) checkTenancy() error {
 	return nil
 }
 
-func (c *Config) checkTenantRoutes() error {
-	for _, r := range c.Routes {
-		if r.Access == AccessTenant && len(c.Tenants.Hosts) == 0 {
+func (t *Tenants) checkRoutes(routes []Route, requireAIP bool) error {
+	for _, r := range routes {
+		if r.Access == AccessTenant && len(t.Hosts) == 0 {
 			return fmt.Errorf("%s is for tenants, and tenants.hosts names none", r.Path)
 		}
-		if r.Access == AccessTenant && c.RequireAIP {
+		if r.Access == AccessTenant && requireAIP {
 			return fmt.Errorf("%s is for tenants, who hold no token; set require_aip on the other routes instead", r.Path)
 		}
 	}

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"regexp"
@@ -23,6 +24,14 @@ func (d *Duration) UnmarshalText(text []byte) error {
 	}
 	*d = Duration(parsed)
 	return nil
+}
+
+func (d Duration) checkRange(least, most time.Duration) error {
+	if time.Duration(d) >= least && time.Duration(d) <= most {
+		return nil
+	}
+	short := strings.NewReplacer("h0m0s", "h", "m0s", "m").Replace
+	return fmt.Errorf("choose between %s and %s", short(least.String()), short(most.String()))
 }
 
 // A Size is a number of bytes, written as 1048576, 512KiB, 64MiB or 1GiB.
@@ -83,8 +92,8 @@ func (u Upstream) String() string {
 	return u.Origin.String() + u.Prefix
 }
 
-// unpaste removes the spaces, quotes and padding that come along with a key.
-func unpaste(text string) string {
+// trimPasted removes the spaces, quotes and padding that may surround a pasted key.
+func trimPasted(text string) string {
 	return strings.TrimRight(strings.Trim(text, " \t\r\n\u00a0\"'“”‘’`"), "=")
 }
 
@@ -96,22 +105,16 @@ func oneOf(value string, allowed ...string) error {
 	return fmt.Errorf("%.32q is not one of: %s", value, strings.Join(allowed, ", "))
 }
 
-func firstOf(errs ...error) error {
-	for _, err := range errs {
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
+func firstOf(errs ...error) error { return cmp.Or(errs...) }
 
 // A Switch is written `on` or `off`, and is on unless it is written.
 type Switch struct{ Off bool }
 
-// UnmarshalText also reads true and false, as which YAML tools write the two back.
+// UnmarshalText also reads true and false, because YAML tools rewrite on and off as those.
 func (s *Switch) UnmarshalText(text []byte) error {
 	word := strings.ToLower(string(text))
-	if s.Off = word == "off" || word == "false"; word == "true" || s.Off {
+	s.Off = word == "off" || word == "false"
+	if word == "true" || s.Off {
 		return nil
 	}
 	return oneOf(word, "on", "off")

@@ -1,5 +1,5 @@
 // Package route finds the rule for a request, and refuses a path that parley
-// and the agent behind it could read in different ways.
+// and the agent behind it could read in different ways. Start with [Table.Match].
 package route
 
 import (
@@ -37,7 +37,7 @@ func (t *Table) HasA2A() bool { return t.hasA2A }
 
 // Match returns the route with the longest path that covers target, a path and
 // query as they were sent. If that path has no route for the method, a shorter
-// one does not stand in.
+// one is not used instead.
 func (t *Table) Match(method, target string) (*config.Route, error) {
 	raw, _, _ := strings.Cut(target, "?")
 	path, err := url.PathUnescape(raw)
@@ -51,7 +51,7 @@ func (t *Table) Match(method, target string) (*config.Route, error) {
 	if err != nil {
 		return nil, err
 	}
-	if t.root.miscounts(raw) {
+	if t.root.isAmbiguous(raw) {
 		return nil, fault.PathAmbiguous.Errorf("the path has an encoded /, ? or #, or an empty segment, where a route may have a wildcard")
 	}
 	// The route is chosen as the most forgiving server would read the path,
@@ -67,7 +67,7 @@ func (t *Table) Match(method, target string) (*config.Route, error) {
 	if route == nil {
 		return nil, fault.RouteUnknown.Errorf("the route %s does not list the method %.16q", routes[0].Path, method)
 	}
-	if other := t.root.undercut(route, method, loose); other != nil {
+	if other := t.root.bypassed(route, method, loose); other != nil {
 		return nil, fault.PathAmbiguous.Errorf("the path may belong to the route %s or to %s", other.Path, route.Path).
 			WithRemedy("The operator can add a route with this very path, to say which rule applies.")
 	}
@@ -93,7 +93,8 @@ func loosest(raw string) (string, error) {
 			if end := strings.IndexAny(segment, ";?#\x00"); end >= 0 {
 				segment = segment[:end]
 			}
-			switch segment = strings.TrimRight(segment, " "); segment {
+			segment = strings.TrimRight(segment, " ")
+			switch segment {
 			case ".", "..":
 				return "", fault.PathAmbiguous.Errorf("the path has a dot segment")
 			case "":

@@ -41,9 +41,8 @@ func (n *node) add(segments []string, route *config.Route) {
 	n.wildBelow = n.wildBelow || n.anyChild != nil || child.wildBelow
 }
 
-// longest returns the routes of the longest path that covers a path in lower
-// case, and how many segments that has. Of two as long, a literal segment comes
-// before a wildcard.
+// longest returns the routes of the longest path that covers a lower-case path, and its number of
+// segments. Between two of equal length, a literal segment wins over a wildcard.
 func (n *node) longest(path string) (routes []*config.Route, length int) {
 	routes = n.routes
 	segment, rest := cutSegment(path)
@@ -61,16 +60,16 @@ func (n *node) longest(path string) (routes []*config.Route, length int) {
 	return routes, length
 }
 
-// undercut returns a guard that the winning route would open a hole in, or nil.
-// With /admin and /{tenant}/status, the longer route wins /admin/status, though
-// the agent may well serve that path from its admin handler.
-func (n *node) undercut(winner *config.Route, method, path string) *config.Route {
+// bypassed returns a stricter route that the winning route would let a caller bypass, or nil. With
+// /admin and /{tenant}/status, the longer route wins /admin/status, though the agent may well serve
+// that path from its admin handler.
+func (n *node) bypassed(winner *config.Route, method, path string) *config.Route {
 	if !winner.HasWildcard() {
 		return nil
 	}
 	for _, routes := range n.covering(path) {
 		other := cmp.Or(forMethod(routes, method), routes[0])
-		if namesWildcard(other.Segments(), winner.Segments()) && !guardsAsMuch(winner, other) {
+		if namesWildcard(other.Segments(), winner.Segments()) && !isAsStrict(winner, other) {
 			return other
 		}
 	}
@@ -101,9 +100,9 @@ func namesWildcard(shorter, longer []string) bool {
 	return false
 }
 
-// guardsAsMuch reports whether a route surely asks no less of a caller than another.
+// isAsStrict reports whether a route surely asks no less of a caller than another.
 // Any grant counts as no less than the default, which is `call`.
-func guardsAsMuch(route, other *config.Route) bool {
+func isAsStrict(route, other *config.Route) bool {
 	rule := func(r config.Route) config.Route {
 		r.Path, r.Methods, r.EncodedSlashes = "", nil, false
 		return r
@@ -113,11 +112,11 @@ func guardsAsMuch(route, other *config.Route) bool {
 		route.Access == config.AccessGranted && reflect.DeepEqual(asked, config.Route{Access: config.AccessGranted, Capability: capability.Call})
 }
 
-// miscounts reports whether servers could disagree on which segment of a raw
+// isAmbiguous reports whether servers could disagree on which segment of a raw
 // path stands at the place of a wildcard. Some servers read a%2Fb as one
 // segment and others as two. Some drop a segment such as ;x altogether, and some
 // end the path at a decoded ? or #.
-func (n *node) miscounts(raw string) bool {
+func (n *node) isAmbiguous(raw string) bool {
 	sent, rest := cutSegment(raw)
 	if !n.wildBelow || sent == "" {
 		return false
@@ -128,7 +127,7 @@ func (n *node) miscounts(raw string) bool {
 		return true
 	}
 	child := n.children[loose[1:]]
-	return child != nil && child.miscounts(rest) || n.anyChild != nil && n.anyChild.miscounts(rest)
+	return child != nil && child.isAmbiguous(rest) || n.anyChild != nil && n.anyChild.isAmbiguous(rest)
 }
 
 // cutSegment splits "/a/b" into "a" and "/b".

@@ -14,7 +14,7 @@ import (
 	"github.com/goccy/go-yaml/token"
 )
 
-// maxDepth bounds nesting, whose square is what the parser takes in memory.
+// maxDepth bounds nesting, because the parser's memory grows with the square of the depth.
 const maxDepth = 64
 
 func parse(text []byte) (*ast.File, error) {
@@ -25,13 +25,13 @@ func parse(text []byte) (*ast.File, error) {
 	file, err := parser.Parse(tokens, 0)
 	if syntax, ok := errors.AsType[yaml.Error](err); ok && syntax.GetToken() != nil {
 		line := syntax.GetToken().Position.Line
-		return nil, &Error{line, errors.New(cmp.Or(slipOn(string(text), line), syntax.GetMessage()))}
+		return nil, &Error{line, errors.New(cmp.Or(mistakeOn(string(text), line), syntax.GetMessage()))}
 	}
 	return file, err
 }
 
-// slips are common mistakes, for which the parser's own words name no cause.
-var slips = []struct{ pattern, cause string }{
+// commonMistakes are syntax errors for which the parser's own message names no cause.
+var commonMistakes = []struct{ pattern, cause string }{
 	{"^ *```", "a Markdown code fence; remove the lines that begin with ```"},
 	{`^ *\t`, "the line is indented with a tab; use spaces"},
 	{`^ *[–—•]`, "a list's item begins with a typographic dash or a bullet; use -"},
@@ -41,15 +41,16 @@ var slips = []struct{ pattern, cause string }{
 	{`path: *[^"'\s]*/\{`, `put a path that has braces in quotes, as in "/{tenant}/admin"`},
 }
 
-// slipOn returns the mistake on a line that does not parse, if it is a common one.
-func slipOn(text string, number int) string {
+// mistakeOn returns the mistake on a line that does not parse, if it is a common one.
+func mistakeOn(text string, number int) string {
 	for line := range strings.Lines(text) {
-		if number--; number > 0 {
+		number--
+		if number > 0 {
 			continue
 		}
-		for _, slip := range slips {
-			if regexp.MustCompile(slip.pattern).MatchString(line) {
-				return slip.cause
+		for _, mistake := range commonMistakes {
+			if regexp.MustCompile(mistake.pattern).MatchString(line) {
+				return mistake.cause
 			}
 		}
 		break

@@ -1,5 +1,5 @@
 // Package yamlfile decodes YAML that a person wrote, and says on which line it
-// is wrong.
+// is wrong. Start with [Decode].
 //
 // Struct fields are named by their yaml tags. An unknown key is an error that
 // names the nearest known one, and a single value may stand for a list of one.
@@ -45,7 +45,7 @@ type keyError struct {
 
 func (e *keyError) Error() string { return e.key + ": " + e.err.Error() }
 
-// At blames a key for err, which may be nil.
+// At attributes err to a key, so that the error gets the line of that key. It returns nil for nil.
 func At(key string, err error) error {
 	if err == nil {
 		return nil
@@ -103,7 +103,8 @@ func errorAt(node ast.Node, err error) error {
 }
 
 func (d *decoder) value(node ast.Node, v reflect.Value) error {
-	if d.nodes++; d.nodes > maxNodes {
+	d.nodes++
+	if d.nodes > maxNodes {
 		return fmt.Errorf("more than %d values", maxNodes)
 	}
 	switch n := node.(type) {
@@ -155,7 +156,7 @@ func scalar(node ast.Node) (text string, ok bool) {
 		return n.Value.Value, true
 	case *ast.StringNode:
 		if n.Token.Type == token.StringType {
-			return uncurl(n.Value), true
+			return trimCurlyQuotes(n.Value), true
 		}
 		return n.Value, true
 	case *ast.IntegerNode, *ast.FloatNode, *ast.BoolNode:
@@ -164,8 +165,8 @@ func scalar(node ast.Node) (text string, ok bool) {
 	return "", false
 }
 
-// uncurl removes the quotes that a word processor has made typographic.
-func uncurl(text string) string {
+// trimCurlyQuotes removes the quotes that a word processor has made typographic.
+func trimCurlyQuotes(text string) string {
 	for _, pair := range [][2]string{{"“", "”"}, {"‘", "’"}} {
 		if inner, ok := strings.CutPrefix(text, pair[0]); ok && strings.HasSuffix(inner, pair[1]) {
 			return strings.TrimSuffix(inner, pair[1])
