@@ -21,7 +21,7 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	playRole()
+	runRole()
 	sidecar.Main(m)
 }
 

@@ -59,7 +59,7 @@ func (p pair) downloads(miB int) contender {
 
 func measureLoad(r *rig) []figure {
 	agent, _ := r.spawn("agent")
-	parley, bare, nginx := r.parleyPair(agent), r.barePairs(agent), r.nginxPair(agent)
+	parley, bare, nginx := r.sidecars.parleyPair(agent), r.barePairs(agent), r.nginxPair(agent)
 	got := r.interleave(parley.calls(manyClients), bare[0].calls(manyClients), bare[1].calls(manyClients), nginx.calls(manyClients), callSignatures.floor())
 	return []figure{
 		got.compare("1 KiB calls, 32 clients", rate, bare[0].name, bare[1].name).atLeast(0.8),
@@ -71,7 +71,7 @@ func measureLoad(r *rig) []figure {
 
 func measureLatency(r *rig) []figure {
 	agent, _ := r.spawn("agent")
-	parley, bare := r.parleyPair(agent), r.barePairs(agent)
+	parley, bare := r.sidecars.parleyPair(agent), r.barePairs(agent)
 	got := r.interleave(parley.calls(1), bare[0].calls(1), bare[1].calls(1), callSignatures.floor())
 	return []figure{
 		got.compare("1 KiB calls, one client: median", latency, bare[0].name, bare[1].name).atMost(1.35).over(got, callSignatures),
@@ -81,7 +81,7 @@ func measureLatency(r *rig) []figure {
 
 func measureStream(r *rig) []figure {
 	agent, _ := r.spawn("agent")
-	parley, bare := r.parleyPair(agent), r.barePairs(agent)
+	parley, bare := r.sidecars.parleyPair(agent), r.barePairs(agent)
 	// A quiet link is on HTTP/3, and moves to TCP once it has carried this.
 	first := parley.downloads(r.streamMiB).turn(0)[bandwidth]
 	got := r.interleave(parley.downloads(r.streamMiB), bare[0].downloads(r.streamMiB), bare[1].downloads(r.streamMiB))

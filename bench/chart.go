@@ -26,7 +26,7 @@ type bar struct {
 	goal            float64
 }
 
-// speedBar turns a ratio of costs over, so that further right is always better.
+// speedBar inverts a ratio of costs, so that further right is always better.
 func speedBar(f figure) bar {
 	b := bar{figure: f, caption: "beside " + f.Rivals[0].Name, value: f.Ratio.Median, low: f.Ratio.Low, top: f.Ratio.High}
 	if !f.IsSpeed {

@@ -68,7 +68,7 @@ func alone(work string, m metric, rounds ...float64) figure {
 	return figure{Work: work, Unit: m.unit, Parley: newSeries(ours, rounds)}
 }
 
-// compare holds parley against the best of the rivals.
+// compare compares parley with the best of the rivals.
 func (got results) compare(work string, m metric, rivals ...string) figure {
 	f := figure{Work: work, Unit: m.unit, Parley: got.series(ours, m), IsSpeed: m.isRate}
 	for _, name := range rivals {

@@ -25,7 +25,7 @@ func callOnce(socket string) {
 
 func measureIdle(r *rig) []figure {
 	agent, _ := r.spawn("agent")
-	parley := r.parleyPair(agent)
+	parley := r.sidecars.parleyPair(agent)
 	callOnce(parley.socket)
 	time.Sleep(4 * r.duration)
 	return []figure{
@@ -44,7 +44,7 @@ func measurePeers(r *rig) []figure {
 	}
 	check(os.Mkdir(r.path("bob"), 0o700))
 	r.write("bob/peers.yaml", file)
-	bob := r.daemon("bob", "--upstream", "http://"+agent)
+	bob := r.sidecars.daemon("bob", "--upstream", "http://"+agent)
 
 	const connections = 8
 	key := must(identity.ParseAID(bob.AID)).Key()
@@ -53,7 +53,7 @@ func measurePeers(r *rig) []figure {
 	send := func(method, path string, header http.Header, body []byte) []byte {
 		request := must(http.NewRequestWithContext(r.ctx, method, "https://"+bob.Listen+path, bytes.NewReader(body)))
 		request.Header = header
-		response := must((&http.Client{Transport: wire, Timeout: patience}).Do(request)) //nolint:gosec // our own daemon, on loopback
+		response := must((&http.Client{Transport: wire, Timeout: waitLimit}).Do(request)) //nolint:gosec // our own daemon, on loopback
 		defer response.Body.Close()
 		reply := must(io.ReadAll(response.Body))
 		if response.StatusCode != http.StatusOK {
@@ -87,14 +87,14 @@ func measurePeers(r *rig) []figure {
 // measureStart starts two daemons at once, in homes that have pinned each other.
 func measureStart(r *rig) []figure {
 	agent, _ := r.spawn("agent")
-	alice, bob := r.pinnedDaemons(agent)
+	alice, bob := r.sidecars.pinnedDaemons(agent)
 	running := []daemon{alice, bob}
 	got := r.interleave(contender{ours, func(time.Duration) sample {
 		for _, d := range running {
 			d.stop()
 		}
 		start := time.Now()
-		running = []daemon{r.launch("alice", alice.Listen), r.launch("bob", bob.Listen, "--upstream", "http://"+agent)}
+		running = []daemon{r.sidecars.launch("alice", alice.Listen), r.sidecars.launch("bob", bob.Listen, "--upstream", "http://"+agent)}
 		r.awaitListener("tcp", bob.Listen)
 		r.awaitListener("unix", alice.socket())
 		callOnce(alice.socket())

@@ -1,5 +1,7 @@
 // Command bench runs parley and its rivals on the same work, in turns, and
 // reports each figure beside its target. docs/performance.md has the method.
+//
+// Start with rows, which lists each piece of work and the function that measures it.
 package main
 
 import (
@@ -42,7 +44,7 @@ type options struct {
 }
 
 func main() {
-	playRole()
+	runRole()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	err := run(ctx, os.Args[1:], os.Stdout)
 	stop()

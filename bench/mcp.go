@@ -20,7 +20,7 @@ func measureMCP(r *rig) []figure {
 	token := issuer.threeHopToken(holder)
 	config := r.write("parley.yaml", fmt.Appendf(nil,
 		"tls: off\nroutes: [{path: /mcp, protocol: mcp}]\npeers: [{name: issuer, aip: %q, allow: ['tool:*'], may_delegate: true}]", issuer.aip()))
-	bob := r.daemon("bob", "--config", config, "--upstream", "http://"+agent)
+	bob := r.sidecars.daemon("bob", "--config", config, "--upstream", "http://"+agent)
 
 	sign := func(address string) []byte {
 		request := holder.post("http", address, "/mcp", toolCall, "x-aip-token", token)
@@ -80,7 +80,7 @@ func aipProxyTools(address string, sign func(address string) []byte) contender {
 			elapsed := time.Since(began)
 			c.Close()
 			// Its Datalog has a millisecond by the clock, which a busy machine can miss.
-			if bytes.Contains(c.body.Bytes(), []byte("execution limits")) && time.Since(start) < d+patience {
+			if bytes.Contains(c.body.Bytes(), []byte("execution limits")) && time.Since(start) < d+waitLimit {
 				continue
 			}
 			check(err)

@@ -45,16 +45,22 @@ type daemon struct {
 
 func (d daemon) socket() string { return filepath.Join(d.home, "parley.sock") }
 
-func (r *rig) parleyCommand(home string, args ...string) *exec.Cmd {
-	cmd := r.command(r.parley, args...)
+// sidecars runs the parley binary in a workspace.
+type sidecars struct {
+	in     *workspace
+	binary string
+}
+
+func (s sidecars) command(home string, args ...string) *exec.Cmd {
+	cmd := s.in.command(s.binary, args...)
 	cmd.Env = append(os.Environ(), "PARLEY_HOME="+home, "PARLEY_SOCKET=")
 	return cmd
 }
 
 // cli runs a parley command that must succeed, and returns what it printed.
-func (r *rig) cli(home string, args ...string) string {
+func (s sidecars) cli(home string, args ...string) string {
 	var stderr strings.Builder
-	cmd := r.parleyCommand(home, args...)
+	cmd := s.command(home, args...)
 	cmd.Stderr = &stderr
 	out, err := cmd.Output()
 	if err != nil {
@@ -64,36 +70,37 @@ func (r *rig) cli(home string, args ...string) string {
 }
 
 // launch starts parley with its defaults, but for the flags, and does not wait.
-func (r *rig) launch(name, listen string, flags ...string) daemon {
-	cmd := r.parleyCommand(r.path(name), append([]string{"run", "--name", name, "--listen", listen}, flags...)...)
-	exited := r.start(cmd)
-	return daemon{process: process(cmd.Process.Pid), home: r.path(name), stop: func() {
+func (s sidecars) launch(name, listen string, flags ...string) daemon {
+	cmd := s.command(s.in.path(name), append([]string{"run", "--name", name, "--listen", listen}, flags...)...)
+	exited := s.in.start(cmd)
+	return daemon{process: process(cmd.Process.Pid), home: s.in.path(name), stop: func() {
 		check(cmd.Cancel())
 		<-exited
 	}}
 }
 
 // daemon starts parley on a free port, and waits for it.
-func (r *rig) daemon(name string, flags ...string) daemon {
-	d := r.launch(name, "127.0.0.1:0", flags...)
-	check(json.Unmarshal([]byte(r.cli(d.home, "status", "--wait", patience.String(), "--json")), &d.Status))
+func (s sidecars) daemon(name string, flags ...string) daemon {
+	d := s.launch(name, "127.0.0.1:0", flags...)
+	check(json.Unmarshal([]byte(s.cli(d.home, "status", "--wait", waitLimit.String(), "--json")), &d.Status))
 	return d
 }
 
-func (r *rig) pin(at, peer daemon, flags ...string) {
-	r.cli(at.home, append(strings.Fields(r.cli(peer.home, "id"))[1:], flags...)...)
+func (s sidecars) pin(at, peer daemon, flags ...string) {
+	s.cli(at.home, append(strings.Fields(s.cli(peer.home, "id"))[1:], flags...)...)
 }
 
-// pinnedDaemons have no open route: a call that reaches the agent was signed, verified and new.
-func (r *rig) pinnedDaemons(agent string) (alice, bob daemon) {
-	alice, bob = r.daemon("alice"), r.daemon("bob", "--upstream", "http://"+agent)
-	r.pin(alice, bob)
-	r.pin(bob, alice, "--allow", "call")
+// pinnedDaemons starts two daemons that have pinned each other. They have no open route, so a call
+// reaches the agent only if it is signed and is not a replay.
+func (s sidecars) pinnedDaemons(agent string) (alice, bob daemon) {
+	alice, bob = s.daemon("alice"), s.daemon("bob", "--upstream", "http://"+agent)
+	s.pin(alice, bob)
+	s.pin(bob, alice, "--allow", "call")
 	return alice, bob
 }
 
-func (r *rig) parleyPair(agent string) pair {
-	alice, bob := r.pinnedDaemons(agent)
+func (s sidecars) parleyPair(agent string) pair {
+	alice, bob := s.pinnedDaemons(agent)
 	return pair{ours, alice.socket(), alice.process, bob.process}
 }
 

@@ -15,18 +15,24 @@ import (
 	"time"
 )
 
-// patience bounds every wait that is not being measured.
-const patience = time.Minute
+// waitLimit bounds every wait that is not being measured.
+const waitLimit = time.Minute
 
-// A rig holds one row's files and processes, which all end with the row.
+// A rig is what one row measures with: the options, a workspace, and the parley binary.
 type rig struct {
 	options
+	*workspace
+	sidecars sidecars
+}
+
+// A workspace holds one row's files and processes, which all end with the row.
+type workspace struct {
 	ctx     context.Context
 	dir     string
 	running sync.WaitGroup
 }
 
-// A failure ends a row: no figure comes of work that did not succeed.
+// A failure is the panic that ends a row, so that work which failed yields no figure.
 type failure struct{ error }
 
 func check(err error) {
@@ -58,11 +64,13 @@ func try(f func()) (err error) {
 func onRig(ctx context.Context, o options, measure func(*rig) []figure) (figures []figure, err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	r := &rig{options: o, ctx: ctx}
-	if r.dir, err = os.MkdirTemp("", "bench"); err != nil {
+	dir, err := os.MkdirTemp("", "bench")
+	if err != nil {
 		return nil, err
 	}
-	defer os.RemoveAll(r.dir)
+	defer os.RemoveAll(dir)
+	w := &workspace{ctx: ctx, dir: dir}
+	r := &rig{o, w, sidecars{w, o.parley}}
 	stop := func() {
 		cancel()
 		r.running.Wait()
@@ -75,53 +83,53 @@ func onRig(ctx context.Context, o options, measure func(*rig) []figure) (figures
 	return figures, nil
 }
 
-func (r *rig) path(name string) string { return filepath.Join(r.dir, name) }
+func (w *workspace) path(name string) string { return filepath.Join(w.dir, name) }
 
-func (r *rig) write(name string, content []byte) string {
-	check(os.WriteFile(r.path(name), content, 0o600))
-	return r.path(name)
+func (w *workspace) write(name string, content []byte) string {
+	check(os.WriteFile(w.path(name), content, 0o600))
+	return w.path(name)
 }
 
-func (r *rig) lastOutput() []byte {
-	output, _ := os.ReadFile(r.path("output"))
+func (w *workspace) lastOutput() []byte {
+	output, _ := os.ReadFile(w.path("output"))
 	return output[max(0, len(output)-2000):]
 }
 
-func (r *rig) command(program string, args ...string) *exec.Cmd {
-	cmd := exec.CommandContext(r.ctx, program, args...)
+func (w *workspace) command(program string, args ...string) *exec.Cmd {
+	cmd := exec.CommandContext(w.ctx, program, args...)
 	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) } // nginx must stop its workers
 	cmd.WaitDelay = 5 * time.Second
 	return cmd
 }
 
 // start runs cmd until the row ends. The channel closes when it has exited.
-func (r *rig) start(cmd *exec.Cmd) <-chan struct{} {
-	output := must(os.OpenFile(r.path("output"), os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600))
+func (w *workspace) start(cmd *exec.Cmd) <-chan struct{} {
+	output := must(os.OpenFile(w.path("output"), os.O_CREATE|os.O_APPEND|os.O_WRONLY, 0o600))
 	defer output.Close()
 	cmd.Stderr = output
 	check(cmd.Start())
 	exited := make(chan struct{})
-	r.running.Go(func() {
+	w.running.Go(func() {
 		_ = cmd.Wait() // whoever depends on it fails
 		close(exited)
 	})
 	return exited
 }
 
-// roleVariable makes this program play one of the roles, in a process of its own.
+// roleVariable makes this program run one of the helper servers in roles, as a child process.
 const roleVariable = "PARLEY_BENCH_ROLE"
 
 var roles = map[string]func(args []string){"agent": serveAgent, "near": serveNear, "far": serveFar}
 
-// playRole returns only if this process has no role.
-func playRole() {
+// runRole returns only if this process has no role.
+func runRole() {
 	if role := roles[os.Getenv(roleVariable)]; role != nil {
 		role(os.Args[1:])
 		os.Exit(1)
 	}
 }
 
-// listen announces the address to the process that gave us our role.
+// listen listens, and prints the address for the parent process.
 func listen(network, address string) net.Listener {
 	listener := must(net.Listen(network, address))
 	fmt.Println(listener.Addr())
@@ -129,11 +137,11 @@ func listen(network, address string) net.Listener {
 }
 
 // spawn starts a role, and waits until it listens.
-func (r *rig) spawn(role string, args ...string) (address string, _ process) {
-	cmd := r.command(must(os.Executable()), args...)
+func (w *workspace) spawn(role string, args ...string) (address string, _ process) {
+	cmd := w.command(must(os.Executable()), args...)
 	cmd.Env = append(os.Environ(), roleVariable+"="+role)
 	stdout := must(cmd.StdoutPipe())
-	r.start(cmd)
+	w.start(cmd)
 	return strings.TrimSpace(must(bufio.NewReader(stdout).ReadString('\n'))), process(cmd.Process.Pid)
 }
 
@@ -144,14 +152,14 @@ func freeAddress() string {
 	return listener.Addr().String()
 }
 
-func (r *rig) awaitListener(network, address string) {
-	for deadline := time.Now().Add(patience); ; time.Sleep(time.Millisecond) {
+func (w *workspace) awaitListener(network, address string) {
+	for deadline := time.Now().Add(waitLimit); ; time.Sleep(time.Millisecond) {
 		conn, err := net.Dial(network, address)
 		if err == nil {
 			conn.Close()
 			return
-		} else if time.Now().After(deadline) || r.ctx.Err() != nil {
-			check(errors.Join(err, r.ctx.Err()))
+		} else if time.Now().After(deadline) || w.ctx.Err() != nil {
+			check(errors.Join(err, w.ctx.Err()))
 		}
 	}
 }

@@ -49,9 +49,9 @@ func (r *rig) node() *exec.Cmd {
 // A library is a rival in a process of its own, which times itself: neither
 // its start nor the pipe to it is counted.
 type library struct {
-	name string
-	ask  *json.Encoder
-	hear *json.Decoder
+	name     string
+	requests *json.Encoder
+	results  *json.Decoder
 }
 
 func (r *rig) library(name string, cmd *exec.Cmd) library {
@@ -60,17 +60,18 @@ func (r *rig) library(name string, cmd *exec.Cmd) library {
 	return l
 }
 
-// on gives the library new inputs for each turn. None of the rivals has a
-// cache, so it costs them the same to go round a few.
+// on returns a contender that gives the library 16 new inputs for each turn. No rival has a cache,
+// so repeating an input costs it the same as a new one.
 func (l library) on(input func() any) contender {
 	return contender{l.name, func(d time.Duration) sample {
 		inputs := make([]any, 16)
 		for i := range inputs {
 			inputs[i] = input()
 		}
-		check(l.ask.Encode(map[string]any{"seconds": d.Seconds(), "inputs": inputs}))
+		check(l.requests.Encode(map[string]any{"seconds": d.Seconds(), "inputs": inputs}))
 		var took []float64
-		if check(l.hear.Decode(&took)); len(took) == 0 {
+		check(l.results.Decode(&took))
+		if len(took) == 0 {
 			check(errors.New("no operation succeeded"))
 		}
 		return oneAtATime(took)

@@ -35,7 +35,8 @@ var (
 
 type sample map[metric]float64
 
-// A contender's turn does the work for about so long, and at least once.
+// A contender is parley or a rival. Its turn does the work for about the given time, and at least
+// once.
 type contender struct {
 	name string
 	turn func(time.Duration) sample

@@ -109,7 +109,7 @@ func dial(network, address string, lasting time.Duration) (*client, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &client{Conn: conn, in: newReader(conn)}, conn.SetDeadline(time.Now().Add(lasting + patience))
+	return &client{Conn: conn, in: newReader(conn)}, conn.SetDeadline(time.Now().Add(lasting + waitLimit))
 }
 
 func (c *client) succeeded() bool { return bytes.Contains(c.in.first, []byte(" 200 ")) }
