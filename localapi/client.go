@@ -10,6 +10,7 @@
 package localapi
 
 import (
+	"cmp"
 	"context"
 	_ "embed"
 	"errors"
@@ -94,11 +95,7 @@ func (c *Client) path() string {
 }
 
 func (c *Client) dial(ctx context.Context, _, _ string) (net.Conn, error) {
-	wait := c.Wait
-	if wait == 0 {
-		wait = defaultWait
-	}
-	for deadline := time.Now().Add(wait); ; {
+	for deadline := time.Now().Add(cmp.Or(c.Wait, defaultWait)); ; {
 		conn, err := new(net.Dialer).DialContext(ctx, "unix", c.path())
 		if err == nil {
 			return conn, nil

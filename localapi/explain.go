@@ -15,8 +15,8 @@ type SavedRequest struct {
 	At time.Time `json:"at,omitzero"`
 }
 
-// An Explanation is what each step of verifying makes of a signature. It says
-// nothing of what the signer may do. Its texts may quote a stranger.
+// An Explanation has the result of each step of verifying a signature. It says nothing of what the
+// signer may do. Its texts may quote an unauthenticated caller.
 type Explanation struct {
 	// Valid is set if no step failed.
 	Valid  bool      `json:"valid"`

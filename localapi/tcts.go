@@ -16,7 +16,7 @@ type TCT struct {
 	Grants    []string  `json:"grants"`
 	ExpiresAt time.Time `json:"expires_at"`
 	RevokedAt time.Time `json:"revoked_at,omitzero"`
-	// Delegable marks one that came with a voucher, which is still honoured.
+	// Delegable marks a TCT that came with an AITP grant voucher which is still valid.
 	Delegable bool `json:"delegable"`
 	// Source is the ID of the TCT that this one was delegated from, if any.
 	Source string `json:"source,omitempty"`

@@ -203,7 +203,7 @@ func (c *Client) AttestToken(ctx context.Context, token string, review Review) (
 	return call[Token](ctx, c, http.MethodPost, "/v1/tokens/attest", TokenRequest{Token: token, Review: &review})
 }
 
-// VerifyToken holds a token against the daemon's trust, time and revocations.
+// VerifyToken checks a token against the daemon's trust, time and revocations.
 // It does not show that whoever gave it to the agent is its holder.
 func (c *Client) VerifyToken(ctx context.Context, check TokenCheck) (*Token, error) {
 	return call[Token](ctx, c, http.MethodPost, "/v1/tokens/verify", check)

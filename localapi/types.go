@@ -43,7 +43,7 @@ type Status struct {
 	Paths []Path `json:"paths,omitempty"`
 }
 
-// A Path is the way by which a peer's latest reply came.
+// A Path is the transport over which a peer's latest reply came.
 type Path struct {
 	Peer string `json:"peer"`
 	// Path is "http", "https", "http3", "libp2p-direct" or "libp2p-relayed".
@@ -67,7 +67,7 @@ type Peer struct {
 	Name string `json:"name"`
 	AID  string `json:"aid,omitempty"`
 	AIP  string `json:"aip,omitempty"`
-	// JKT, a thumbprint, or KeyURL trusts a signer that shakes no hands.
+	// JKT, a thumbprint, or KeyURL trusts a signer that makes no handshake.
 	JKT    string `json:"jkt,omitempty"`
 	KeyURL string `json:"key_url,omitempty"`
 	// Issuer and Subject, which may end in *, trust an OIDC identity in place of an AID.
@@ -116,7 +116,7 @@ type Ping struct {
 	GrantsIssued []string  `json:"grants_issued"`
 	ExpiresAt    time.Time `json:"expires_at"`
 	RoundTripMS  float64   `json:"round_trip_ms"`
-	// ClockOffsetS is the peer's clock less ours.
+	// ClockOffsetS is the peer's clock minus ours.
 	ClockOffsetS int64 `json:"clock_offset_s"`
 	// TierHeld is our tier with the peer, and TierIssued its tier with us. Either is empty if it is not known.
 	TierHeld   string `json:"tier_held,omitempty"`
@@ -158,7 +158,7 @@ type Decision struct {
 	// Attestation and Revocation are the outcomes of an attestation, whose format is the Operation.
 	Attestation string `json:"attestation_outcome,omitempty"`
 	Revocation  string `json:"revocation_outcome,omitempty"`
-	// Reason may quote a stranger. Escape it before showing it.
+	// Reason may quote an unauthenticated caller. Escape it before showing it.
 	Reason string `json:"reason,omitempty"`
 	// TraceID is from the call's traceparent, or is what a refusal on a tenants' route gave its caller.
 	TraceID string `json:"trace_id,omitempty"`
@@ -171,7 +171,7 @@ type Decision struct {
 	*Attribution
 }
 
-// An Attribution says how a caller without a TCT came by its tier, in AAuth's words.
+// An Attribution says how a caller without a TCT got its tier, in AAuth's terms.
 type Attribution struct {
 	SignaturePresent   bool   `json:"signature_present"`
 	SignatureVerified  bool   `json:"signature_verified"`

@@ -38,7 +38,8 @@ func Serve(t testing.TB, cmd *exec.Cmd, address string) *Server {
 		close(s.exited)
 	}()
 	t.Cleanup(func() {
-		if s.Stop(); t.Failed() {
+		s.Stop()
+		if t.Failed() {
 			t.Logf("%s:\n%s", cmd.Path, &output)
 		}
 	})

@@ -2,7 +2,7 @@
 // people's test data, and the tools that scripts/setup installs.
 //
 // A test whose need is missing is skipped, with the command that would bring
-// it. Under CI it fails instead.
+// it. Under CI it fails instead. Start with [Vectors] and [Tool].
 package testenv
 
 import (
@@ -20,7 +20,7 @@ func Root() string {
 	return filepath.Join(filepath.Dir(file), "..", "..")
 }
 
-// Missing ends the test for want of something.
+// Missing skips the test because something that it needs is absent, or fails it under CI.
 func Missing(t testing.TB, format string, args ...any) {
 	t.Helper()
 	if os.Getenv("CI") != "" {

@@ -1,8 +1,8 @@
 // Package forward gives one peer a loopback URL, for clients that cannot use a
 // Unix socket.
 //
-// A port has no owner: other users and web pages can reach it. So the URL
-// begins with a secret, and whatever looks like a browser is refused.
+// Other users and web pages can reach a loopback port. So the URL's path begins with
+// a secret, and a request that seems to come from a browser is refused. Start with [Listen].
 package forward
 
 import (
@@ -45,12 +45,12 @@ func Listen(address, peer string, socket *localapi.Client) (net.Listener, *Handl
 	if err != nil {
 		return nil, nil, fault.ListenFailed.Errorf("%w", err)
 	}
-	h := &Handler{
+	address = listener.Addr().String()
+	_, port, _ = net.SplitHostPort(address)
+	return listener, &Handler{
 		socket: socket, peer: origin.Origin{Scheme: "http", Authority: peer},
-		address: listener.Addr().String(), prefix: "/" + strings.ToLower(rand.Text()),
-	}
-	_, h.port, _ = net.SplitHostPort(h.address)
-	return listener, h, nil
+		address: address, port: port, prefix: "/" + strings.ToLower(rand.Text()),
+	}, nil
 }
 
 // URL is the peer's address for local clients. It is a secret.
@@ -89,7 +89,8 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	proxy.Relay(r.Context(), w, r, resp)
 }
 
-// prefixed relies on the daemon, which has made relative each URL that leads back to the peer.
+// prefixed adds the secret prefix to a relative URL. The daemon has already made every URL that
+// leads back to the peer relative.
 func (h *Handler) prefixed(url string) string {
 	if strings.HasPrefix(url, "/") {
 		return h.prefix + url
@@ -116,8 +117,9 @@ func (h *Handler) admit(r *http.Request) (string, error) {
 	return "/" + strings.TrimPrefix(rest, "/"), nil
 }
 
-// fromWebPage also knows an image or a link, for which a browser sends no
-// Origin. A page can learn the secret, as the Referer of a redirect.
+// fromWebPage reports whether a browser sent the request for a page. That includes an image or a
+// link, which has no Origin. The secret alone is not enough, because a page can learn it from the
+// Referer of a redirect.
 func fromWebPage(h http.Header) bool {
 	site := h.Get("Sec-Fetch-Site")
 	return h["Origin"] != nil || site != "" && site != "none"

@@ -5,7 +5,7 @@ import (
 	"strconv"
 )
 
-// answers are to the five questions that AIP asks of an audit token.
+// answers returns the answers to the five questions that AIP asks of an audit token.
 func (t view) answers() []Row {
 	return []Row{
 		row("Who authorized?", t.whoAuthorized()...),

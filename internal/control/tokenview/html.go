@@ -18,10 +18,12 @@ const maxIndent = 6
 // method of every library in the binary: a third of its size.
 type page struct{ strings.Builder }
 
-// markup is text of our own. Only a constant becomes one unasked.
+// markup is HTML of our own, which is not escaped. Go converts only a constant string to it
+// implicitly.
 type markup string
 
-// add escapes each string among the arguments, which stand only between tags.
+// add writes a line, and escapes each string among the arguments. They must be placed only between
+// tags.
 func (p *page) add(format markup, args ...any) {
 	for i, arg := range args {
 		if text, ok := arg.(string); ok {
@@ -66,7 +68,8 @@ func (r *Report) HTML(w io.Writer) error {
 		p.table(b.Rows)
 		p.add(`</li>`)
 	}
-	if p.add(`</ol>`); r.Names != nil {
+	p.add(`</ol>`)
+	if r.Names != nil {
 		p.add(`<h2>Names, as the agent that made this page knows them</h2>`)
 		p.table(r.Names)
 	}

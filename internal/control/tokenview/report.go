@@ -1,5 +1,6 @@
 // Package tokenview explains a verified AIP token to a person, as a tree for a
 // terminal or as one page. Both say the same, and neither holds the credential.
+// Start with [New].
 package tokenview
 
 import (
@@ -82,7 +83,8 @@ func New(token *localapi.Token, now time.Time) *Report {
 	return r
 }
 
-// rejections keep sound signatures from reading as a good result.
+// rejections returns a warning for each review that rejected the result, so that valid signatures
+// are not mistaken for a good result.
 func (t view) rejections() (warnings []string) {
 	reviews := t.Attestations
 	if t.Countersignature != nil {
@@ -123,7 +125,7 @@ func (t view) who(id string) string { return word(cmp.Or(t.Names[id], id)) }
 
 var plain = regexp.MustCompile(`^[\w.:/*@%+=-]+$`)
 
-// word quotes what could be read as part of the sentence around it.
+// word quotes text that could otherwise be read as part of the sentence around it.
 func word(s string) string {
 	if plain.MatchString(s) {
 		return s

@@ -1,4 +1,4 @@
-// Package redis runs Debian's redis-server for tests, on loopback.
+// Package redis runs Debian's redis-server for tests, on loopback. Begin with [Start].
 package redis
 
 import (

@@ -1,8 +1,10 @@
 // Package sidecar runs the real parley binary for tests, on loopback.
+// Call [Main] from TestMain, and then [New] for each agent.
 package sidecar
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -29,7 +31,8 @@ var binary string
 // Main is the TestMain of a package that uses sidecars. It builds the binary,
 // unless $PARLEY_BINARY names one.
 func Main(m *testing.M) {
-	if binary = os.Getenv("PARLEY_BINARY"); binary != "" {
+	binary = os.Getenv("PARLEY_BINARY")
+	if binary != "" {
 		m.Run()
 		return
 	}
@@ -123,10 +126,7 @@ func (s *Sidecar) StartAiling(flags ...string) {
 }
 
 func (s *Sidecar) launch(flags []string) {
-	listen := s.Status.Listen
-	if listen == "" {
-		listen = "127.0.0.1:0"
-	}
+	listen := cmp.Or(s.Status.Listen, "127.0.0.1:0")
 	s.daemon = s.Command(append([]string{"run", "--name", s.Name, "--listen", listen}, flags...)...)
 	s.daemon.Stderr = &s.output
 	require.NoError(s.t, s.daemon.Start())

@@ -1,5 +1,5 @@
-// Package surface holds what parley offers today against the record in api/ of
-// what it has promised.
+// Package surface compares what parley offers today with what api/ records as
+// promised. Its one function is [Check].
 package surface
 
 import (

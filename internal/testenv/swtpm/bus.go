@@ -80,7 +80,8 @@ func (b *Bus) serve(client net.Conn, path string) {
 	defer chip.Close()
 	for command := readMessage(client); command != nil; command = readMessage(client) {
 		code := tpm2.TPMCC(binary.BigEndian.Uint32(command[6:]))
-		if b.Commands.Add(1); signs(code) {
+		b.Commands.Add(1)
+		if signs(code) {
 			b.Signatures.Add(1)
 		}
 		response := (*b.hook.Load())(code, command, func() []byte {

@@ -1,4 +1,4 @@
-// Package swtpm runs a software TPM for tests, behind a Unix socket.
+// Package swtpm runs a software TPM for tests, behind a Unix socket. Start with [New].
 package swtpm
 
 import (
