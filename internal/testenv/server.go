@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"net"
 	"os/exec"
+	"path/filepath"
 	"testing"
 	"time"
 )
@@ -24,7 +25,8 @@ type Server struct {
 	exited chan struct{}
 }
 
-// Serve starts cmd, and waits until it listens at address. Its output is shown if the test fails.
+// Serve starts cmd, and waits until it listens at address, which is HOST:PORT or the absolute
+// path of a Unix socket. Its output is shown if the test fails.
 func Serve(t testing.TB, cmd *exec.Cmd, address string) *Server {
 	t.Helper()
 	var output bytes.Buffer
@@ -43,6 +45,10 @@ func Serve(t testing.TB, cmd *exec.Cmd, address string) *Server {
 			t.Logf("%s:\n%s", cmd.Path, &output)
 		}
 	})
+	network := "tcp"
+	if filepath.IsAbs(address) {
+		network = "unix"
+	}
 	for deadline := time.After(30 * time.Second); ; {
 		select {
 		case <-s.exited:
@@ -51,14 +57,14 @@ func Serve(t testing.TB, cmd *exec.Cmd, address string) *Server {
 			t.Fatalf("%s does not listen at %s", cmd.Path, address)
 		case <-time.After(10 * time.Millisecond):
 		}
-		if conn, err := net.Dial("tcp", address); err == nil {
+		if conn, err := net.Dial(network, address); err == nil {
 			conn.Close()
 			return s
 		}
 	}
 }
 
-// Stop kills the process, and waits for it.
+// Stop kills the process if it still runs, and waits for it.
 func (s *Server) Stop() {
 	_ = s.cmd.Process.Kill() // it may have ended
 	<-s.exited

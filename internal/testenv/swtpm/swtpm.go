@@ -3,13 +3,11 @@ package swtpm
 
 import (
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -26,7 +24,7 @@ type TPM struct {
 
 	t       testing.TB
 	dir     string
-	process *exec.Cmd
+	process *testenv.Server
 }
 
 // New starts a TPM that has no EK certificate.
@@ -56,10 +54,7 @@ func prepare(t testing.TB) *TPM {
 	dir, err := os.MkdirTemp("", "swtpm") // short enough for a socket
 	require.NoError(t, err)
 	s := &TPM{Path: filepath.Join(dir, "tpm.sock"), t: t, dir: dir}
-	t.Cleanup(func() {
-		s.Kill()
-		os.RemoveAll(dir)
-	})
+	t.Cleanup(func() { os.RemoveAll(dir) })
 	require.NoError(t, os.Mkdir(s.File("state"), 0o700))
 	return s
 }
@@ -70,24 +65,14 @@ func (s *TPM) File(name string) string { return filepath.Join(s.dir, name) }
 // Start turns the TPM on, and waits for it.
 func (s *TPM) Start() *TPM {
 	s.t.Helper()
-	s.process = exec.Command("swtpm", "socket", "--tpm2", "--tpmstate", "dir="+s.File("state"), "--flags", "not-need-init,startup-clear",
+	cmd := exec.Command("swtpm", "socket", "--tpm2", "--tpmstate", "dir="+s.File("state"), "--flags", "not-need-init,startup-clear",
 		"--server", "type=unixio,path="+s.Path, "--ctrl", "type=unixio,path="+s.Path+".ctrl")
-	require.NoError(s.t, s.process.Start())
-	require.Eventually(s.t, func() bool {
-		conn, err := net.Dial("unix", s.Path)
-		return err == nil && conn.Close() == nil
-	}, 30*time.Second, 5*time.Millisecond, "swtpm does not listen")
+	s.process = testenv.Serve(s.t, cmd, s.Path)
 	return s
 }
 
 // Kill cuts the power, if it is on.
-func (s *TPM) Kill() {
-	if s.process != nil {
-		_ = s.process.Process.Kill()
-		_ = s.process.Wait()
-		s.process = nil
-	}
-}
+func (s *TPM) Kill() { s.process.Stop() }
 
 // Replace puts a new chip behind the same socket.
 func (s *TPM) Replace() {
