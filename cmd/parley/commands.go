@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -10,6 +11,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/daemon"
 )
 
@@ -111,7 +113,7 @@ func addCommands(parent *cobra.Command, verbs ...*cobra.Command) {
 // durationFlag adds a flag whose default shows in help as 24h, and not as 24h0m0s.
 func durationFlag(cmd *cobra.Command, value *time.Duration, name string, byDefault time.Duration, usage string) {
 	cmd.Flags().DurationVar(value, name, byDefault, usage)
-	cmd.Flags().Lookup(name).DefValue = strings.NewReplacer("h0m0s", "h", "m0s", "m").Replace(byDefault.String())
+	cmd.Flags().Lookup(name).DefValue = config.Duration(byDefault).Short()
 }
 
 // arguments is cobra.RangeArgs with a message that shows the usage; most < 0 means any number.
@@ -153,11 +155,22 @@ func warnOfEmptyPaths(out *output, cmd *cobra.Command) {
 // seconds returns a duration flag in whole seconds, or nil if the flag was not given.
 func seconds(cmd *cobra.Command, name string, least time.Duration) (*int64, error) {
 	d, err := cmd.Flags().GetDuration(name)
-	if err != nil || !cmd.Flags().Changed(name) {
-		return nil, err
-	}
-	if d < least {
+	if cmd.Flags().Changed(name) && d < least {
 		return nil, usage(cmd, "--%s is at least %s", name, least)
 	}
-	return new(int64(d / time.Second)), nil
+	return ifGiven(cmd, name, int64(d/time.Second)), err
+}
+
+// ttlSeconds returns the flag --ttl in whole seconds, or 0 if the flag was not given.
+func ttlSeconds(cmd *cobra.Command) (int64, error) {
+	ttl, err := seconds(cmd, "ttl", time.Second)
+	return *cmp.Or(ttl, new(int64)), err
+}
+
+// ifGiven returns a flag's value if the flag was given, and otherwise nil.
+func ifGiven[T any](cmd *cobra.Command, name string, value T) *T {
+	if !cmd.Flags().Changed(name) {
+		return nil
+	}
+	return &value
 }

@@ -32,7 +32,7 @@ func logCommand(out *output, loc *locator) *cobra.Command {
 		Long: `Show who called what, with which decision. A refusal has the reason that the
 caller was not told.`,
 		Example: "  parley log\n  parley log -f\n  parley log --peer alice --refused --since 2h\n  parley log -n 0 --json",
-		RunE: func(cmd *cobra.Command, _ []string) error {
+		PreRunE: func(cmd *cobra.Command, _ []string) error {
 			if last < 0 || last > audit.MaxLast {
 				return fault.Usage.Errorf("--last is 0 to %d", audit.MaxLast).WithRemedy("`--last 0` shows all.")
 			}
@@ -40,10 +40,9 @@ caller was not told.`,
 			if filter.event != "" && !slices.Contains(audit.Events, filter.event) {
 				return usage(cmd, "--event: %q is not one of: %s", filter.event, strings.Join(audit.Events, ", "))
 			}
-			b, err := loc.backend(cmd.Context())
-			if err != nil {
-				return err
-			}
+			return nil
+		},
+		RunE: loc.withBackend(func(cmd *cobra.Command, b backend, _ []string) error {
 			for decision, err := range filter.decisions(cmd.Context(), b, last, follow) {
 				if cmd.Context().Err() != nil {
 					break
@@ -56,7 +55,7 @@ caller was not told.`,
 				}
 			}
 			return nil
-		},
+		}),
 	}
 	cmd.Flags().BoolVarP(&follow, "follow", "f", false, "go on with new decisions")
 	cmd.Flags().IntVarP(&last, "last", "n", 100, "show the last `N` decisions; 0 shows all")

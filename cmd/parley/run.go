@@ -85,10 +85,7 @@ func statusCommand(out *output, loc *locator) *cobra.Command {
 a problem.`,
 		Example: "  parley status\n  parley run & parley status --wait 10s",
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if wait <= 0 {
-				wait = noWait
-			}
-			client, err := loc.client(wait)
+			client, err := loc.client(cmp.Or(wait, noWait))
 			if err != nil {
 				return err
 			}

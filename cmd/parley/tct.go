@@ -82,14 +82,10 @@ agents that speak AIP, "parley token" does more.`,
 		Example: "  parley tct delegate bob --to carol --scope call --ttl 10m > carol.delegation",
 		Args:    arguments(1, 1),
 		PreRunE: noEmptyFlags,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			ttl, err := seconds(cmd, "ttl", time.Second)
-			if err != nil {
-				return err
-			}
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			grant.Peer = args[0]
-			if ttl != nil {
-				grant.TTLS = *ttl
+			if grant.TTLS, err = ttlSeconds(cmd); err != nil {
+				return err
 			}
 			client, err := loc.client(startingWait)
 			if err != nil {

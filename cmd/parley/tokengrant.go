@@ -1,8 +1,8 @@
 package main
 
 import (
+	"context"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -22,12 +22,7 @@ half an hour, and cannot be delegated or completed.`,
 		Example: `  parley token issue --to bob --scope tool:search,tool:email --budget 5 > bob.token
   parley token issue --to aip:web:acme.example/planner --scope 'tool:*' --ttl 10m --max-depth 1
   parley token issue --to bob --scope tool:search --compact`,
-		RunE: makingToken(in, out, loc, func(cmd *cobra.Command, client *localapi.Client, _ string) (*localapi.Token, error) {
-			if err := finishGrant(in, cmd, &grant); err != nil {
-				return nil, err
-			}
-			return client.IssueToken(cmd.Context(), grant)
-		}),
+		RunE: granting(in, out, loc, &grant, (*localapi.Client).IssueToken),
 	}
 	grantFlags(cmd, &grant)
 	cmd.Flags().BoolVar(&grant.Compact, "compact", false, "make a JWT for one hop, in place of a chain")
@@ -50,13 +45,7 @@ keeps its key. Calls through this daemon with that token are signed as it.`,
   parley token delegate @bob.token --ephemeral --context 'one search' --budget 0.10
   parley token delegate - --to dave --context 'search only' --policy @search.datalog`,
 		Args: arguments(1, 1),
-		RunE: makingToken(in, out, loc, func(cmd *cobra.Command, client *localapi.Client, token string) (*localapi.Token, error) {
-			grant.Token = token
-			if err := finishGrant(in, cmd, &grant); err != nil {
-				return nil, err
-			}
-			return client.DelegateToken(cmd.Context(), grant)
-		}),
+		RunE: granting(in, out, loc, &grant, (*localapi.Client).DelegateToken),
 	}
 	grantFlags(cmd, &grant)
 	cmd.Flags().BoolVar(&grant.Ephemeral, "ephemeral", false, "grant to a sub-agent, by default for five minutes")
@@ -79,25 +68,25 @@ func grantFlags(cmd *cobra.Command, g *localapi.Grant) {
 	f.BoolVar(&g.RequireProvenance, "require-provenance", false, "ask for the work to be recorded with \"token complete\"")
 }
 
-// finishGrant fills in what a flag cannot set directly.
-func finishGrant(in *input, cmd *cobra.Command, g *localapi.Grant) error {
-	ttl, err := seconds(cmd, "ttl", time.Second)
-	if err != nil {
-		return err
-	} else if ttl != nil {
-		g.TTLS = *ttl
-	}
-	if depth, _ := cmd.Flags().GetInt("max-depth"); cmd.Flags().Changed("max-depth") {
-		g.MaxDepth = &depth
-	}
-	if g.Policy, err = in.readArgument(g.Policy); err != nil {
-		return usage(cmd, "--policy: %w", err)
-	} else if g.Policy == "" && cmd.Flags().Changed("policy") {
-		return usage(cmd, "--policy is empty")
-	}
-	trimEach(g.Scope)
-	trimEach(g.Domains)
-	return nil
+// granting runs issue or delegate. It first fills in the parts of g that a flag cannot set directly.
+func granting(in *input, out *output, loc *locator, g *localapi.Grant,
+	grant func(*localapi.Client, context.Context, localapi.Grant) (*localapi.Token, error),
+) runner {
+	return makingToken(in, out, loc, func(cmd *cobra.Command, client *localapi.Client, token string) (_ *localapi.Token, err error) {
+		if g.TTLS, err = ttlSeconds(cmd); err != nil {
+			return nil, err
+		}
+		if g.Policy, err = in.readArgument(g.Policy); err != nil {
+			return nil, usage(cmd, "--policy: %w", err)
+		} else if g.Policy == "" && cmd.Flags().Changed("policy") {
+			return nil, usage(cmd, "--policy is empty")
+		}
+		depth, _ := cmd.Flags().GetInt("max-depth")
+		g.Token, g.MaxDepth = token, ifGiven(cmd, "max-depth", depth)
+		trimEach(g.Scope)
+		trimEach(g.Domains)
+		return grant(client, cmd.Context(), *g)
+	})
 }
 
 // trimEach removes spaces from each item, and the single quotes that stay around a list when no

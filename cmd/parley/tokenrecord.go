@@ -33,12 +33,7 @@ are revoked. Only the hash of FILE goes into the record.`,
 			if done.ResultHash, err = in.hashFile(result); err != nil {
 				return nil, usage(cmd, "--result: %w", err)
 			}
-			if cmd.Flags().Changed("tokens-used") {
-				done.TokensUsed = &used
-			}
-			if cmd.Flags().Changed("duration") {
-				done.DurationMS = new(duration.Milliseconds())
-			}
+			done.TokensUsed, done.DurationMS = ifGiven(cmd, "tokens-used", used), ifGiven(cmd, "duration", duration.Milliseconds())
 			return client.CompleteToken(cmd.Context(), token, done)
 		}),
 	}

@@ -26,12 +26,16 @@ func (d *Duration) UnmarshalText(text []byte) error {
 	return nil
 }
 
+// Short returns d as a person would write it: 24h, and not 24h0m0s.
+func (d Duration) Short() string {
+	return strings.NewReplacer("h0m0s", "h", "m0s", "m").Replace(time.Duration(d).String())
+}
+
 func (d Duration) checkRange(least, most time.Duration) error {
 	if time.Duration(d) >= least && time.Duration(d) <= most {
 		return nil
 	}
-	short := strings.NewReplacer("h0m0s", "h", "m0s", "m").Replace
-	return fmt.Errorf("choose between %s and %s", short(least.String()), short(most.String()))
+	return fmt.Errorf("choose between %s and %s", Duration(least).Short(), Duration(most).Short())
 }
 
 // A Size is a number of bytes, written as 1048576, 512KiB, 64MiB or 1GiB.

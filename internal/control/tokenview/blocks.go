@@ -5,8 +5,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
+	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/wire/capability"
 	"github.com/parley-agents/parley/localapi"
 )
@@ -96,7 +96,7 @@ func gaveUp(parent, h localapi.Hop) (lost []string) {
 		lost = append(lost, "budget: "+dollars(parent.BudgetUSD)+" → "+dollars(h.BudgetUSD))
 	}
 	if sooner := parent.ExpiresAt.Sub(h.ExpiresAt); sooner > 0 {
-		lost = append(lost, "time: ends "+span(sooner)+" sooner")
+		lost = append(lost, "time: ends "+config.Duration(sooner).Short()+" sooner")
 	}
 	if h.RequireProvenance && !parent.RequireProvenance {
 		lost = append(lost, "work without provenance")
@@ -108,11 +108,6 @@ func gaveUp(parent, h localapi.Hop) (lost []string) {
 		return []string{"(nothing)"}
 	}
 	return lost
-}
-
-// span writes 50m for 50m0s.
-func span(d time.Duration) string {
-	return strings.NewReplacer("h0m0s", "h", "m0s", "m").Replace(d.String())
 }
 
 func (t view) completion() []Row {
