@@ -64,6 +64,36 @@ func (c *Client) Verify(ctx context.Context, req Request) (*Headers, error) {
 	return call[Headers](ctx, c, http.MethodPost, "/v1/verify", req)
 }
 
+// Doctor has the daemon check itself and all that it depends on.
+func (c *Client) Doctor(ctx context.Context) (*Diagnosis, error) {
+	return call[Diagnosis](ctx, c, http.MethodPost, "/v1/doctor", nil)
+}
+
+// Ready reports why a call might fail now, through a fault on this side.
+func (c *Client) Ready(ctx context.Context) error {
+	_, err := call[struct{}](ctx, c, http.MethodGet, "/v1/ready", nil)
+	return err
+}
+
+// Explain examines a request's signature, and does not spend its nonce.
+func (c *Client) Explain(ctx context.Context, saved SavedRequest) (*Explanation, error) {
+	return call[Explanation](ctx, c, http.MethodPost, "/v1/explain", saved)
+}
+
+// RotateRoot replaces the root key with one that the old key names as its successor.
+func (c *Client) RotateRoot(ctx context.Context, key RootKey) (*Rotated, error) {
+	return call[Rotated](ctx, c, http.MethodPost, "/v1/id/rotate", key)
+}
+
+// Services returns how the agent signs for each configured service.
+func (c *Client) Services(ctx context.Context) ([]Service, error) {
+	list, err := call[ServiceList](ctx, c, http.MethodGet, "/v1/services", nil)
+	if err != nil {
+		return nil, err
+	}
+	return list.Services, nil
+}
+
 // Log yields the last decisions, oldest first, or all that are kept if last is
 // 0. With follow it goes on until ctx ends. An error is the last thing yielded.
 func (c *Client) Log(ctx context.Context, last int, follow bool) iter.Seq2[Decision, error] {

@@ -193,6 +193,104 @@ type Headers struct {
 	Headers map[string]string `json:"headers"`
 }
 
+// A Diagnosis is what is wrong with a sidecar, and what is weaker than it could be.
+type Diagnosis struct {
+	Checks []Check      `json:"checks"`
+	Weaker []WeakerMode `json:"weaker"`
+	// Warnings are signs that a guard is missing by mistake. They fail no check.
+	Warnings []Error `json:"warnings"`
+}
+
+// A Check is one finding. Code and Remedy are set unless it is OK.
+type Check struct {
+	Name   string `json:"name"`
+	OK     bool   `json:"ok"`
+	Code   string `json:"code,omitempty"`
+	Detail string `json:"detail"`
+	Remedy string `json:"remedy,omitempty"`
+}
+
+// A WeakerMode is a setting that is on, and gives up a protection.
+type WeakerMode struct {
+	Setting string `json:"setting"`
+	Where   string `json:"where"`
+	GivesUp string `json:"gives_up"`
+}
+
+// A SavedRequest is a signed request to explain.
+type SavedRequest struct {
+	Request Request `json:"request"`
+	// Origin is where it was sent. The default is the daemon's own.
+	Origin string `json:"origin,omitempty"`
+	// At is the time to judge it by. The default is now.
+	At time.Time `json:"at,omitzero"`
+}
+
+// An Explanation has the result of each step of verifying a signature. It says nothing of what the
+// signer may do. Its texts may quote an unauthenticated caller.
+type Explanation struct {
+	// Valid is set if no step failed.
+	Valid  bool      `json:"valid"`
+	Origin string    `json:"origin"`
+	At     time.Time `json:"at"`
+	Scheme string    `json:"scheme,omitempty"`
+	// Signer is set if the signature is its key's, and Issuer and Subject if they were verified.
+	Signer  string `json:"signer,omitempty"`
+	Issuer  string `json:"issuer,omitempty"`
+	Subject string `json:"subject,omitempty"`
+	Steps   []Step `json:"steps"`
+	// Base is the text that the signature must be over.
+	Base string `json:"base,omitempty"`
+}
+
+// A Step is one of "clock", "coverage", "digest", "key", "signature" and "replay".
+type Step struct {
+	Name string `json:"name"`
+	// Outcome is "passed", "failed" or "skipped".
+	Outcome string `json:"outcome"`
+	Code    string `json:"code,omitempty"`
+	Detail  string `json:"detail,omitempty"`
+}
+
+// A RootKey describes a new root key. What it leaves out is as the old key has it.
+type RootKey struct {
+	// Key is "file" or "tpm".
+	Key string `json:"key,omitempty"`
+	// Alg is "ed25519" or "p256".
+	Alg string `json:"alg,omitempty"`
+	// TPM is the path of the device, or of a simulator's socket.
+	TPM string `json:"tpm,omitempty"`
+}
+
+// Rotated is the agent's identity under its new root key.
+type Rotated struct {
+	Identity
+	// Told has the peers that shook hands with the new key, and Unreached the
+	// others that have an endpoint.
+	Told      []string `json:"told"`
+	Unreached []string `json:"unreached"`
+}
+
+// A Service is an outside service, with what its operator needs to recognise the agent.
+type Service struct {
+	URL string `json:"url"`
+	// Sign is the profile, such as jkt-jwt or web-bot-auth.
+	Sign string `json:"sign"`
+	// JKT is the thumbprint of the durable key behind the signatures.
+	JKT string `json:"jkt"`
+	// KnownAs is a thumbprint URN, an origin or a tenant's key id; or, with Subject,
+	// an agent token's issuer. It is empty where a provider names the agent.
+	KnownAs string `json:"known_as,omitempty"`
+	Subject string `json:"subject,omitempty"`
+	// PublicKeyBase64 is for a tenant's key registry.
+	PublicKeyBase64 string `json:"public_key_base64,omitempty"`
+}
+
+// A ServiceList has the services of the configuration.
+type ServiceList struct {
+	Services []Service `json:"services"`
+}
+
 // An Error is a refusal, from this daemon or from a peer's.
 type Error struct {
 	// Code is stable, and docs/errors.md lists each.

@@ -213,6 +213,17 @@ func (c *Config) Check() error {
 	)
 }
 
+func (c *Config) checkAIP() error {
+	if c.MinimumPolicyProfile == "advanced" && !c.AdvancedPolicy {
+		return yamlfile.At("minimum_policy_profile", errors.New("no chained token could pass; set advanced_policy too"))
+	}
+	return firstOf(
+		yamlfile.At("minimum_policy_profile", oneOf(c.MinimumPolicyProfile, "simple", "standard", "advanced")),
+		yamlfile.At("private_hosts", normalizeHosts(c.PrivateHosts, origin.Origin.Hostname)),
+		yamlfile.At("token_hosts", normalizeHosts(c.TokenHosts, func(o origin.Origin) string { return o.Authority })),
+	)
+}
+
 func checkListen(address string) error {
 	if address == "" {
 		return nil

@@ -113,6 +113,19 @@ func (p *Peer) checkMutualAuth() error {
 	return nil
 }
 
+// checkMutualAuth makes sure that the certificate check for an endpoint is one
+// for the identity's domain.
+func checkMutualAuth(id identity.AIP, endpoint origin.Origin) error {
+	domain, _, err := origin.Split(id.DocumentURL())
+	if err != nil {
+		return errors.New("mutual authentication needs an aip:web identity")
+	}
+	if endpoint.Scheme != "https" || endpoint.Hostname() != domain.Hostname() {
+		return fmt.Errorf("for mutual authentication, %s must be https on the domain of %s", endpoint, id)
+	}
+	return nil
+}
+
 // normalize parses an optional value, which may have been pasted, and replaces it with its
 // canonical form.
 func normalize[T fmt.Stringer](text *string, parse func(string) (T, error)) error {

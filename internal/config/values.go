@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/parley-agents/parley/delegation"
 	"github.com/parley-agents/parley/internal/wire/origin"
 )
 
@@ -55,6 +56,33 @@ func (s *Size) UnmarshalText(text []byte) error {
 		return errors.New("a size is at most 1024GiB")
 	}
 	*s = Size(n << shift)
+	return nil
+}
+
+// A Cost is written in dollars, such as 0.25. A part of a cent counts as a whole one.
+type Cost delegation.USD
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (c *Cost) UnmarshalText(text []byte) error {
+	cents, err := delegation.ParseUSD(string(text))
+	if err != nil {
+		return fmt.Errorf("%.32q is not an amount of dollars such as 0.25", text)
+	}
+	if _, fraction, _ := strings.Cut(string(text), "."); len(strings.TrimRight(fraction, "0")) > 2 {
+		cents++
+	}
+	*c = Cost(cents)
+	return nil
+}
+
+func normalizeHosts(hosts []string, spell func(origin.Origin) string) error {
+	for i, host := range hosts {
+		o, err := origin.New("https", host)
+		if err != nil {
+			return err
+		}
+		hosts[i] = spell(o)
+	}
 	return nil
 }
 
