@@ -40,7 +40,8 @@ func (r *reader) next() (io.Reader, error) {
 	r.sized = io.LimitedReader{R: r.Reader}
 	var body io.Reader = &r.sized
 	for err == nil {
-		if line, err = r.ReadSlice('\n'); len(line) <= len("\r\n") {
+		line, err = r.ReadSlice('\n')
+		if len(line) <= len("\r\n") {
 			break
 		}
 		name, value, _ := bytes.Cut(line, []byte(":"))
@@ -60,7 +61,8 @@ func (r *reader) whole(buffer *bytes.Buffer) error {
 		return err
 	}
 	buffer.Reset()
-	if _, err = buffer.ReadFrom(body); err == nil && body != &r.sized {
+	_, err = buffer.ReadFrom(body)
+	if err == nil && body != &r.sized {
 		_, err = r.Discard(len("\r\n")) // the end of an empty trailer
 	}
 	return err

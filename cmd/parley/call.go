@@ -135,7 +135,8 @@ func newRequest(ctx context.Context, in *input, target string, f callFlags) (*ht
 	req.URL = to.URL(path)
 	for _, line := range f.headers {
 		name, value, ok := strings.Cut(line, ":")
-		if value = strings.TrimSpace(value); !ok || !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
+		value = strings.TrimSpace(value)
+		if !ok || !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
 			return nil, errors.New("a header is written 'Name: value'")
 		}
 		req.Header.Add(name, value)

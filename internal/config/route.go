@@ -188,7 +188,8 @@ func checkRoutes(routes []Route) error {
 func readCards(routes []Route, read fileReader) (err error) {
 	for i := range routes {
 		if r := &routes[i]; r.Card != "" {
-			if r.CardJSON, _, err = read(r.Card); err == nil {
+			r.CardJSON, _, err = read(r.Card)
+			if err == nil {
 				err = strictjson.Check(r.CardJSON, strictjson.MaxDepth)
 			}
 			if err != nil {

@@ -136,7 +136,8 @@ func (b *bridge) dispatch(line []byte) {
 // takeTurn returns a channel that closes when a message may be sent. If holds is set, later
 // messages wait until done is called.
 func (b *bridge) takeTurn(holds bool) (turn <-chan struct{}, done func()) {
-	if turn = b.turn; !holds {
+	turn = b.turn
+	if !holds {
 		return turn, func() {}
 	}
 	next := make(chan struct{})

@@ -152,13 +152,14 @@ func (u *upstream) acquire(ctx context.Context, t processSpec, withSession bool)
 func (p *Pool) findOrStart(t processSpec, session string, limit int) (s, evicted *server, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if s = p.find(t, session); s != nil {
+	if s := p.find(t, session); s != nil {
 		return s, nil, nil
 	} else if p.closed {
 		return nil, nil, errStopped
 	}
 	if own, full := p.quota(t.caller.Sponsor); full {
-		if evicted = idlest(own); evicted == nil {
+		evicted = idlest(own)
+		if evicted == nil {
 			return nil, nil, fault.RateLimited.Errorf("no more processes may run for this caller")
 		}
 		evicted.stop(errIdle)
