@@ -9,7 +9,6 @@ import (
 
 	"github.com/oasisprotocol/curve25519-voi/curve"
 	"github.com/oasisprotocol/curve25519-voi/curve/scalar"
-	voi "github.com/oasisprotocol/curve25519-voi/primitives/ed25519"
 	"github.com/stretchr/testify/require"
 	"pgregory.net/rapid"
 )
@@ -19,7 +18,7 @@ func reduced(wide []byte) *scalar.Scalar {
 	return n
 }
 
-// drawScalar favours the bytes that make a digit carry.
+// drawScalar favours bytes at the edges of their range.
 func drawScalar(t *rapid.T) *scalar.Scalar {
 	return reduced(rapid.SliceOfN(rapid.OneOf(rapid.Byte(), rapid.SampledFrom([]byte{0, 0x20, 0x82, 0xff})), 0, 64).Draw(t, "scalar"))
 }
@@ -31,31 +30,30 @@ func point(n *scalar.Scalar, torsion int) []byte {
 	return encoded
 }
 
-func TestATableMultipliesAsTheLibraryDoes(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
-		n, sum := drawScalar(t), curve.NewEdwardsPoint().Identity()
-		baseTable().addMultiple(sum, n)
-		got, _ := sum.MarshalBinary()
-		require.Equal(t, point(n, 0), got)
-	})
+func hasSmallOrder(encoded []byte) bool {
+	var p curve.EdwardsPoint
+	return p.UnmarshalBinary(encoded) == nil && p.IsSmallOrder()
 }
 
-// Verifiers part ways over points of small or mixed order, and an S that is not reduced.
-func TestATableDecidesAsTheLibrariesDo(t *testing.T) {
+// Ed25519 libraries disagree about points of small or mixed order, and about an S that
+// is not reduced. We accept what crypto/ed25519 accepts, unless R has small order.
+func TestEd25519IsStrict(t *testing.T) {
 	order, _ := new(big.Int).SetString("1000000000000000000000000000000014def9dea2f79cd65812631a5cf5d3ed", 16)
 	decided := map[bool]int{}
 	rapid.Check(t, func(t *rapid.T) {
 		secret := drawScalar(t)
 		key := point(secret, rapid.IntRange(0, 7).Draw(t, "key's torsion"))
-		if checkEd25519(key) != nil {
+		public, err := FromCrypto(ed25519.PublicKey(key))
+		require.Equal(t, hasSmallOrder(key), err != nil)
+		if err != nil {
 			return
 		}
-		table, message := newKeyTable(string(key)), rapid.SliceOf(rapid.Byte()).Draw(t, "message")
+		verifier, message := public.Verifier(), rapid.SliceOf(rapid.Byte()).Draw(t, "message")
 		agree := func(signature []byte) {
-			got := table.verify(string(key), message, signature)
-			require.Equal(t, voi.VerifyWithOptions(key, message, signature, strict), got, "%x", signature)
-			require.False(t, got && !ed25519.Verify(key, message, signature))
-			decided[got]++
+			want := ed25519.Verify(key, message, signature) && !hasSmallOrder(signature[:32])
+			require.Equal(t, want, public.Verify(message, signature), "%x", signature)
+			require.Equal(t, want, verifier.Verify(message, signature), "%x", signature)
+			decided[want]++
 		}
 		for torsion := range 8 {
 			for _, nonce := range []*scalar.Scalar{drawScalar(t), scalar.New()} {
@@ -81,29 +79,31 @@ func TestATableDecidesAsTheLibrariesDo(t *testing.T) {
 	require.Positive(t, decided[true])
 }
 
-func TestABusyKeyEarnsATable(t *testing.T) {
-	key, err := Generate(Ed25519)
-	require.NoError(t, err)
-	other, err := Generate(Ed25519)
-	require.NoError(t, err)
-	signature, err := key.Sign([]byte("owls"))
-	require.NoError(t, err)
-	for range 20 * tableOdds {
-		require.True(t, key.public.Verify([]byte("owls"), signature))
-	}
-	_, earned := keyTables.Get(key.public.raw)
-	require.True(t, earned)
-	require.False(t, key.public.Verify([]byte("owl"), signature))
-	require.False(t, other.public.Verify([]byte("owls"), signature))
-}
-
-func FuzzTableVerify(f *testing.F) {
+func FuzzEd25519Verify(f *testing.F) {
 	secret := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
-	key := []byte(secret[32:])
-	table := newKeyTable(string(key))
+	key, err := FromCrypto(secret.Public())
+	require.NoError(f, err)
+	verifier := key.Verifier()
 	f.Add([]byte("owls"), ed25519.Sign(secret, []byte("owls")))
 	f.Fuzz(func(t *testing.T, message, signature []byte) {
-		require.Equal(t, voi.VerifyWithOptions(key, message, signature, strict), table.verify(string(key), message, signature))
-		require.True(t, table.verify(string(key), message, ed25519.Sign(secret, message)))
+		valid := key.Verify(message, signature)
+		require.Equal(t, valid, verifier.Verify(message, signature))
+		require.False(t, valid && !ed25519.Verify(secret.Public().(ed25519.PublicKey), message, signature))
+		require.True(t, verifier.Verify(message, ed25519.Sign(secret, message)))
 	})
+}
+
+func BenchmarkEd25519Verify(b *testing.B) {
+	secret := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
+	key, err := FromCrypto(secret.Public())
+	require.NoError(b, err)
+	message := make([]byte, 279)
+	signature := ed25519.Sign(secret, message)
+	for name, verify := range map[string]func(_, _ []byte) bool{"key": key.Verify, "verifier": key.Verifier().Verify} {
+		b.Run(name, func(b *testing.B) {
+			for b.Loop() {
+				verify(message, signature)
+			}
+		})
+	}
 }

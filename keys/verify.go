@@ -6,13 +6,15 @@ import (
 	"crypto/rsa"
 	_ "crypto/sha512" // for ES384 and the longer RSA hashes
 	"math/big"
+
+	voi "github.com/oasisprotocol/curve25519-voi/primitives/ed25519"
 )
 
-// Verify reports whether signature is k's over message. Both values of an
-// ECDSA signature's s verify, so signature bytes identify nothing.
+// Verify reports whether signature is k's signature of message. Anyone can turn
+// an ECDSA signature into a second valid one, so do not use its bytes to detect a replay.
 func (k PublicKey) Verify(message, signature []byte) bool {
 	if k.alg == Ed25519 {
-		return verifyEd25519(k.raw, message, signature)
+		return voi.VerifyWithOptions([]byte(k.raw), message, signature, strict)
 	}
 	return k.Verifier().Verify(message, signature)
 }
@@ -23,16 +25,22 @@ type Verifier struct {
 	parsed crypto.PublicKey
 }
 
-// Verifier does once the work that Verify would repeat.
-func (k PublicKey) Verifier() *Verifier { return &Verifier{k, k.Crypto()} }
+// Verifier decodes k once, which [PublicKey.Verify] does for every signature.
+func (k PublicKey) Verifier() *Verifier {
+	if k.alg == Ed25519 {
+		expanded, _ := voi.NewExpandedPublicKey([]byte(k.raw)) // FromCrypto has checked the point
+		return &Verifier{k, expanded}
+	}
+	return &Verifier{k, k.Crypto()}
+}
 
 // Public returns the key that v was made from.
 func (v *Verifier) Public() PublicKey { return v.key }
 
 // Verify is [PublicKey.Verify].
 func (v *Verifier) Verify(message, signature []byte) bool {
-	if v.key.alg == Ed25519 {
-		return verifyEd25519(v.key.raw, message, signature)
+	if key, ok := v.parsed.(*voi.ExpandedPublicKey); ok {
+		return voi.VerifyExpandedWithOptions(key, message, signature, strict)
 	}
 	a := algorithms[v.key.alg]
 	if a.hash == 0 {
