@@ -62,6 +62,7 @@ var (
 )
 
 // parseSignatureField also reads unpadded base64url, which Python's aauth sends.
+// Only the alphabet has to be changed, because sfv adds any missing padding.
 func parseSignatureField(lines []string) (sfv.Dictionary, error) {
 	dict, err := sfv.Parse(lines)
 	if err == nil {
@@ -71,10 +72,7 @@ func parseSignatureField(lines []string) (sfv.Dictionary, error) {
 	if len(text) > sfv.MaxSize {
 		return nil, err
 	}
-	return sfv.Parse([]string{unpaddedBytes.ReplaceAllStringFunc(text, func(match string) string {
-		digits := toStandard.Replace(match[2 : len(match)-1])
-		return "=:" + digits + "==="[:-len(digits)&3] + ":"
-	})})
+	return sfv.Parse([]string{unpaddedBytes.ReplaceAllStringFunc(text, toStandard.Replace)})
 }
 
 func (s *Signature) readInput(input sfv.Item) (err error) {
