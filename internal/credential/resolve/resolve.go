@@ -4,7 +4,6 @@ package resolve
 
 import (
 	"context"
-	"sync"
 	"time"
 
 	"github.com/parley-agents/parley/identity"
@@ -29,28 +28,22 @@ type Resolver struct {
 	get     func(url string) ([]byte, error)
 	archive Archive
 	now     func() time.Time
-
-	mu      sync.Mutex // makes one entry for each identity
-	entries *cache.Cache[identity.AIP, *cache.Expiring[result]]
+	entries cache.Group[identity.AIP, result]
 }
 
 type result struct {
 	document *manifest.IdentityDocument
-	came     time.Time
-	err      error
+	fetched  time.Time
 }
 
 // New returns a resolver that fetches with get, and notes each key in archive.
 func New(get func(url string) ([]byte, error), archive Archive, now func() time.Time) *Resolver {
-	return &Resolver{get: get, archive: archive, now: now, entries: cache.New[identity.AIP, *cache.Expiring[result]](maxDocuments)}
+	return &Resolver{get: get, archive: archive, now: now, entries: cache.NewGroup[identity.AIP, result](maxDocuments, now)}
 }
 
 // Document returns the verified document of an aip:web identity.
 func (r *Resolver) Document(ctx context.Context, id identity.AIP) (*manifest.IdentityDocument, error) {
 	got, err := r.entry(id).Get(ctx)
-	if err == nil {
-		err = got.err
-	}
 	if err != nil {
 		return nil, fault.AIPIdentityUnresolvable.Errorf("%s: %w", id.DocumentURL(), err)
 	}
@@ -64,31 +57,17 @@ func (r *Resolver) Refresh(ctx context.Context, id identity.AIP) bool {
 	e := r.entry(id)
 	e.Renew(ctx, refreshEvery)
 	got, ok := e.Peek()
-	return ok && got.err == nil && r.now().Sub(got.came) < justNow
+	return ok && r.now().Sub(got.fetched) < justNow
 }
 
 func (r *Resolver) entry(id identity.AIP) *cache.Expiring[result] {
-	if e, ok := r.entries.Get(id); ok {
-		return e
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if e, ok := r.entries.Get(id); ok {
-		return e
-	}
-	var e *cache.Expiring[result]
-	e = cache.NewExpiring(r.now, func(now time.Time) (result, time.Time, error) {
+	return r.entries.Of(id, func(now time.Time) (result, time.Time, error) {
 		document, err := r.fetch(id)
-		if err == nil {
-			return result{document: document, came: r.now()}, earlier(now.Add(documentLife), document.Expires), nil
+		if err != nil {
+			return result{}, now, cache.RememberFailure(err, failureLife)
 		}
-		if held, ok := e.Peek(); ok && held.err == nil {
-			return result{}, now, err // the document that we hold serves out its time
-		}
-		return result{err: err}, r.now().Add(failureLife), nil
+		return result{document, r.now()}, now.Add(min(documentLife, document.Expires.Sub(now))), nil
 	})
-	r.entries.Put(id, e)
-	return e
 }
 
 func (r *Resolver) fetch(id identity.AIP) (*manifest.IdentityDocument, error) {
@@ -106,11 +85,4 @@ func (r *Resolver) fetch(id identity.AIP) (*manifest.IdentityDocument, error) {
 	// A call does not need the archive, so it does not fail with it.
 	_ = r.archive.Note(document, r.now())
 	return document, nil
-}
-
-func earlier(a, b time.Time) time.Time {
-	if b.Before(a) {
-		return b
-	}
-	return a
 }

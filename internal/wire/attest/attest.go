@@ -13,7 +13,6 @@ import (
 	"crypto/sha256"
 	"crypto/x509"
 	"strconv"
-	"sync"
 	"time"
 
 	"github.com/parley-agents/parley/internal/base/b64"
@@ -57,12 +56,10 @@ type Fetch func(url string, ocspRequest []byte) ([]byte, error)
 
 // A Verifier is safe for concurrent use.
 type Verifier struct {
-	policy Policy
-	now    func() time.Time
-	fetch  Fetch
-
-	adding  sync.Mutex
-	sources *cache.Cache[source, *cache.Expiring[*status]]
+	policy  Policy
+	now     func() time.Time
+	fetch   Fetch
+	sources cache.Group[source, *status]
 }
 
 // NewVerifier returns a verifier with an empty cache.
@@ -70,7 +67,7 @@ func NewVerifier(policy Policy, now func() time.Time, fetch Fetch) *Verifier {
 	if policy.CacheTime == 0 {
 		policy.CacheTime = DefaultCacheTime
 	}
-	return &Verifier{policy: policy, now: now, fetch: fetch, sources: cache.New[source, *cache.Expiring[*status]](maxSources)}
+	return &Verifier{policy: policy, now: now, fetch: fetch, sources: cache.NewGroup[source, *status](maxSources, now)}
 }
 
 // A Binding is the key that an envelope must be about, and the claims of the

@@ -32,8 +32,6 @@ type status struct {
 	// A CRL may speak of one kind of certificate alone.
 	onlyCAs, onlyLeaves bool
 	until               time.Time
-	// err is why the source said nothing usable.
-	err error
 }
 
 // checkRevocation asks about each certificate below the root, from the top, so
@@ -67,9 +65,9 @@ func (v *Verifier) checkRevocation(ctx context.Context, path []*x509.Certificate
 func (v *Verifier) ask(ctx context.Context, cert, issuer *x509.Certificate) (_ *status, via string, _ error) {
 	var reasons []string
 	for _, from := range sourcesOf(cert, issuer) {
-		s, err := v.cached(from, cert, issuer).Get(ctx)
-		if err == nil {
-			err = s.speaksOf(cert)
+		s, err := v.statusAt(ctx, from, cert, issuer)
+		if err == nil && (s.onlyCAs && !cert.IsCA || s.onlyLeaves && cert.IsCA) {
+			err = errors.New("the CRL is for another kind of certificate")
 		}
 		if err == nil {
 			return s, from.via, nil
@@ -80,13 +78,6 @@ func (v *Verifier) ask(ctx context.Context, cert, issuer *x509.Certificate) (_ *
 		return nil, "", errors.New(strings.Join(reasons, "; "))
 	}
 	return nil, "", nil
-}
-
-func (s *status) speaksOf(cert *x509.Certificate) error {
-	if s.onlyCAs && !cert.IsCA || s.onlyLeaves && cert.IsCA {
-		return errors.New("the CRL is for another kind of certificate")
-	}
-	return s.err
 }
 
 func sourcesOf(cert, issuer *x509.Certificate) (list []source) {
@@ -100,28 +91,16 @@ func sourcesOf(cert, issuer *x509.Certificate) (list []source) {
 	return list
 }
 
-// cached returns the one value for a source, which all who ask share.
-func (v *Verifier) cached(from source, cert, issuer *x509.Certificate) *cache.Expiring[*status] {
-	v.adding.Lock()
-	defer v.adding.Unlock()
-	value, ok := v.sources.Get(from)
-	if ok {
-		return value
-	}
-	value = cache.NewExpiring(v.now, func(now time.Time) (*status, time.Time, error) {
+// statusAt returns what a source says, from the cache if possible.
+func (v *Verifier) statusAt(ctx context.Context, from source, cert, issuer *x509.Certificate) (*status, error) {
+	return v.sources.Of(from, func(now time.Time) (*status, time.Time, error) {
 		s, err := v.load(from, cert, issuer)
-		if err == nil {
-			s.until = earlier(s.until, now.Add(v.policy.CacheTime))
-			return s, s.until, nil
+		if err != nil {
+			return nil, now, cache.RememberFailure(err, retryAfter)
 		}
-		if old, ok := value.Peek(); ok && old.err == nil {
-			return nil, time.Time{}, err // the old answer serves out its time
-		}
-		// A failure is kept too, so that a source that is down is not asked on every call.
-		return &status{err: err}, v.now().Add(retryAfter), nil
-	})
-	v.sources.Put(from, value)
-	return value
+		s.until = earlier(s.until, now.Add(v.policy.CacheTime))
+		return s, s.until, nil
+	}).Get(ctx)
 }
 
 func (v *Verifier) load(from source, cert, issuer *x509.Certificate) (*status, error) {
