@@ -12,6 +12,7 @@ import (
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/credential/jwks"
 	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/jws"
@@ -42,7 +43,7 @@ type Issuers struct {
 // An issuer's fields are guarded by its Issuers' lock.
 type issuer struct {
 	anchor *config.Anchor
-	keys   jws.KeySet
+	keys   jwks.KeySet
 	life   time.Duration // of the keys, from when they were fetched
 	// err is that of the last fetch.
 	err error
@@ -97,7 +98,7 @@ func (r *Issuers) checkSignature(ctx context.Context, s *trust.Snapshot, anchor 
 
 // keys returns what may be used now, and the fetch that is under way. It begins
 // one if that is due; missed says that a token found no key.
-func (r *Issuers) keys(s *trust.Snapshot, anchor *config.Anchor, missed bool) (jws.KeySet, <-chan struct{}) {
+func (r *Issuers) keys(s *trust.Snapshot, anchor *config.Anchor, missed bool) (jwks.KeySet, <-chan struct{}) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	i, now := r.issuer(anchor), r.now()
@@ -129,7 +130,7 @@ func (r *Issuers) issuer(anchor *config.Anchor) *issuer {
 	if i == nil || i.anchor != anchor && !sameSource(i.anchor, anchor) {
 		i = &issuer{}
 		for _, k := range anchor.Keys {
-			i.keys = append(i.keys, jws.Key{Key: k.Key})
+			i.keys = append(i.keys, jwks.Key{Key: k.Key})
 		}
 		r.byIssuer[anchor.Issuer] = i
 	}
@@ -146,7 +147,7 @@ func (r *Issuers) fetch(cfg *config.Config, i *issuer, anchor *config.Anchor) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	// A set with no keys is the provider's word that it has withdrawn them all.
-	if i.err = err; err == nil || errors.Is(err, jws.ErrNoKeys) {
+	if i.err = err; err == nil || errors.Is(err, jwks.ErrNoKeys) {
 		i.keys, i.life, i.fetched = keys, life, r.now()
 	}
 	close(i.fetching)

@@ -11,8 +11,8 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/strictjson"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/credential/jwks"
 	"github.com/parley-agents/parley/internal/net/fetch"
-	"github.com/parley-agents/parley/internal/wire/jws"
 )
 
 // A provider is where an issuer's documents are fetched.
@@ -80,7 +80,7 @@ func (p provider) discover(ctx context.Context) (*document, error) {
 
 // keys tries aitp-keys only where there is no valid discovery document. It also
 // returns how long the keys may serve if no later fetch succeeds.
-func (p provider) keys(ctx context.Context, now time.Time) (jws.KeySet, time.Duration, error) {
+func (p provider) keys(ctx context.Context, now time.Time) (jwks.KeySet, time.Duration, error) {
 	url := p.anchor.JWKSURI
 	if url == "" {
 		d, err := p.discover(ctx)
@@ -99,7 +99,7 @@ func (p provider) keys(ctx context.Context, now time.Time) (jws.KeySet, time.Dur
 	if err != nil {
 		return nil, 0, err
 	}
-	set, err := jws.ParseKeySet(raw)
+	set, err := jwks.ParseKeySet(raw)
 	if err != nil {
 		return nil, 0, fmt.Errorf("%.200s: %w", url, err)
 	}
@@ -107,15 +107,15 @@ func (p provider) keys(ctx context.Context, now time.Time) (jws.KeySet, time.Dur
 }
 
 // aitpKeys reads keys that are JWKs, or are written as in a trust anchor.
-func (d *document) aitpKeys(now time.Time) (jws.KeySet, time.Duration, error) {
+func (d *document) aitpKeys(now time.Time) (jwks.KeySet, time.Duration, error) {
 	if d.ExpiresAt <= now.Unix() {
 		return nil, 0, errors.New("aitp-keys has expired")
 	}
-	set, err := jws.ParseKeySet(d.raw)
+	set, err := jwks.ParseKeySet(d.raw)
 	for _, raw := range d.Keys[:min(len(d.Keys), 16)] {
 		var key config.AnchorKey
 		if raw.Kind() == '"' && strictjson.Unmarshal(raw, &key) == nil {
-			set, err = append(set, jws.Key{Key: key.Key}), nil
+			set, err = append(set, jwks.Key{Key: key.Key}), nil
 		}
 	}
 	return set, time.Duration(min(d.ExpiresAt-now.Unix(), int64(maxOutage.Seconds()))) * time.Second, err

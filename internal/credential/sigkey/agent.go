@@ -11,6 +11,7 @@ import (
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/base/strictjson"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/credential/jwks"
 	"github.com/parley-agents/parley/internal/wire/attest"
 	"github.com/parley-agents/parley/internal/wire/jws"
 	"github.com/parley-agents/parley/keys"
@@ -147,10 +148,10 @@ func (r *Resolver) agent(ctx context.Context, q Query) (*Key, error) {
 
 // issuerKeys returns the keys that the operator wrote for a token's issuer, or
 // else those that it publishes, of which wanted should accept one.
-func (r *Resolver) issuerKeys(ctx context.Context, q Query, t *AgentToken, wanted func(jws.KeySet) bool) (set jws.KeySet, err error) {
+func (r *Resolver) issuerKeys(ctx context.Context, q Query, t *AgentToken, wanted func(jwks.KeySet) bool) (set jwks.KeySet, err error) {
 	if anchor := q.Trust.Anchor(t.Binding.Issuer); anchor != nil && anchor.Keys != nil {
 		for _, k := range anchor.Keys {
-			set = append(set, jws.Key{Key: k.Key})
+			set = append(set, jwks.Key{Key: k.Key})
 		}
 		wanted(set)
 		return set, nil
@@ -166,14 +167,14 @@ func (r *Resolver) issuerKeys(ctx context.Context, q Query, t *AgentToken, wante
 }
 
 func (r *Resolver) checkIssuer(ctx context.Context, q Query, t *AgentToken) error {
-	set, err := r.issuerKeys(ctx, q, t, func(set jws.KeySet) (ok bool) {
+	set, err := r.issuerKeys(ctx, q, t, func(set jwks.KeySet) (ok bool) {
 		t.issuerKey, ok = set.Signer(t.jws)
 		return ok
 	})
 	switch kid := t.jws.Header.Kid; {
 	case err != nil || t.issuerKey != keys.PublicKey{}:
 		return err
-	case !slices.ContainsFunc(set, func(k jws.Key) bool { return k.ID == kid || k.ID == "" }):
+	case !slices.ContainsFunc(set, func(k jwks.Key) bool { return k.ID == kid || k.ID == "" }):
 		return fault.UnknownKey.Errorf("%s publishes no key %.64q", t.Binding.Issuer, kid)
 	}
 	return fault.InvalidJWT.Errorf("the agent token is not signed by %s", t.Binding.Issuer)
@@ -181,8 +182,8 @@ func (r *Resolver) checkIssuer(ctx context.Context, q Query, t *AgentToken) erro
 
 // checkIssuerKey fails once a token's issuer has withdrawn the key that signed it.
 func (r *Resolver) checkIssuerKey(ctx context.Context, q Query, t *AgentToken) error {
-	set, err := r.issuerKeys(ctx, q, t, func(jws.KeySet) bool { return true })
-	if err == nil && !slices.ContainsFunc(set, func(k jws.Key) bool { return k.Key == t.issuerKey }) {
+	set, err := r.issuerKeys(ctx, q, t, func(jwks.KeySet) bool { return true })
+	if err == nil && !slices.ContainsFunc(set, func(k jwks.Key) bool { return k.Key == t.issuerKey }) {
 		return fault.UnknownKey.Errorf("%s no longer publishes the key that signed the agent token", t.Binding.Issuer)
 	}
 	return err

@@ -10,9 +10,9 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/credential/jwks"
 	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/internal/trust"
-	"github.com/parley-agents/parley/internal/wire/jws"
 )
 
 const (
@@ -42,7 +42,7 @@ type keySets struct {
 
 // A document is what a source publishes: a key set, or for x509 a chain.
 type document struct {
-	keys  jws.KeySet
+	keys  jwks.KeySet
 	chain []*x509.Certificate
 }
 

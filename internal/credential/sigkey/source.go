@@ -13,7 +13,7 @@ import (
 	"github.com/parley-agents/parley/internal/base/safetext"
 	"github.com/parley-agents/parley/internal/base/strictjson"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/wire/jws"
+	"github.com/parley-agents/parley/internal/credential/jwks"
 	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/keys"
 )
@@ -35,7 +35,7 @@ func (r *Resolver) published(ctx context.Context, q Query) (*Key, error) {
 	}
 	var public keys.PublicKey
 	_, found, err := r.sets.get(ctx, q, from, func(d *document) bool {
-		i := slices.IndexFunc(d.keys, func(k jws.Key) bool { return k.ID == q.Member.ID })
+		i := slices.IndexFunc(d.keys, func(k jwks.Key) bool { return k.ID == q.Member.ID })
 		if i >= 0 {
 			public = d.keys[i].Key
 		}
@@ -110,7 +110,7 @@ func (s source) read(get func(url string) ([]byte, error), keyHosts []string, no
 }
 
 // readKeys lets a key set be on another host only if that is among keyHosts.
-func (s source) readKeys(get func(url string) ([]byte, error), keyHosts []string, now time.Time) (jws.KeySet, error) {
+func (s source) readKeys(get func(url string) ([]byte, error), keyHosts []string, now time.Time) (jwks.KeySet, error) {
 	m, err := s.metadata(get)
 	if err != nil {
 		return nil, err
@@ -126,7 +126,7 @@ func (s source) readKeys(get func(url string) ([]byte, error), keyHosts []string
 	if s.scheme == httpsig.SchemeWebBotAuth {
 		return parseDirectory(m.JWKS, now)
 	}
-	return jws.ParseKeySet(m.JWKS)
+	return jwks.ParseKeySet(m.JWKS)
 }
 
 func (s source) metadata(get func(url string) ([]byte, error)) (m metadata, err error) {
@@ -159,7 +159,7 @@ func (s source) metadata(get func(url string) ([]byte, error)) (m metadata, err 
 }
 
 // parseDirectory returns the keys that are in their time, each under its thumbprint.
-func parseDirectory(data []byte, now time.Time) (jws.KeySet, error) {
+func parseDirectory(data []byte, now time.Time) (jwks.KeySet, error) {
 	var directory struct {
 		Keys []map[string]any `json:"keys"`
 	}
@@ -174,7 +174,7 @@ func parseDirectory(data []byte, now time.Time) (jws.KeySet, error) {
 	if err != nil {
 		return nil, err
 	}
-	set, err := jws.ParseKeySet(data)
+	set, err := jwks.ParseKeySet(data)
 	for i := range set {
 		set[i].ID = set[i].Key.Thumbprint()
 	}

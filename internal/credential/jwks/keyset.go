@@ -1,10 +1,11 @@
-package jws
+package jwks
 
 import (
 	"errors"
 	"slices"
 
 	"github.com/parley-agents/parley/internal/base/strictjson"
+	"github.com/parley-agents/parley/internal/wire/jws"
 	"github.com/parley-agents/parley/keys"
 )
 
@@ -54,13 +55,13 @@ func ParseKeySet(data []byte) (set KeySet, err error) {
 
 // Verifies reports whether a key of the set signed t. Where the token or a key
 // has no id, any key that fits the algorithm is tried.
-func (s KeySet) Verifies(t *Token) bool {
+func (s KeySet) Verifies(t *jws.Token) bool {
 	_, ok := s.Signer(t)
 	return ok
 }
 
 // Signer is [KeySet.Verifies], and also returns that key.
-func (s KeySet) Signer(t *Token) (key keys.PublicKey, ok bool) {
+func (s KeySet) Signer(t *jws.Token) (key keys.PublicKey, ok bool) {
 	fitting := slices.DeleteFunc(slices.Clone(s), func(k Key) bool {
 		_, err := k.Key.As(t.Header.Alg)
 		return err != nil || k.ID != "" && t.Header.Kid != "" && k.ID != t.Header.Kid

@@ -1,4 +1,4 @@
-package jws
+package jwks
 
 import (
 	"fmt"
@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/parley-agents/parley/internal/wire/jws"
 	"github.com/parley-agents/parley/keys"
 )
 
@@ -18,9 +19,9 @@ func TestKeySetBoundsItsWork(t *testing.T) {
 	other, err := keys.Generate(keys.ES256)
 	require.NoError(t, err)
 	verifies := func(set KeySet, kid string) bool {
-		text, err := Sign(signer, Header{Alg: "ES256", Kid: kid}, struct{}{})
+		text, err := jws.Sign(signer, jws.Header{Alg: "ES256", Kid: kid}, struct{}{})
 		require.NoError(t, err)
-		token, err := Parse(text)
+		token, err := jws.Parse(text)
 		require.NoError(t, err)
 		return set.Verifies(token)
 	}
@@ -42,7 +43,7 @@ func FuzzKeySet(f *testing.F) {
 		set, err := ParseKeySet([]byte(text))
 		assert.Equal(t, err == nil, len(set) > 0)
 		for _, alg := range []string{"none", "HS256", "EdDSA", "ES256", "RS256"} {
-			assert.False(t, set.Verifies(&Token{Header: Header{Alg: alg}, Signature: make([]byte, 64)}))
+			assert.False(t, set.Verifies(&jws.Token{Header: jws.Header{Alg: alg}, Signature: make([]byte, 64)}))
 		}
 	})
 }
