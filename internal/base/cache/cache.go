@@ -98,5 +98,15 @@ func (g Group[K, V]) Of(key K, maker Maker[V]) *Expiring[V] {
 	return g.GetOrAdd(key, func() *Expiring[V] { return NewExpiring(g.now, maker) })
 }
 
+// Last returns the value that was last made for key, even if it has expired, or else the zero value.
+func (g Group[K, V]) Last(key K) (value V) {
+	if entry, ok := g.Get(key); ok {
+		if a := entry.current.Load(); a != nil && a.err == nil {
+			return a.value
+		}
+	}
+	return value
+}
+
 // Clear removes every value.
 func (g Group[K, V]) Clear() { g.Drop(func(K, *Expiring[V]) bool { return true }) }

@@ -39,7 +39,9 @@ func TestAGroupKeepsOneValueForEachKey(t *testing.T) {
 	assert.Equal(t, "first", get("a", "first"))
 	assert.Equal(t, "first", get("a", "second"))
 	assert.Equal(t, "third", get("b", "third"))
+	assert.Equal(t, "first", g.Last("a"))
 	g.Clear()
+	assert.Empty(t, g.Last("a"))
 	assert.Equal(t, "fourth", get("a", "fourth"))
 }
 

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/parley-agents/parley/internal/base/strictjson"
+	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/wire/jws"
 	"github.com/parley-agents/parley/keys"
 )
@@ -72,4 +73,12 @@ func (s KeySet) Signer(t *jws.Token) (key keys.PublicKey, ok bool) {
 		}
 	}
 	return key, false
+}
+
+// Configured returns the keys that the operator wrote in a trust anchor.
+func Configured(anchor *config.Anchor) (set KeySet) {
+	for _, k := range anchor.Keys {
+		set = append(set, Key{Key: k.Key})
+	}
+	return set
 }

@@ -70,11 +70,11 @@ func (f *fixture) verify(token string) error {
 	return f.issuers.Verify(f.t.Context(), f.trust, token, hint, binding)
 }
 
-// refresh is the daemon's timer, and waits for the fetch.
+// refresh is the daemon's timer. A fetch must be due, and refresh waits for it.
 func (f *fixture) refresh() State {
-	if _, fetching := f.issuers.keys(f.trust, f.anchor, false); fetching != nil {
-		<-fetching
-	}
+	before := f.issuers.cache.Last(sourceOf(f.anchor))
+	f.issuers.Refresh(f.trust)
+	require.Eventually(f.t, func() bool { return f.issuers.cache.Last(sourceOf(f.anchor)) != before }, time.Minute, time.Millisecond)
 	states := f.issuers.Refresh(f.trust)
 	require.Len(f.t, states, 1)
 	return states[0]

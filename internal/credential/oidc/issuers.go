@@ -3,13 +3,11 @@ package oidc
 import (
 	"context"
 	"errors"
-	"maps"
-	"reflect"
-	"slices"
-	"sync"
+	"math"
 	"time"
 
 	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/credential/jwks"
@@ -19,46 +17,81 @@ import (
 )
 
 const (
-	// refreshEvery is the longest that a withdrawn key works while its provider answers.
+	// refreshEvery is the longest time for which a withdrawn key is still accepted, if its provider answers.
 	refreshEvery = 10 * time.Minute
-	// maxOutage is how long the last good keys serve while it does not.
-	maxOutage  = 24 * time.Hour
+	// A provider that is down is asked every retryEvery, and its last keys are used for maxOutage.
 	retryEvery = 5 * time.Second
-	// refetchEvery spaces the fetches that a token can cause.
-	refetchEvery = time.Minute
-	// keyWait, with mintTimeout, is within the ten seconds that a peer waits.
+	maxOutage  = 24 * time.Hour
+	// keyWait and mintTimeout together are within the ten seconds that a peer waits.
 	keyWait = 3 * time.Second
 )
 
-// Issuers keeps the keys of the trust anchors. It is safe for concurrent use.
+// Issuers caches the keys of the trust anchors. It is safe for concurrent use.
 type Issuers struct {
 	network fetch.Network
 	now     func() time.Time
 	life    context.Context
-
-	mu       sync.Mutex
-	byIssuer map[string]*issuer
+	cache   *jwks.Cache[keySource, *issuerKeys]
 }
 
-// An issuer's fields are guarded by its Issuers' lock.
-type issuer struct {
-	anchor *config.Anchor
-	keys   jwks.KeySet
-	life   time.Duration // of the keys, from when they were fetched
-	// err is that of the last fetch.
-	err error
-	// fetching is closed, and then nil, when the fetch under way has ended.
-	fetching                  chan struct{}
-	fetched, tried, refetched time.Time
+// A keySource says where an issuer's keys are. When it changes, the old keys are not used.
+type keySource struct{ issuer, discoveryURL, jwksURI string }
+
+func sourceOf(a *config.Anchor) keySource { return keySource{a.Issuer, a.DiscoveryURL, a.JWKSURI} }
+
+// issuerKeys holds the keys from the last successful fetch, and the error of the last attempt.
+type issuerKeys struct {
+	set     jwks.KeySet
+	fetched time.Time
+	life    time.Duration
+	err     error
 }
 
-// NewIssuers fetches nothing yet, and nothing once life has ended.
+// at returns the keys, or nil if they have expired.
+func (k *issuerKeys) at(now time.Time) jwks.KeySet {
+	if k == nil || now.Sub(k.fetched).Abs() >= k.life {
+		return nil
+	}
+	return k.set
+}
+
+// NewIssuers returns an empty cache, which fetches nothing once life has ended.
 func NewIssuers(life context.Context, network fetch.Network, now func() time.Time) *Issuers {
-	return &Issuers{network: network, life: life, now: func() time.Time { return now().Round(0) }, byIssuer: map[string]*issuer{}}
+	r := &Issuers{network: network, life: life, now: now}
+	r.cache = jwks.NewCache(math.MaxInt, now, r.load) // Refresh keeps it to the configured anchors
+	return r
 }
 
-// Verify checks that proof vouches for the claimed identity, in the message that b names.
-// All that needs no key is checked first, so that junk causes no fetch.
+// load fetches an issuer's keys. If that fails, it keeps the last keys and stores the error beside them.
+func (r *Issuers) load(s *trust.Snapshot, from keySource, now time.Time) (*issuerKeys, time.Time, error) {
+	anchor := &config.Anchor{Issuer: from.issuer, DiscoveryURL: from.discoveryURL, JWKSURI: from.jwksURI}
+	if configured := s.Anchor(from.issuer); configured != nil {
+		anchor.Aliases = configured.Aliases
+	}
+	set, life, err := provider{r.network, s.Config, anchor}.keys(r.life, now)
+	keys, interval := issuerKeys{set, r.now().Round(0), life, err}, retryEvery
+	if err == nil {
+		interval = min(max(life/2, retryEvery), refreshEvery)
+	}
+	// A provider that publishes a set with no keys has withdrawn them all.
+	if last := r.cache.Last(from); last != nil && err != nil && !errors.Is(err, jwks.ErrNoKeys) {
+		keys = issuerKeys{last.set, last.fetched, last.life, err}
+	}
+	return &keys, now.Add(2 * interval), nil // the cache renews an entry at half its life
+}
+
+// held returns the keys that we have for an anchor, without waiting, and starts
+// a fetch if one is due. It returns nil until the first fetch has ended.
+func (r *Issuers) held(s *trust.Snapshot, anchor *config.Anchor) *issuerKeys {
+	if anchor.Keys != nil {
+		return &issuerKeys{set: jwks.Configured(anchor), fetched: r.now(), life: maxOutage}
+	}
+	_, _ = r.cache.Entry(s, sourceOf(anchor)).Get(cache.NoWaiting)
+	return r.cache.Last(sourceOf(anchor))
+}
+
+// Verify checks that proof is a valid token for the claimed identity, bound to the message
+// that b names. The claims are checked before the signature, so that junk causes no fetch.
 func (r *Issuers) Verify(ctx context.Context, s *trust.Snapshot, proof string, claimed identity.Hint, b identity.Binding) error {
 	anchor := s.Anchor(claimed.Issuer)
 	if anchor == nil {
@@ -75,109 +108,50 @@ func (r *Issuers) Verify(ctx context.Context, s *trust.Snapshot, proof string, c
 }
 
 func (r *Issuers) checkSignature(ctx context.Context, s *trust.Snapshot, anchor *config.Anchor, token *jws.Token) error {
-	keys, _ := r.keys(s, anchor, false)
-	if keys.Verifies(token) {
+	tried := r.held(s, anchor)
+	if tried.at(r.now()).Verifies(token) {
 		return nil
 	}
-	// The provider may have a new key, even under an old id.
-	if _, fetching := r.keys(s, anchor, true); fetching != nil {
-		select {
-		case <-fetching:
-		case <-time.After(keyWait):
-		case <-ctx.Done():
+	if anchor.Keys == nil {
+		// The provider may have a new key, even under an old ID.
+		ctx, cancel := context.WithTimeout(ctx, keyWait)
+		defer cancel()
+		signed := func(k *issuerKeys) bool { return k != tried && k.at(r.now()).Verifies(token) }
+		if _, found, _ := r.cache.Find(ctx, s, sourceOf(anchor), signed, func() error { return nil }); found {
+			return nil
 		}
 	}
-	switch keys, _ = r.keys(s, anchor, false); {
-	case keys == nil:
+	keys := r.held(s, anchor).at(r.now())
+	if keys == nil {
 		return fault.KeyResolutionFailed.Errorf("we have no keys of %s; `parley status` says why", anchor.Issuer)
-	case !keys.Verifies(token):
-		return fault.IdentityFailed.Errorf("the token, with kid %.64q, is not signed by any of the %d keys of %s", token.Header.Kid, len(keys), anchor.Issuer)
 	}
-	return nil
+	return fault.IdentityFailed.Errorf("the token, with kid %.64q, is not signed by any of the %d keys of %s", token.Header.Kid, len(keys), anchor.Issuer)
 }
 
-// keys returns what may be used now, and the fetch that is under way. It begins
-// one if that is due; missed says that a token found no key.
-func (r *Issuers) keys(s *trust.Snapshot, anchor *config.Anchor, missed bool) (jwks.KeySet, <-chan struct{}) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	i, now := r.issuer(anchor), r.now()
-	if anchor.Keys != nil {
-		return i.keys, nil
-	}
-	since := func(t time.Time) time.Duration { return now.Sub(t).Abs() }
-	interval := min(max(i.life/2, retryEvery), refreshEvery)
-	if i.err != nil {
-		interval = retryEvery
-	}
-	due := since(i.tried) >= interval
-	if missed && i.fetching == nil && since(i.refetched) >= refetchEvery {
-		due, i.refetched = true, now
-	}
-	if due && i.fetching == nil {
-		i.fetching, i.tried = make(chan struct{}), now
-		go r.fetch(s.Config, i, anchor)
-	}
-	if since(i.fetched) >= i.life {
-		i.keys = nil
-	}
-	return i.keys, i.fetching
-}
-
-// issuer returns the state for an anchor, which starts anew if its source of keys has changed.
-func (r *Issuers) issuer(anchor *config.Anchor) *issuer {
-	i := r.byIssuer[anchor.Issuer]
-	if i == nil || i.anchor != anchor && !sameSource(i.anchor, anchor) {
-		i = &issuer{}
-		for _, k := range anchor.Keys {
-			i.keys = append(i.keys, jwks.Key{Key: k.Key})
-		}
-		r.byIssuer[anchor.Issuer] = i
-	}
-	i.anchor = anchor
-	return i
-}
-
-func sameSource(a, b *config.Anchor) bool {
-	return a.DiscoveryURL == b.DiscoveryURL && a.JWKSURI == b.JWKSURI && reflect.DeepEqual(a.Keys, b.Keys)
-}
-
-func (r *Issuers) fetch(cfg *config.Config, i *issuer, anchor *config.Anchor) {
-	keys, life, err := provider{r.network, cfg, anchor}.keys(r.life, r.now())
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	// A set with no keys is the provider's word that it has withdrawn them all.
-	if i.err = err; err == nil || errors.Is(err, jwks.ErrNoKeys) {
-		i.keys, i.life, i.fetched = keys, life, r.now()
-	}
-	close(i.fetching)
-	i.fetching = nil
-}
-
-// A State is what we have of an issuer.
+// A State says how many keys we have for an issuer.
 type State struct {
 	Issuer string
 	Keys   int
-	// Err is that of the last fetch.
+	// Err is the error of the last fetch.
 	Err error
 }
 
-// Refresh begins each fetch that is due, and waits for none.
+// Refresh starts each fetch that is due, without waiting for any, and forgets
+// the issuers that are no longer trust anchors.
 func (r *Issuers) Refresh(s *trust.Snapshot) (states []State) {
 	for _, anchor := range s.Anchors() {
-		keys, _ := r.keys(s, anchor, false)
-		r.mu.Lock()
-		state := State{anchor.Issuer, len(keys), r.issuer(anchor).err}
-		r.mu.Unlock()
+		state := State{Issuer: anchor.Issuer}
+		if keys := r.held(s, anchor); keys != nil {
+			state.Keys, state.Err = len(keys.at(r.now())), keys.err
+		}
 		if state.Keys == 0 && state.Err == nil {
 			state.Err = errors.New("its keys are being fetched")
 		}
 		states = append(states, state)
 	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	maps.DeleteFunc(r.byIssuer, func(name string, _ *issuer) bool {
-		return !slices.ContainsFunc(states, func(s State) bool { return s.Issuer == name })
+	r.cache.Drop(func(from keySource, _ *cache.Expiring[*issuerKeys]) bool {
+		anchor := s.Anchor(from.issuer)
+		return anchor == nil || anchor.Keys != nil || sourceOf(anchor) != from
 	})
 	return states
 }

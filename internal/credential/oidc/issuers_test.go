@@ -86,6 +86,15 @@ func TestTheLastGoodKeysServeThroughABoundedOutage(t *testing.T) {
 	}
 }
 
+func TestTheLastGoodKeysOutlastAClockThatIsSetBack(t *testing.T) {
+	f := newFixture(t)
+	f.refresh()
+	f.Replace(oidctest.JWKS, oidctest.Answer(503, ""))
+	f.advance(-time.Minute)
+	assert.Equal(t, 1, f.refresh().Keys)
+	assert.NoError(t, f.verify(f.token()))
+}
+
 func TestTokensDoNotHastenTheRetriesOfAnOutage(t *testing.T) {
 	f := newFixture(t)
 	f.Replace("", oidctest.Answer(500, ""))
@@ -179,7 +188,7 @@ func TestOfflineFetchesNothing(t *testing.T) {
 	f := newFixture(t)
 	f.cfg.Offline = true
 	assert.ErrorIs(t, f.verify(f.token()), fault.KeyResolutionFailed)
-	assert.ErrorContains(t, f.refresh().Err, "offline")
+	assert.ErrorContains(t, f.issuers.Refresh(f.trust)[0].Err, "offline")
 	assert.Zero(t, f.Requests(""))
 }
 

@@ -150,9 +150,7 @@ func (r *Resolver) agent(ctx context.Context, q Query) (*Key, error) {
 // else those that it publishes, of which wanted should accept one.
 func (r *Resolver) issuerKeys(ctx context.Context, q Query, t *AgentToken, wanted func(jwks.KeySet) bool) (set jwks.KeySet, err error) {
 	if anchor := q.Trust.Anchor(t.Binding.Issuer); anchor != nil && anchor.Keys != nil {
-		for _, k := range anchor.Keys {
-			set = append(set, jwks.Key{Key: k.Key})
-		}
+		set = jwks.Configured(anchor)
 		wanted(set)
 		return set, nil
 	}
