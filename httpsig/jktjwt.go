@@ -2,7 +2,6 @@ package httpsig
 
 import (
 	"crypto/sha512"
-	"errors"
 	"time"
 
 	"github.com/parley-agents/parley/internal/base/b64"
@@ -40,11 +39,8 @@ type JKTJWT struct {
 }
 
 type jktClaims struct {
-	Iss string  `json:"iss"`
-	Jti string  `json:"jti,omitzero"`
-	Iat float64 `json:"iat"`
-	Exp float64 `json:"exp"`
-	Nbf float64 `json:"nbf,omitzero"`
+	jws.Claims
+	ID  string `json:"jti,omitzero"`
 	Cnf struct {
 		JWK strictjson.Raw `json:"jwk"`
 	} `json:"cnf"`
@@ -64,18 +60,17 @@ func IssueSingleUseJKTJWT(root keys.Signer, key keys.PublicKey, now time.Time, l
 	}
 	identity := root.Public()
 	header := jws.Header{Alg: string(identity.Algorithm()), Typ: jktType}
-	claims := jktClaims{
-		Iss: jktPrefix + identity.Thumbprint(),
-		Jti: jti,
-		Iat: float64(now.Unix()),
-		Exp: float64(now.Add(lifetime).Unix()),
-	}
+	claims := jktClaims{ID: jti, Claims: jws.Claims{
+		Issuer:   jktPrefix + identity.Thumbprint(),
+		IssuedAt: float64(now.Unix()),
+		Expires:  float64(now.Add(lifetime).Unix()),
+	}}
 	var err error
 	if header.JWK, err = identity.MarshalJSON(); err != nil {
-		return "", keyFault("the root key", err)
+		return "", jws.KeyError("the root key", err)
 	}
 	if claims.Cnf.JWK, err = key.MarshalJSON(); err != nil {
-		return "", keyFault("the short-lived key", err)
+		return "", jws.KeyError("the short-lived key", err)
 	}
 	return jws.Sign(root, header, claims)
 }
@@ -94,7 +89,7 @@ func ParseJKTJWT(jwt string) (*JKTJWT, error) {
 	if err := strictjson.Unmarshal(token.Claims, &claims); err != nil {
 		return nil, fault.InvalidJWT.Errorf("the token's claims: %.128q", err)
 	}
-	t := &JKTJWT{Issuer: claims.Iss, ID: claims.Jti, token: token}
+	t := &JKTJWT{Issuer: claims.Issuer, ID: claims.ID, token: token}
 	if err := t.readTimes(&claims); err != nil {
 		return nil, err
 	}
@@ -116,11 +111,11 @@ func issuerOf(typ string, identity keys.PublicKey) string {
 }
 
 func (t *JKTJWT) readTimes(c *jktClaims) error {
-	if min(c.Iat, c.Exp) <= 0 || c.Nbf < 0 || max(c.Iat, c.Exp, c.Nbf) > maxInteger {
+	if min(c.IssuedAt, c.Expires) <= 0 || c.NotBefore < 0 || max(c.IssuedAt, c.Expires, c.NotBefore) > maxInteger {
 		return fault.InvalidJWT.Errorf("the token lacks iat or exp, or has a time out of range")
 	}
-	t.IssuedAt, t.ExpiresAt = time.Unix(int64(c.Iat), 0), time.Unix(int64(c.Exp), 0)
-	t.notBefore = time.Unix(int64(max(c.Iat, c.Nbf)), 0)
+	t.IssuedAt, t.ExpiresAt = time.Unix(int64(c.IssuedAt), 0), time.Unix(int64(c.Expires), 0)
+	t.notBefore = time.Unix(int64(max(c.IssuedAt, c.NotBefore)), 0)
 	return nil
 }
 
@@ -132,23 +127,10 @@ func (t *JKTJWT) readKeys(c *jktClaims) (err error) {
 		t.Identity, err = t.Identity.As(t.token.Header.Alg)
 	}
 	if err != nil {
-		return keyFault("the token's jwk", err)
+		return jws.KeyError("the token's jwk", err)
 	}
-	if t.Key, err = keys.ParseJWK(c.Cnf.JWK); err == nil {
-		_, err = t.Key.As(string(t.Key.Algorithm())) // fails for RSA without alg
-	}
-	if err != nil {
-		return keyFault("the token's cnf.jwk", err)
-	}
-	return nil
-}
-
-func keyFault(which string, err error) error {
-	code := fault.InvalidKey
-	if errors.Is(err, keys.ErrAlgorithm) {
-		code = fault.UnsupportedAlgorithm
-	}
-	return code.Errorf("%s: %.128q", which, err)
+	t.Key, err = jws.ParseConfirmationKey(c.Cnf.JWK)
+	return err
 }
 
 // Verify checks that Identity signed t, for at most 24 hours. The answer depends

@@ -6,6 +6,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/base/strictjson"
+	"github.com/parley-agents/parley/internal/wire/jws"
 	"github.com/parley-agents/parley/internal/wire/sfv"
 	"github.com/parley-agents/parley/keys"
 )
@@ -129,7 +130,7 @@ func readHWK(k *Key, params sfv.Params) error {
 		k.Public, err = keys.ParseJWK(jwk)
 	}
 	if err != nil {
-		return keyFault("the hwk key", err)
+		return jws.KeyError("the hwk key", err)
 	}
 	return nil
 }

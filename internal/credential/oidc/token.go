@@ -35,14 +35,11 @@ func bindingsOf(b identity.Binding) bindings {
 func (b bindings) inAudience() string { return b.audience + ":" + b.nonce + ":" + b.jkt }
 
 type claims struct {
-	Issuer    string   `json:"iss"`
-	Subject   string   `json:"sub"`
-	Audience  audience `json:"aud"`
-	Expires   float64  `json:"exp"`
-	IssuedAt  float64  `json:"iat"`
-	NotBefore float64  `json:"nbf"`
-	Nonce     string   `json:"nonce"`
-	Cnf       struct {
+	jws.Claims
+	Subject  string   `json:"sub"`
+	Audience audience `json:"aud"`
+	Nonce    string   `json:"nonce"`
+	Cnf      struct {
 		JKT string `json:"jkt"`
 	} `json:"cnf"`
 }

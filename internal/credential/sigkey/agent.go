@@ -2,7 +2,6 @@ package sigkey
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"strings"
 	"time"
@@ -41,13 +40,10 @@ type AgentToken struct {
 }
 
 type agentClaims struct {
-	Issuer    string  `json:"iss"`
-	Subject   string  `json:"sub"`
-	Document  string  `json:"dwk"`
-	IssuedAt  float64 `json:"iat"`
-	Expires   float64 `json:"exp"`
-	NotBefore float64 `json:"nbf"`
-	Cnf       struct {
+	jws.Claims
+	Subject  string `json:"sub"`
+	Document string `json:"dwk"`
+	Cnf      struct {
 		JWK         strictjson.Raw `json:"jwk"`
 		Attestation strictjson.Raw `json:"attestation"`
 	} `json:"cnf"`
@@ -69,15 +65,9 @@ func parseAgentToken(text string) (*AgentToken, error) {
 	if config.CheckSubject(c.Issuer) != nil || config.CheckSubject(c.Subject) != nil {
 		return nil, fault.InvalidJWT.Errorf("the token's iss and sub are each 1 to 255 characters of plain ASCII")
 	}
-	key, err := keys.ParseJWK(c.Cnf.JWK)
-	if err == nil {
-		// An RSA key must name its algorithm, or whoever first showed us the token would choose it.
-		_, err = key.As(string(key.Algorithm()))
-	}
-	if errors.Is(err, keys.ErrAlgorithm) {
-		return nil, fault.UnsupportedAlgorithm.Errorf("the token's cnf.jwk: %.128q", err)
-	} else if err != nil {
-		return nil, fault.InvalidKey.Errorf("the token's cnf.jwk: %.128q", err)
+	key, err := jws.ParseConfirmationKey(c.Cnf.JWK)
+	if err != nil {
+		return nil, err
 	}
 	t := &AgentToken{
 		Binding:  attest.Binding{Key: key, Issuer: c.Issuer, Subject: c.Subject, IssuedAt: int64(c.IssuedAt)},
