@@ -21,17 +21,53 @@ type Publisher struct {
 	Open bool
 }
 
-// Declare adds the publisher's identities to a card.
-//
-// It also spells out, for both versions, whatever the card says for one. Each
-// SDK converts a card in a way of its own before it verifies, so a signature
-// holds for all of them only if nothing is left to convert.
+// Normalize writes in the forms of both versions whatever the card says in one. Each SDK
+// converts a card in its own way before it verifies the signature, so a signature is valid
+// for all of them only if nothing is left to convert.
+func (c *Card) Normalize() {
+	c.normalize(object(c.members, "securitySchemes"), requirements(c.members))
+}
+
+// normalize is Normalize with the given security schemes and requirements in place of the card's.
+func (c *Card) normalize(schemes jsonbody.Object, alternatives []jsonbody.Object) {
+	c.normalizeInterfaces()
+	for i, m := range schemes {
+		scheme, _ := jsonbody.Members(m.Value)
+		schemes[i].Value = normalizeScheme(scheme).Raw()
+	}
+	if len(schemes) > 0 {
+		c.set("securitySchemes", schemes.Raw())
+	}
+	c.members = withRequirements(c.members, alternatives)
+
+	skills := objects(c.members, "skills")
+	for i, skill := range skills {
+		skills[i] = withRequirements(skill, requirements(skill))
+	}
+	if len(skills) > 0 {
+		c.set("skills", array(skills))
+	}
+	capabilities, extended := object(c.members, "capabilities"), member(c.members, "supportsAuthenticatedExtendedCard")
+	if extended.Kind() == 't' && member(capabilities, "extendedAgentCard") == nil {
+		c.set("capabilities", capabilities.With("extendedAgentCard", extended).Raw())
+	}
+}
+
+// Declare normalizes a card, and adds the publisher's identities and security scheme to it.
 func (c *Card) Declare(p Publisher) error {
 	if len(c.Interfaces()) == 0 {
 		return invalidCard(errNoInterface)
 	}
-	c.spellInterfaces()
-	c.declareSecurity(p.Open)
+	// A call must satisfy both the agent and the sidecar, so AITP is added to each alternative.
+	alternatives := requirements(c.members)
+	if !p.Open && len(alternatives) == 0 {
+		alternatives = []jsonbody.Object{nil}
+	}
+	for i := 0; i < len(alternatives) && !p.Open; i++ {
+		alternatives[i] = alternatives[i].With(aitpScheme, jsonbody.Raw("[]"))
+	}
+	scheme := texts("type", "apiKey", "in", "header", "name", "x-aitp-tct")
+	c.normalize(object(c.members, "securitySchemes").With(aitpScheme, scheme.Raw()), alternatives)
 
 	aip := texts("id", p.AIP.String(), "document_url", p.AIP.DocumentURL())
 	aitp := texts("aid", p.AID.String(), "manifestUrl", p.ManifestURL, "securityScheme", aitpScheme).
@@ -43,16 +79,13 @@ func (c *Card) Declare(p Publisher) error {
 	extensions = append(extensions,
 		texts("uri", aitpExtension).With("params", aitp.Raw()),
 		texts("uri", identityExtension).With("params", aip.Raw()))
-	if extended := member(c.members, "supportsAuthenticatedExtendedCard"); extended.Kind() == 't' && member(capabilities, "extendedAgentCard") == nil {
-		capabilities = capabilities.With("extendedAgentCard", extended)
-	}
 	c.set("capabilities", capabilities.With("extensions", array(extensions)).Raw())
 	c.set("aip_identity", aip.Raw())
 	return nil
 }
 
-// spellInterfaces offers clients of 0.3 only the interfaces that speak it.
-func (c *Card) spellInterfaces() {
+// normalizeInterfaces lists the interfaces for both versions. Clients of 0.3 get only those that speak 0.3.
+func (c *Card) normalizeInterfaces() {
 	const oldVersion = "0.3.0"
 	current, old := objects(c.members, "supportedInterfaces"), c.oldInterfaces()
 	switch {
@@ -77,35 +110,6 @@ func (c *Card) spellInterfaces() {
 				c.set("supportsAuthenticatedExtendedCard", jsonbody.Raw("true"))
 			}
 		}
-	}
-}
-
-// declareSecurity adds AITP to each of the agent's own alternatives, since a
-// call must satisfy both of us.
-func (c *Card) declareSecurity(open bool) {
-	schemes := object(c.members, "securitySchemes").
-		With(aitpScheme, texts("type", "apiKey", "in", "header", "name", "x-aitp-tct").Raw())
-	for i, m := range schemes {
-		scheme, _ := jsonbody.Members(m.Value)
-		schemes[i].Value = spellScheme(scheme).Raw()
-	}
-	c.set("securitySchemes", schemes.Raw())
-
-	alternatives := requirements(c.members)
-	if !open && len(alternatives) == 0 {
-		alternatives = []jsonbody.Object{nil}
-	}
-	for i := 0; i < len(alternatives) && !open; i++ {
-		alternatives[i] = alternatives[i].With(aitpScheme, jsonbody.Raw("[]"))
-	}
-	c.members = withRequirements(c.members, alternatives)
-
-	skills := objects(c.members, "skills")
-	for i, skill := range skills {
-		skills[i] = withRequirements(skill, requirements(skill))
-	}
-	if len(skills) > 0 {
-		c.set("skills", array(skills))
 	}
 }
 
@@ -156,9 +160,9 @@ var schemeKinds = [][2]string{
 	{"openIdConnect", "openIdConnectSecurityScheme"}, {"mutualTLS", "mtlsSecurityScheme"},
 }
 
-// spellScheme writes a security scheme in both forms at once. Without the
+// normalizeScheme writes a security scheme in both forms at once. Without the
 // older form, JavaScript's resolver turns a card into one that fails to verify.
-func spellScheme(scheme jsonbody.Object) jsonbody.Object {
+func normalizeScheme(scheme jsonbody.Object) jsonbody.Object {
 	scheme = untagged(scheme, "scheme")
 	for _, kind := range schemeKinds {
 		oldType, wrapper := kind[0], kind[1]

@@ -1,6 +1,7 @@
 package a2a
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -34,24 +35,43 @@ func (c *Card) Sign(signer keys.Signer, jku string) ([]byte, error) {
 	return card, nil
 }
 
-// Verify checks the signatures that name key. A card without any passes, since
-// few agents sign, and the connection has proved who sent it.
+// Verify checks the signatures that name key. A card without any passes, because
+// few agents sign their cards, and the connection has already proved who sent it.
 func (c *Card) Verify(key keys.PublicKey) error {
+	tokens, err := c.signatures()
+	if slices.ContainsFunc(tokens, func(t *jws.Token) bool { return t.Header.Kid == key.Thumbprint() && t.Verify(key) != nil }) {
+		return invalidCard(errors.New("it is not what the peer's key signed"))
+	}
+	return err
+}
+
+// SignedBy requires a signature by key, under any key ID, and returns the JSON that it covers.
+func (c *Card) SignedBy(key keys.PublicKey) ([]byte, error) {
+	tokens, err := c.signatures()
+	for _, t := range tokens {
+		if t.Verify(key) == nil {
+			return t.Claims, nil
+		}
+	}
+	return nil, cmp.Or(err, invalidCard(errors.New("it has no valid signature by this key")))
+}
+
+// signatures returns the card's well-formed signatures, not yet verified.
+func (c *Card) signatures() (tokens []*jws.Token, err error) {
 	payload, err := c.signedForm()
 	if err != nil {
-		return invalidCard(err)
+		return nil, invalidCard(err)
 	}
 	signatures := objects(c.members, "signatures")
 	if len(signatures) > maxSignatures {
-		return invalidCard(fmt.Errorf("it has more than %d signatures", maxSignatures))
+		return nil, invalidCard(fmt.Errorf("it has more than %d signatures", maxSignatures))
 	}
 	for _, s := range signatures {
-		token, err := jws.ParseDetached(text(s, "protected"), payload, text(s, "signature"))
-		if err == nil && token.Header.Kid == key.Thumbprint() && token.Verify(key) != nil {
-			return invalidCard(errors.New("it is not what the peer's key signed"))
+		if token, err := jws.ParseDetached(text(s, "protected"), payload, text(s, "signature")); err == nil {
+			tokens = append(tokens, token)
 		}
 	}
-	return nil
+	return tokens, nil
 }
 
 // KeySet returns the JWKS that verifies what [Card.Sign] signs with key.
