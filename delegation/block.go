@@ -86,13 +86,13 @@ type block struct {
 	review     Review
 }
 
-func (b *block) read(p datalog.Program, ids names) error {
+func (b *block) read(p datalog.Program) error {
 	i := slices.IndexFunc(p.Facts, func(f datalog.Predicate) bool { return signerKind(f.Name) >= 0 })
 	if i < 0 {
 		return errors.New("no fact names who signed it")
 	}
 	b.kind = signerKind(p.Facts[i].Name)
-	k, r := kinds[b.kind], &reader{facts: p.Facts, ids: ids}
+	k, r := kinds[b.kind], &reader{facts: p.Facts}
 	for _, f := range p.Facts {
 		if f.Name == k.signer || slices.Contains(k.facts, f.Name) {
 			continue

@@ -9,22 +9,9 @@ import (
 	"github.com/parley-agents/parley/internal/wire/datalog"
 )
 
-// names remembers the identifiers in a token. Most appear twice, and checking a
-// key is a noticeable part of checking a signature.
-type names map[string]identity.AIP
-
-func (n names) parse(text string) (id identity.AIP, err error) {
-	if id = n[text]; id.IsZero() {
-		id, err = identity.ParseAIP(text)
-		n[text] = id
-	}
-	return id, err
-}
-
 // A reader finds AIP's facts in a block, and keeps its first error.
 type reader struct {
 	facts []datalog.Predicate
-	ids   names
 	err   error
 }
 
@@ -60,7 +47,7 @@ func one[T datalog.Term](r *reader, name string) (value T, ok bool) {
 func (r *reader) identity(name string) (id identity.AIP) {
 	if text, ok := one[datalog.String](r, name); ok {
 		var err error
-		if id, err = r.ids.parse(string(text)); err != nil {
+		if id, err = identity.ParseAIP(string(text)); err != nil {
 			r.note(fmt.Errorf("%s: %w", name, err))
 		}
 	}

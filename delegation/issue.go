@@ -220,7 +220,7 @@ func (c *Chain) extend(s Signer, p datalog.Program) (string, error) {
 	if err := p.Validate(); err != nil {
 		return "", invalid(err)
 	}
-	if err := b.read(p, names{}); err != nil {
+	if err := b.read(p); err != nil {
 		return "", invalid(err)
 	}
 	if err := c.admit(&b); err != nil {

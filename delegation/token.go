@@ -85,10 +85,10 @@ func parseChained(text string) (*Token, error) {
 		return nil, err
 	}
 	t := &Token{text: text, biscuit: container, blocks: make([]block, len(programs))}
-	names, previous := names{}, kind(-1)
+	previous := kind(-1)
 	for i, program := range programs {
 		b := &t.blocks[i]
-		if err := b.read(program, names); err != nil {
+		if err := b.read(program); err != nil {
 			return nil, fmt.Errorf("block %d: %w", i, err)
 		}
 		if !slices.Contains(follows[b.kind], previous) {
