@@ -21,10 +21,7 @@ type descriptor struct {
 }
 
 type wireDescriptor struct {
-	Type       aitp.Text       `json:"type"`
-	Subject    aitp.Text       `json:"subject"`
-	Issuer     aitp.Text       `json:"issuer,omitzero"`
-	PublicKey  aitp.Text       `json:"public_key,omitzero"`
+	aitp.Hint
 	Proof      aitp.Text       `json:"proof"`
 	Extensions aitp.Extensions `json:"extensions,omitzero"`
 }
@@ -42,7 +39,7 @@ func parseDescriptor(data []byte) (descriptor, error) {
 	if err := aitp.Read(data, &w, "identity", fault.IdentityFailed); err != nil {
 		return descriptor{}, err
 	}
-	hint := identity.Hint{Type: string(w.Type), Subject: string(w.Subject), Issuer: string(w.Issuer), PublicKey: string(w.PublicKey)}
+	hint := w.Identity()
 	if err := hint.Check(); err != nil {
 		return descriptor{}, fault.IdentityFailed.Errorf("%w", err)
 	}
@@ -54,13 +51,7 @@ func (d descriptor) marshal() ([]byte, error) {
 	if err := d.Check(); err != nil {
 		return nil, fmt.Errorf("identity: %w", err)
 	}
-	return strictjson.Marshal(wireDescriptor{
-		Type:      aitp.Text(d.Type),
-		Subject:   aitp.Text(d.Subject),
-		Issuer:    aitp.Text(d.Issuer),
-		PublicKey: aitp.Text(d.PublicKey),
-		Proof:     aitp.Text(d.Proof),
-	})
+	return strictjson.Marshal(wireDescriptor{Hint: aitp.HintOf(d.Hint), Proof: aitp.Text(d.Proof)})
 }
 
 // A pinnedBinding is all that the proof of a pinned key covers.

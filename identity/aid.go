@@ -81,15 +81,7 @@ func parseP256(compressed []byte) (keys.PublicKey, error) {
 	if x == nil {
 		return keys.PublicKey{}, errors.New("the key is not a point on P-256")
 	}
-	point := make([]byte, 65)
-	point[0] = 4
-	x.FillBytes(point[1:33])
-	y.FillBytes(point[33:])
-	key, err := ecdsa.ParseUncompressedPublicKey(elliptic.P256(), point)
-	if err != nil {
-		return keys.PublicKey{}, err
-	}
-	return keys.FromCrypto(key)
+	return keys.FromCrypto(&ecdsa.PublicKey{Curve: elliptic.P256(), X: x, Y: y}) //nolint:staticcheck // no newer function reads a compressed point
 }
 
 func (a AID) String() string { return a.text }

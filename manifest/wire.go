@@ -32,7 +32,7 @@ type wireBody struct {
 	Version             string          `json:"version"`
 	AID                 identity.AID    `json:"aid"`
 	DisplayName         string          `json:"display_name,omitzero"`
-	Hint                wireHint        `json:"identity_hint"`
+	Hint                aitp.Hint       `json:"identity_hint"`
 	HandshakeEndpoint   string          `json:"handshake_endpoint"`
 	TrustAnchors        aitp.Set        `json:"accepted_trust_anchors"`
 	IdentityTypes       aitp.Set        `json:"accepted_identity_types,omitzero"`
@@ -45,25 +45,17 @@ type wireBody struct {
 	Extensions          aitp.Extensions `json:"extensions,omitzero"`
 }
 
-type wireHint struct {
-	Type      aitp.Text `json:"type"`
-	Subject   aitp.Text `json:"subject"`
-	Issuer    aitp.Text `json:"issuer,omitzero"`
-	PublicKey aitp.Text `json:"public_key,omitzero"`
-}
-
 type wirePossession struct {
 	Challenge aitp.Nonce     `json:"challenge"`
 	Signature aitp.Signature `json:"signature"`
 }
 
 func (m *Manifest) encode() (w wireBody, err error) {
-	hint := m.IdentityHint
 	w = wireBody{
 		Version:           m.Version,
 		AID:               m.AID,
 		DisplayName:       m.DisplayName,
-		Hint:              wireHint{aitp.Text(hint.Type), aitp.Text(hint.Subject), aitp.Text(hint.Issuer), aitp.Text(hint.PublicKey)},
+		Hint:              aitp.HintOf(m.IdentityHint),
 		HandshakeEndpoint: m.HandshakeEndpoint,
 		TrustAnchors:      m.AcceptedTrustAnchors,
 		IdentityTypes:     m.AcceptedIdentityTypes,
@@ -122,13 +114,10 @@ func shapeError(unknown, invalid error) error {
 
 func (w *wireBody) manifest() (*Manifest, error) {
 	m := &Manifest{
-		Version:     w.Version,
-		AID:         w.AID,
-		DisplayName: w.DisplayName,
-		IdentityHint: identity.Hint{
-			Type: string(w.Hint.Type), Subject: string(w.Hint.Subject),
-			Issuer: string(w.Hint.Issuer), PublicKey: string(w.Hint.PublicKey),
-		},
+		Version:                  w.Version,
+		AID:                      w.AID,
+		DisplayName:              w.DisplayName,
+		IdentityHint:             w.Hint.Identity(),
 		HandshakeEndpoint:        w.HandshakeEndpoint,
 		OfferedCapabilities:      w.Offered,
 		RequiredPeerCapabilities: w.Required,

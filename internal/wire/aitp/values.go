@@ -11,6 +11,7 @@ import (
 	"time"
 	"unicode"
 
+	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/strictjson"
 )
 
@@ -73,6 +74,24 @@ func (t *Text) UnmarshalText(text []byte) error {
 	}
 	*t = Text(text)
 	return nil
+}
+
+// A Hint is an [identity.Hint] as a Manifest or a handshake carries it.
+type Hint struct {
+	Type      Text `json:"type"`
+	Subject   Text `json:"subject"`
+	Issuer    Text `json:"issuer,omitzero"`
+	PublicKey Text `json:"public_key,omitzero"`
+}
+
+// HintOf returns the wire form of h.
+func HintOf(h identity.Hint) Hint {
+	return Hint{Text(h.Type), Text(h.Subject), Text(h.Issuer), Text(h.PublicKey)}
+}
+
+// Identity is the inverse of [HintOf].
+func (h Hint) Identity() identity.Hint {
+	return identity.Hint{Type: string(h.Type), Subject: string(h.Subject), Issuer: string(h.Issuer), PublicKey: string(h.PublicKey)}
 }
 
 // A Set is a list of capabilities, or of other names: none is empty, holds
