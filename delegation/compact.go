@@ -16,7 +16,6 @@ import (
 	"github.com/parley-agents/parley/internal/wire/capability"
 	"github.com/parley-agents/parley/internal/wire/datalog"
 	"github.com/parley-agents/parley/internal/wire/jws"
-	"github.com/parley-agents/parley/keys"
 )
 
 const (
@@ -92,15 +91,6 @@ func (c claims) block() (block, error) {
 	b.limitDepth(*c.MaxDepth)
 	b.limitTime(datalog.Date(c.Expires))
 	return b, b.checkGrant()
-}
-
-func (c *compact) verify(roots []keys.PublicKey) (keys.PublicKey, error) {
-	for _, key := range roots {
-		if c.Verify(key) == nil {
-			return key, nil
-		}
-	}
-	return keys.PublicKey{}, errors.New("the token is not signed by a current key of the issuer")
 }
 
 // IssueCompact returns a compact token, which cannot be delegated or completed.

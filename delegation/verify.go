@@ -3,6 +3,7 @@ package delegation
 import (
 	"cmp"
 	"crypto/sha256"
+	"errors"
 	"slices"
 	"time"
 
@@ -80,8 +81,11 @@ func (t *Token) Verify(opts VerifyOptions) (*Chain, error) {
 // verifyRoot returns the issuer's key, and the signature that names its grant.
 func (t *Token) verifyRoot(roots []keys.PublicKey) (root keys.PublicKey, signature []byte, err error) {
 	if t.compact != nil {
-		root, err = t.compact.verify(roots)
-		return root, t.compact.Signature, err
+		i := slices.IndexFunc(roots, func(key keys.PublicKey) bool { return t.compact.Verify(key) == nil })
+		if i < 0 {
+			return root, nil, errors.New("the token is not signed by a current key of the issuer")
+		}
+		return roots[i], t.compact.Signature, nil
 	}
 	root, err = t.biscuit.Verify(roots)
 	return root, t.biscuit.Blocks[0].Signature, err

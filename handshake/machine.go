@@ -87,15 +87,6 @@ func (m *machine) createGreeting(messageType string, peer *manifest.Manifest, ec
 	return e.seal(g, m.Signer)
 }
 
-func (m *machine) prove(peer *manifest.Manifest, b pinnedBinding) (descriptor, error) {
-	if d, err := m.proveOIDC(peer, b.Binding); err != nil {
-		return descriptor{}, err
-	} else if d != nil {
-		return *d, nil
-	}
-	return provePinnedKey(m.Signer, m.Manifest.IdentityHint.Subject, b)
-}
-
 // consumeGreeting is round one. It returns what the peer would be granted.
 func (m *machine) consumeGreeting(e *Envelope, messageType string) ([]string, error) {
 	if err := cmp.Or(e.expectVersion(m.Manifest.Version), e.expect(messageType)); err != nil {

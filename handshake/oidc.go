@@ -28,27 +28,26 @@ func (o *OIDC) acceptedBy(peer *manifest.Manifest) bool {
 		})
 }
 
-// proveOIDC returns no descriptor if our pinned key is to be presented instead:
-// the peer does not trust our provider, or the provider gave us no token.
-func (m *machine) proveOIDC(peer *manifest.Manifest, b identity.Binding) (*descriptor, error) {
+// prove returns our proof of identity. It is a token if the peer trusts our
+// provider and the provider gives us one, and otherwise our pinned key.
+func (m *machine) prove(peer *manifest.Manifest, b pinnedBinding) (descriptor, error) {
 	takesKey := slices.Contains(peer.AcceptedIdentityTypes, identity.PinnedKey)
-	if !m.OIDC.acceptedBy(peer) {
-		switch {
-		case takesKey || m.awaits == TypeCommit: // an initiator gives its own verdict
-			return nil, nil
-		case m.OIDC != nil && slices.Contains(peer.AcceptedIdentityTypes, identity.OIDC):
-			return nil, fault.IncompatibleTrustAnchors.Errorf("our issuer is %q, and it trusts %.128q", m.OIDC.Manifest.IdentityHint.Issuer, peer.AcceptedTrustAnchors)
+	switch {
+	case m.OIDC.acceptedBy(peer):
+		token, err := m.OIDC.Token(b.Binding)
+		if err == nil {
+			m.Manifest = m.OIDC.Manifest
+			return descriptor{Hint: m.Manifest.IdentityHint, Proof: token}, nil
+		} else if !takesKey {
+			return descriptor{}, err
 		}
-		return nil, fault.IncompatibleIdentityType.Errorf("%s does not accept a %s identity", peer.AID, identity.PinnedKey)
+	case takesKey || m.awaits == TypeCommit: // a responder always answers, and lets the initiator refuse
+	case m.OIDC != nil && slices.Contains(peer.AcceptedIdentityTypes, identity.OIDC):
+		return descriptor{}, fault.IncompatibleTrustAnchors.Errorf("our issuer is %q, and it trusts %.128q", m.OIDC.Manifest.IdentityHint.Issuer, peer.AcceptedTrustAnchors)
+	default:
+		return descriptor{}, fault.IncompatibleIdentityType.Errorf("%s does not accept a %s identity", peer.AID, identity.PinnedKey)
 	}
-	token, err := m.OIDC.Token(b)
-	if err != nil && takesKey {
-		return nil, nil
-	} else if err != nil {
-		return nil, err
-	}
-	m.Manifest = m.OIDC.Manifest
-	return &descriptor{Hint: m.Manifest.IdentityHint, Proof: token}, nil
+	return provePinnedKey(m.Signer, m.Manifest.IdentityHint.Subject, b)
 }
 
 // authenticateOIDC asks policy first, so that a stranger causes no fetch of keys.

@@ -36,7 +36,11 @@ func (s *Signature) Verify(r *Request, key *keys.Verifier) (digest [32]byte, err
 	}
 	buffer := scratches.Get().(*scratch)
 	defer scratches.Put(buffer)
-	for _, form := range s.queryForms(r) {
+	for _, form := range []queryForm{standardQuery, bareQuery} {
+		// The bare form of "/p??a" is the standard form of "/p?a", so it is not tried for such a query.
+		if form == bareQuery && (!s.Covers("@query") || strings.HasPrefix(r.query(), "?")) {
+			break
+		}
 		base, err := s.appendBase(buffer[:0], r, form)
 		if err != nil {
 			return digest, err
@@ -46,17 +50,6 @@ func (s *Signature) Verify(r *Request, key *keys.Verifier) (digest [32]byte, err
 		}
 	}
 	return digest, fault.SignatureInvalid.Errorf("signature %.64q does not verify", s.Label)
-}
-
-var queryForms = []queryForm{standardQuery, bareQuery}
-
-func (s *Signature) queryForms(r *Request) []queryForm {
-	// The bare form of "/p??a" is the standard form of "/p?a", whose signature
-	// must not pass for it.
-	if s.Covers("@query") && !strings.HasPrefix(r.query(), "?") {
-		return queryForms
-	}
-	return queryForms[:1]
 }
 
 // Bind returns key ready for s. An RSA key that names no algorithm takes the

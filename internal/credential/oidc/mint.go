@@ -13,6 +13,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/parley-agents/parley/identity"
+	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/base/textfile"
 	"github.com/parley-agents/parley/internal/config"
@@ -34,17 +35,19 @@ type Minter struct {
 	now     func() time.Time
 	rate    *rate.Limiter
 	slots   chan struct{}
+	// discovered holds the discovery document for the latest configuration.
+	discovered *cache.Cache[*config.Config, *document]
 
-	mu         sync.Mutex
-	discovered *document
-	forConfig  *config.Config
-	// failure is that of the last attempt.
-	failure error
+	mu      sync.Mutex
+	failure error // of the last attempt
 }
 
 // NewMinter returns a Minter that has no token yet.
 func NewMinter(network fetch.Network, now func() time.Time) *Minter {
-	return &Minter{network: network, now: now, rate: rate.NewLimiter(mintsPerSecond, mintsBurst), slots: make(chan struct{}, mintsAtOnce)}
+	return &Minter{
+		network: network, now: now, rate: rate.NewLimiter(mintsPerSecond, mintsBurst),
+		slots: make(chan struct{}, mintsAtOnce), discovered: cache.New[*config.Config, *document](1),
+	}
 }
 
 // Mint returns a token under cfg.OIDC for the message that b names. root is the sender's key.

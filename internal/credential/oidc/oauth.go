@@ -72,10 +72,7 @@ func (m *Minter) endpoint(ctx context.Context, cfg *config.Config) (*document, e
 	if cfg.OIDC.TokenEndpoint != "" {
 		return &document{TokenEndpoint: cfg.OIDC.TokenEndpoint}, nil
 	}
-	m.mu.Lock()
-	d, current := m.discovered, m.forConfig == cfg
-	m.mu.Unlock()
-	if current {
+	if d, ok := m.discovered.Get(cfg); ok {
 		return d, nil
 	}
 	d, err := provider{m.network, cfg, &config.Anchor{Issuer: cfg.OIDC.Issuer}}.discover(ctx)
@@ -87,9 +84,7 @@ func (m *Minter) endpoint(ctx context.Context, cfg *config.Config) (*document, e
 	if o, _, err := origin.Split(d.TokenEndpoint); err != nil || o != issuer {
 		return nil, fmt.Errorf("its token endpoint %.128q is on another host; to use it, write it as token_endpoint", d.TokenEndpoint)
 	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.discovered, m.forConfig = d, cfg
+	m.discovered.Put(cfg, d)
 	return d, nil
 }
 

@@ -126,7 +126,10 @@ func (v *Verifier) check(data []byte, b Binding) (Format, [][]*x509.Certificate,
 	if fail != nil {
 		return Unknown, nil, fail
 	}
-	format, parse := e.format()
+	format, parse := e.Format, parsers[e.Format]
+	if parse == nil {
+		format = Unknown
+	}
 	if e.Challenge != b.Challenge() {
 		return format, nil, ChallengeMismatch.because("the challenge is for another iss, sub or iat")
 	}

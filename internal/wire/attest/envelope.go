@@ -31,19 +31,10 @@ func parseEnvelope(data []byte) (*envelope, *failure) {
 	return &e, nil
 }
 
-// A parser reads one format's statement, and makes the checks that precede the chain's.
-type parser func(data []byte, b Binding, policy *Policy) (*statement, *failure)
-
-func (e *envelope) format() (Format, parser) {
-	switch e.Format {
-	case TPM2:
-		return e.Format, parseTPM2
-	case WebAuthnPacked:
-		return e.Format, parseWebAuthn
-	case AppleSecureEnclave:
-		return e.Format, parseApple
-	}
-	return Unknown, nil
+// parsers holds, for each format, the function that reads its statement and makes
+// the checks that come before those of the certificate chain.
+var parsers = map[Format]func(data []byte, b Binding, policy *Policy) (*statement, *failure){
+	TPM2: parseTPM2, WebAuthnPacked: parseWebAuthn, AppleSecureEnclave: parseApple,
 }
 
 // A statement is what all formats come to: the leaf of a chain signs a message about a key.
