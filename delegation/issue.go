@@ -118,7 +118,8 @@ func (g Grant) expiry(now time.Time, lifetime time.Duration) (time.Time, error) 
 	if expires.IsZero() {
 		expires = now.Add(lifetime)
 	}
-	if expires = expires.Truncate(time.Second); !expires.After(now) {
+	expires = expires.Truncate(time.Second)
+	if !expires.After(now) {
 		return expires, fault.RequestInvalid.Errorf("the expiry %s is not in the future", expires.UTC().Format(time.RFC3339))
 	}
 	return expires, nil

@@ -65,7 +65,8 @@ func (t *Token) Verify(opts VerifyOptions) (*Chain, error) {
 				return nil, err
 			}
 		}
-		if c.add(b, key, signature); c.Profile == Advanced && !opts.Advanced {
+		c.add(b, key, signature)
+		if c.Profile == Advanced && !opts.Advanced {
 			return nil, fault.AIPTokenMalformed.Errorf("block %d has a recursive rule, and the advanced policy profile is not enabled", i)
 		}
 	}
@@ -214,7 +215,8 @@ func (c *Chain) addHop(b *block, key keys.PublicKey, signature []byte) {
 	}
 	g, id := b.grant, sha256.Sum256(signature)
 	c.MaxDepth = c.depthAfter(g)
-	if c.claimed = cmp.Or(c.claimed, g.Principal); len(c.Hops) == 0 {
+	c.claimed = cmp.Or(c.claimed, g.Principal)
+	if len(c.Hops) == 0 {
 		c.Principal = g.Principal
 	}
 	c.Profile = max(c.Profile, b.profile())

@@ -234,7 +234,8 @@ func (m *machine) acceptTCT(c *commitment) (*TCT, error) {
 	if tct.ExpiresAt.After(theirs.ExpiresAt) {
 		return nil, fault.TCTExpiresAfterManifest.Errorf("the TCT outlives its issuer's Manifest by %v", tct.ExpiresAt.Sub(theirs.ExpiresAt))
 	}
-	if tct.Voucher = string(c.Voucher); tct.Voucher != "" {
+	tct.Voucher = string(c.Voucher)
+	if tct.Voucher != "" {
 		if err := checkVoucher(tct.Voucher, tct); err != nil {
 			return nil, err
 		}

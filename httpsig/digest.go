@@ -44,7 +44,8 @@ func NewDigestVerifier(h http.Header) (*DigestVerifier, error) {
 			continue
 		}
 		d := statedDigest{name: member.Key, hash: newHash()}
-		if d.want, _ = member.Value.Bytes(); len(d.want) != d.hash.Size() {
+		d.want, _ = member.Value.Bytes()
+		if len(d.want) != d.hash.Size() {
 			return nil, fault.DigestMismatch.Errorf("the %s in Content-Digest is not a sequence of %d bytes", d.name, d.hash.Size())
 		}
 		v.digests = append(v.digests, d)

@@ -123,7 +123,8 @@ func (t *JKTJWT) readKeys(c *jktClaims) (err error) {
 	if t.token.Header.JWK == nil || c.Cnf.JWK == nil {
 		return fault.InvalidJWT.Errorf("the token lacks jwk in its header or cnf.jwk in its claims")
 	}
-	if t.Identity, err = keys.ParseJWK(t.token.Header.JWK); err == nil {
+	t.Identity, err = keys.ParseJWK(t.token.Header.JWK)
+	if err == nil {
 		t.Identity, err = t.Identity.As(t.token.Header.Alg)
 	}
 	if err != nil {

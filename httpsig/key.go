@@ -91,7 +91,8 @@ func selectMember(s *Signature, key *Key, params sfv.Params, read memberReader) 
 
 func (k *Key) readStrings(params sfv.Params, into map[string]*string) error {
 	for name, value := range into {
-		if *value, _ = params.Get(name).Text(); *value == "" {
+		*value, _ = params.Get(name).Text()
+		if *value == "" {
 			return fault.InvalidKey.Errorf("the %s member of Signature-Key has no %s string", k.Scheme, name)
 		}
 		*value = strings.Clone(*value) // or a cache of keys would keep the whole field
@@ -100,7 +101,8 @@ func (k *Key) readStrings(params sfv.Params, into map[string]*string) error {
 }
 
 func readJWT(k *Key, params sfv.Params) error {
-	if k.JWT, _ = params.Get("jwt").Text(); k.JWT == "" {
+	k.JWT, _ = params.Get("jwt").Text()
+	if k.JWT == "" {
 		return fault.InvalidKey.Errorf("the %s member of Signature-Key has no jwt string", k.Scheme)
 	}
 	return nil
@@ -111,7 +113,8 @@ func readJWKSURI(k *Key, params sfv.Params) error {
 }
 
 func readX509(k *Key, params sfv.Params) error {
-	if k.X5T, _ = params.Get("x5t").Bytes(); len(k.X5T) != 32 {
+	k.X5T, _ = params.Get("x5t").Bytes()
+	if len(k.X5T) != 32 {
 		return fault.InvalidKey.Errorf("x5t is not a sequence of 32 bytes")
 	}
 	return k.readStrings(params, map[string]*string{"x5u": &k.URL})

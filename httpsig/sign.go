@@ -85,7 +85,8 @@ func parseComponents(texts []string) ([]component, error) {
 	components := make([]component, len(texts))
 	for i, text := range texts {
 		name, params, ok := strings.Cut(text, ";")
-		if components[i].name = name; !ok {
+		components[i].name = name
+		if !ok {
 			continue
 		}
 		dict, err := sfv.Parse([]string{"c=" + strconv.Quote(name) + ";" + params})

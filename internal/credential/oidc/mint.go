@@ -63,7 +63,8 @@ func (m *Minter) Mint(ctx context.Context, cfg *config.Config, root keys.Signer,
 	case <-ctx.Done():
 		return "", fault.TokenUnavailable.Errorf("%d other tokens are still being minted", mintsAtOnce)
 	}
-	if token, err = m.mint(ctx, cfg, root, bindingsOf(b)); err == nil {
+	token, err = m.mint(ctx, cfg, root, bindingsOf(b))
+	if err == nil {
 		err = checkOwn(cfg.OIDC, token, bindingsOf(b), m.now())
 	}
 	if err != nil {

@@ -129,7 +129,8 @@ func (r *Resolver) agent(ctx context.Context, q Query) (*Key, error) {
 		return nil, errIssuer
 	}
 	key = newKey(httpsig.SchemeJWT, t.Binding.Key, t.Binding.Key)
-	if key.Token, key.expires = t, t.issuedAt.Add(maxTokenLife); errIssuer == nil {
+	key.Token, key.expires = t, t.issuedAt.Add(maxTokenLife)
+	if errIssuer == nil {
 		key.Issuer, key.Subject = t.Binding.Issuer, t.Binding.Subject
 	}
 	r.remember(q, key)

@@ -177,7 +177,8 @@ func (r *Resolver) Withdrawn(ctx context.Context, q Query, key *Key) (err error)
 		}
 	default:
 		var current *Key
-		if current, err = r.Resolve(ctx, q); err == nil && current.Identity != key.Identity {
+		current, err = r.Resolve(ctx, q)
+		if err == nil && current.Identity != key.Identity {
 			err = fault.UnknownKey.Errorf("%s has replaced the key that signed", key.ID)
 		}
 	}

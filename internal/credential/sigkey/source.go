@@ -29,7 +29,8 @@ func (r *Resolver) published(ctx context.Context, q Query) (*Key, error) {
 	from := source{q.Member.Scheme, q.Member.URL, q.Member.Document}
 	if from.scheme == httpsig.SchemeWebBotAuth {
 		// The query is no part of the identity, so it must have no say in the keys.
-		if from.url, _, _ = strings.Cut(from.url, "?"); from.document == "directory" {
+		from.url, _, _ = strings.Cut(from.url, "?")
+		if from.document == "directory" {
 			from.url = strings.TrimSuffix(strings.TrimSuffix(from.url, DirectoryPath), "/")
 		}
 	}

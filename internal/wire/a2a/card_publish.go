@@ -104,7 +104,8 @@ func (c *Card) normalizeInterfaces() {
 				old = append(old, texts("url", text(i, "url"), "transport", text(i, "protocolBinding")))
 			}
 		}
-		if c.setOldInterfaces(old); len(old) > 0 {
+		c.setOldInterfaces(old)
+		if len(old) > 0 {
 			c.set("protocolVersion", jsonbody.Quote(oldVersion))
 			if member(object(c.members, "capabilities"), "extendedAgentCard").Kind() == 't' {
 				c.set("supportsAuthenticatedExtendedCard", jsonbody.Raw("true"))
@@ -127,7 +128,8 @@ func requirements(o jsonbody.Object) []jsonbody.Object {
 		alternatives[i] = object(alternative, "schemes")
 		for j, m := range alternatives[i] {
 			scopes, _ := jsonbody.Members(m.Value)
-			if alternatives[i][j].Value = member(scopes, "list"); alternatives[i][j].Value == nil {
+			alternatives[i][j].Value = member(scopes, "list")
+			if alternatives[i][j].Value == nil {
 				alternatives[i][j].Value = jsonbody.Raw("[]")
 			}
 		}

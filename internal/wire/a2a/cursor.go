@@ -12,7 +12,8 @@ const pageToken = "pageToken"
 // OpenCursor passes the cursor of a ListTasks request through open, in the query
 // and in the body. It returns the new target, and the new body or nil if there is none.
 func (r *Request) OpenCursor(target string, open func(string) (string, error)) (_ string, body []byte, err error) {
-	if target, err = editQuery(target, pageToken, open); err != nil || r.params == nil {
+	target, err = editQuery(target, pageToken, open)
+	if err != nil || r.params == nil {
 		return target, nil, err
 	}
 	params, err := r.params.Edit(jsonbody.EditText(open), pageToken)

@@ -58,7 +58,8 @@ func (r *Request) readParams(body []byte) error {
 	if err != nil {
 		return err
 	}
-	if r.Token, err = metadata.Text(TokenMember); err != nil || len(body) == 0 {
+	r.Token, err = metadata.Text(TokenMember)
+	if err != nil || len(body) == 0 {
 		return err
 	}
 	return r.walk(jsontext.NewDecoder(bytes.NewBuffer(body)), plain)

@@ -128,7 +128,8 @@ func (r *Request) readRPC(httpMethod string, envelope jsonbody.Object) error {
 		return fmt.Errorf("the method %.64q is not known", name)
 	}
 	r.Operation, r.envelope = m.operation, envelope
-	if r.params, err = envelope.Object("params"); err != nil || !m.idIsTask {
+	r.params, err = envelope.Object("params")
+	if err != nil || !m.idIsTask {
 		return err
 	}
 	return r.readID()
@@ -138,7 +139,8 @@ func (r *Request) readREST(body jsonbody.Object) error {
 	if method, err := body.Get("method"); err != nil || method != nil {
 		return errors.New("a path of the REST binding has a JSON-RPC body")
 	}
-	if r.params = body; r.Operation == CancelTask || r.Operation == Subscribe || r.Operation == GetTask {
+	r.params = body
+	if r.Operation == CancelTask || r.Operation == Subscribe || r.Operation == GetTask {
 		return r.readID()
 	}
 	return nil

@@ -47,7 +47,8 @@ func (r *Request) readTaskPath(method string, rest []string) error {
 	}
 	id := rest[0]
 	if len(rest) > 1 {
-		if r.Operation, r.Tasks = PushConfig, []string{id}; len(rest) > 3 || !strings.EqualFold(rest[1], "pushNotificationConfigs") {
+		r.Operation, r.Tasks = PushConfig, []string{id}
+		if len(rest) > 3 || !strings.EqualFold(rest[1], "pushNotificationConfigs") {
 			return errPath
 		}
 		return nil

@@ -112,7 +112,8 @@ func (v *Verifier) refuse(format Format, fail *failure) Result {
 func (v *Verifier) firstLive(ctx context.Context, format Format, paths [][]*x509.Certificate) Result {
 	var r Result
 	for _, path := range paths[:min(len(paths), maxPaths)] {
-		if r = v.checkRevocation(ctx, path); r.Outcome == Verified {
+		r = v.checkRevocation(ctx, path)
+		if r.Outcome == Verified {
 			break
 		}
 	}
@@ -147,7 +148,8 @@ func (v *Verifier) check(data []byte, b Binding) (Format, [][]*x509.Certificate,
 	if err != nil {
 		return format, nil, ChainInvalid.because("%v", err)
 	}
-	if fail = s.checkSignature(); fail == nil && s.checkSigned != nil {
+	fail = s.checkSignature()
+	if fail == nil && s.checkSigned != nil {
 		fail = s.checkSigned()
 	}
 	return format, paths, fail

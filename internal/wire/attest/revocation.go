@@ -45,7 +45,8 @@ func (v *Verifier) checkRevocation(ctx context.Context, path []*x509.Certificate
 		switch {
 		case err != nil:
 			r.Revocation, r.Until = ErrorSkipped, earlier(r.Until, v.now().Add(retryAfter))
-			if r.Detail = fmt.Sprintf("cannot tell whether %s is revoked: %v", name, err); !v.policy.UnsafeFailOpen {
+			r.Detail = fmt.Sprintf("cannot tell whether %s is revoked: %v", name, err)
+			if !v.policy.UnsafeFailOpen {
 				r.Outcome = RevocationUnavailable
 				return r
 			}

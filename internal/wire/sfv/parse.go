@@ -102,7 +102,8 @@ func (p *parser) run(c class) string {
 }
 
 func (p *parser) count() {
-	if p.parts++; p.parts > maxParts {
+	p.parts++
+	if p.parts > maxParts {
 		p.fail("it has more than %d parts", maxParts)
 	}
 }
@@ -124,7 +125,8 @@ func (p *parser) dictionary() (dict Dictionary) {
 		}
 		m.Params = p.params()
 		dict = append(dict, m)
-		if p.rest = strings.TrimLeft(p.rest, " \t"); p.rest == "" {
+		p.rest = strings.TrimLeft(p.rest, " \t")
+		if p.rest == "" {
 			return dict
 		} else if !p.skip(',') {
 			p.fail("a comma should come before %.16q", p.rest)
@@ -136,7 +138,8 @@ func (p *parser) dictionary() (dict Dictionary) {
 func (p *parser) innerList() []Item {
 	list := make([]Item, 0, min(strings.Count(p.rest, " ")+1, 16))
 	for p.err == nil {
-		if p.rest = strings.TrimLeft(p.rest, " "); p.skip(')') {
+		p.rest = strings.TrimLeft(p.rest, " ")
+		if p.skip(')') {
 			break
 		}
 		p.count()

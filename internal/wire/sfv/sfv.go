@@ -76,7 +76,8 @@ func (params Params) Get(key string) Value {
 // Append appends the canonical form, with a semicolon before each.
 func (params Params) Append(b []byte) []byte {
 	for _, p := range params {
-		if b = append(append(b, ';'), p.Key...); p.Value != True {
+		b = append(append(b, ';'), p.Key...)
+		if p.Value != True {
 			b = append(append(b, '='), p.Value...)
 		}
 	}
@@ -92,7 +93,8 @@ type Item struct {
 
 // Append appends the canonical form.
 func (item Item) Append(b []byte) []byte {
-	if b = append(b, item.Value...); item.List != nil {
+	b = append(b, item.Value...)
+	if item.List != nil {
 		b = append(b, '(')
 		for i, inner := range item.List {
 			if i > 0 {
