@@ -23,8 +23,8 @@ const (
 	attestation
 )
 
-// kinds gives the fact that names each kind's signer, and so marks the kind,
-// and the other facts that it may state.
+// kinds describes each kind of block: the fact that names its signer, by which
+// the kind is recognised, and the other facts that it may state.
 var kinds = []struct {
 	name, signer string
 	facts        []string
@@ -161,7 +161,7 @@ func (b *block) limitTime(date datalog.Date) {
 	}
 }
 
-// checkGrant holds the rules that need no other block.
+// checkGrant makes the checks that do not depend on another block.
 func (b *block) checkGrant() error {
 	g := b.grant
 	_, selfCertifying := g.To.Key()

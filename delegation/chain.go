@@ -16,14 +16,14 @@ import (
 	"github.com/parley-agents/parley/keys"
 )
 
-// From the specification.
+// Values from the specification.
 const (
 	defaultMaxDepth   = 3
 	recommendedBlocks = 5
 	ephemeralLifetime = 5 * time.Minute
 )
 
-// Of our choosing.
+// Values that we chose.
 const (
 	chainedLifetime = time.Hour
 	compactLifetime = 30 * time.Minute // the specification asks for under an hour

@@ -74,7 +74,7 @@ func (c claims) block() (block, error) {
 	case max(c.IssuedAt, c.NotBefore, c.Expires) > maxSeconds:
 		return b, errors.New("a time is after the year 9999")
 	case c.Audience != nil:
-		// To ignore it would honour a token that was meant for someone else.
+		// Ignoring the claim would accept a token that was meant for someone else.
 		return b, errors.New("the aud claim is not supported")
 	}
 	if c.BudgetUSD != nil {

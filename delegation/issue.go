@@ -240,7 +240,7 @@ func (c *Chain) extend(s Signer, p datalog.Program) (string, error) {
 	return readable(base64.URLEncoding.EncodeToString(data))
 }
 
-// readable keeps back a token that no verifier would parse.
+// readable returns text if it can be parsed, so that we never hand out a malformed token.
 func readable(text string) (string, error) {
 	if _, err := parse(text); err != nil {
 		return "", invalid(err)

@@ -12,8 +12,8 @@ import (
 	"github.com/parley-agents/parley/internal/wire/datalog"
 )
 
-// The reference implementation finds the templates in printed text, and only
-// with this variable.
+// The reference implementation recognises the templates by their printed text,
+// so the variable must have this name.
 const variable = datalog.Variable("t")
 
 // template returns `name($t), left op right`.
@@ -177,11 +177,11 @@ func withoutToolChecks(programs []datalog.Program) []datalog.Program {
 	return programs
 }
 
-// What a chain remembers of its policy's verdicts.
+// A chain caches this many results of its policy, for capabilities up to this length.
 const maxVerdicts, maxVerdictKey = 32, 256
 
-// newVerdicts returns nil for a policy that reads the time. Any other gives one
-// capability the same answer for ever.
+// newVerdicts returns a cache of the policy's result for each capability. It
+// returns nil if the policy reads the time, because the result can then change.
 func newVerdicts(programs []datalog.Program) *cache.Cache[string, error] {
 	readsTime := func(q datalog.Query) bool { return q.Uses(map[string]bool{"time": true}) }
 	for _, p := range programs {

@@ -55,7 +55,7 @@ func Parse(text string) (*Token, error) {
 	return t, nil
 }
 
-// A holder can cut links off a JWT chain, and so regain what was taken away.
+// JWT chains are refused because a holder can remove the last links, and so undo their restrictions.
 var errJWTChain = errors.New("a JWT chain (aip-link+jwt) is not supported")
 
 func parse(text string) (*Token, error) {

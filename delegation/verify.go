@@ -39,9 +39,9 @@ func (o VerifyOptions) keysOf(id identity.AIP) ([]keys.PublicKey, error) {
 	return o.Keys(id)
 }
 
-// Verify checks all that does not depend on the time or on a request: who
-// signed each block, that it was theirs to sign, and that no hop widens
-// anything. The result holds for as long as the keys in it are valid.
+// Verify makes the checks that do not depend on the time or on a request: who
+// signed each block, that the signer was entitled to, and that no hop widens
+// the grant. The result stays true for as long as the keys in it are valid.
 func (t *Token) Verify(opts VerifyOptions) (*Chain, error) {
 	roots, err := opts.keysOf(t.Issuer())
 	if err != nil {
@@ -79,7 +79,8 @@ func (t *Token) Verify(opts VerifyOptions) (*Chain, error) {
 	return c, nil
 }
 
-// verifyRoot returns the issuer's key, and the signature that names its grant.
+// verifyRoot checks the first block. It returns the issuer's key, and the
+// signature from which the hop's ID is derived.
 func (t *Token) verifyRoot(roots []keys.PublicKey) (root keys.PublicKey, signature []byte, err error) {
 	if t.compact != nil {
 		i := slices.IndexFunc(roots, func(key keys.PublicKey) bool { return t.compact.Verify(key) == nil })
@@ -92,8 +93,8 @@ func (t *Token) verifyRoot(roots []keys.PublicKey) (root keys.PublicKey, signatu
 	return root, t.biscuit.Blocks[0].Signature, err
 }
 
-// verifySigner is verifyRoot for a later block. The signer's own signature
-// names the block, since whoever has the parent token can make the outer one anew.
+// verifySigner is verifyRoot for a later block. The ID comes from the signer's own
+// signature, because anyone who has the parent token can make a new outer signature.
 func (t *Token) verifySigner(i int, opts VerifyOptions) (key keys.PublicKey, signature []byte, err error) {
 	b, signed := &t.blocks[i], t.biscuit.Blocks[i]
 	if signed.External == nil {
@@ -113,8 +114,8 @@ func (t *Token) verifySigner(i int, opts VerifyOptions) (key keys.PublicKey, sig
 	return key, signed.External, nil
 }
 
-// admit reports why b may not come next. Making a block and verifying one both
-// ask it, so that they cannot disagree.
+// admit returns an error if b may not be the next block. It is used both to
+// make a block and to verify one, so that the two cannot disagree.
 func (c *Chain) admit(b *block) error {
 	switch b.kind {
 	case authority:
@@ -130,8 +131,8 @@ func (c *Chain) admit(b *block) error {
 	}
 }
 
-// mustNotBeBy keeps a self-report from passing for a review, as it would if the
-// executor first delegated to itself.
+// mustNotBeBy keeps an executor from reviewing its own work, which it could
+// otherwise do by first delegating to itself.
 func (b *block) mustNotBeBy(executor identity.AIP) error {
 	if b.signer == executor {
 		return fault.AIPSignatureInvalid.Errorf("%s cannot review its own work", b.signer)

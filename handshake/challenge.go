@@ -70,9 +70,9 @@ func (c *Challenge) BareHeader() string {
 	return b64.Encode(fmt.Appendf(nil, `{"expires_at":%d,"nonce":%q,"tct_jti":%q}`, c.ExpiresAt.Unix(), c.Nonce, c.TCTID))
 }
 
-// AnswerChallenge returns the x-aitp-pop-response for an x-aitp-pop-challenge,
-// in the same form. It answers only for held, and only to held's issuer. A bare
-// challenge does not show who made it, so the connection must.
+// AnswerChallenge returns the x-aitp-pop-response for an x-aitp-pop-challenge, in the
+// same form. It answers only a challenge for held that comes from held's issuer. A
+// bare challenge is not signed, so the caller must have authenticated the connection.
 func AnswerChallenge(header string, held *TCT, signer keys.Signer, allowBare bool, now time.Time, rand io.Reader) (string, error) {
 	var c wireChallenge
 	e, err := openHeader(header, typeChallenge, &c, now)

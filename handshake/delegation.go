@@ -74,13 +74,13 @@ func Delegate(held *TCT, to identity.AID, scope []string, ttl time.Duration, sig
 	if err != nil {
 		return nil, err
 	}
-	// Reading it back keeps us from handing out what the issuer would refuse.
+	// Verify our own token, so that we never hand out one that the issuer would refuse.
 	return VerifyDelegation(token, held.Issuer, nil, now)
 }
 
-// VerifyDelegation makes AITP's checks of a delegation of issuer's TCT, in
-// their order, but for the last: the issuer must still have the delegate prove
-// its key. revoked is asked about the source TCT; only the issuer has one to give.
+// VerifyDelegation checks a delegation of one of issuer's TCTs, in the order that AITP
+// prescribes. The last check is left to the issuer: the delegate must prove that it holds its
+// key. revoked is asked about the source TCT, and is nil unless the caller is the issuer.
 func VerifyDelegation(token string, issuer identity.AID, revoked func(jti string) bool, now time.Time) (*Delegation, error) {
 	c, err := openDelegation(token)
 	if err != nil {
@@ -119,7 +119,7 @@ func openDelegation(token string) (*delegationClaims, error) {
 		Chain  strictjson.Raw `json:"chain"`
 	}
 	var delegator identity.AID
-	// openToken reports whatever cannot be read here, with the code that it is due.
+	// Errors are ignored here, because openToken reports them with the right code.
 	if parsed, err := jws.Parse(token); err == nil && strictjson.Unmarshal(parsed.Claims, &head) == nil {
 		_ = strictjson.Unmarshal(head.Issuer, &delegator)
 	}

@@ -28,7 +28,7 @@ type wireDescriptor struct {
 
 // parseDescriptor checks the shape of a descriptor, and not its proof.
 func parseDescriptor(data []byte) (descriptor, error) {
-	// The type comes first, since one that we do not know has members that we do not know.
+	// Check the type first, so that an unknown type is not reported as an unknown member.
 	var kind struct {
 		Type string `json:"type"`
 	}

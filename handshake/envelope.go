@@ -71,8 +71,8 @@ type wireSender struct {
 	AID identity.AID `json:"agent_id"`
 }
 
-// ParseEnvelope checks a message's size, time, version and shape, in that
-// order. It verifies no signature, so it is cheap enough to run for a stranger.
+// ParseEnvelope checks a message's size, time, version and shape, in that order. It
+// verifies no signature, so it is cheap enough to run for an unauthenticated caller.
 func ParseEnvelope(data []byte, now time.Time) (*Envelope, error) {
 	e, err := parseEnvelope(data, now)
 	if err != nil {
@@ -110,7 +110,7 @@ func parseEnvelope(data []byte, now time.Time) (*Envelope, error) {
 	}, nil
 }
 
-// checkTimeAndVersion assumes nothing else about the shape, which the version decides.
+// checkTimeAndVersion reads only those two members, because the rest depends on the version.
 func checkTimeAndVersion(data []byte, now time.Time) error {
 	var head struct {
 		Timestamp strictjson.Raw `json:"timestamp"`

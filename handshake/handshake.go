@@ -1,7 +1,8 @@
-// Package handshake is AITP's mutual handshake, and the tokens that come of it.
+// Package handshake implements the mutual handshake of the Agent Identity &
+// Trust Protocol (AITP), and the tokens that it issues.
 //
 // Start with [Initiate] or [Respond]. Four messages pass, and each side ends
-// with a [Session]: who the peer is, and a Trust Context Token in each direction.
+// with a [Session]: who the peer is, and a Trust Context Token (TCT) in each direction.
 //
 //	Initiate          hello ──▶       Respond
 //	ConsumeAck        ◀── ack
@@ -34,8 +35,8 @@ import (
 const (
 	// MaxMessageSize bounds an envelope, in bytes.
 	MaxMessageSize = 64 << 10
-	// MaxSkew is how far a peer's clock may be from ours. It excuses a time
-	// that lies ahead. It never lengthens the life of a Manifest or a TCT.
+	// MaxSkew is how far a peer's clock may be from ours. It allows for a time
+	// in the future, and never lengthens the life of a Manifest or a TCT.
 	MaxSkew = 5 * time.Minute
 
 	maxPending  = 5 * time.Minute
@@ -46,7 +47,7 @@ const (
 const (
 	challengeLifetime = time.Minute
 	maxPoPHeader      = 4 << 10
-	maxStaleness      = 24 * time.Hour
+	maxSnapshotAge    = 24 * time.Hour
 	maxSnapshotSize   = 256 << 10
 	maxErrorMessage   = 256
 )
@@ -58,8 +59,8 @@ type Config struct {
 	Manifest *manifest.Manifest
 	// Policy says whether a peer's key, or its issuer and subject, are trusted, and what the peer may be
 	// granted; an entry that ends in * allows all that begins with the rest.
-	// It is first asked before the peer has proved anything, so it must only
-	// look up. It is asked again in round two.
+	// It is first asked before the peer has proved anything, so it must have
+	// no side effects. It is asked again in round two.
 	Policy func(Peer) (allow []string, trusted bool)
 
 	// OIDC, if set, is presented in place of our pinned key to a peer that trusts its issuer.

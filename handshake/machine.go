@@ -14,7 +14,7 @@ import (
 	"github.com/parley-agents/parley/manifest"
 )
 
-// ended is what a machine awaits when no message can move it.
+// ended is the value of awaits once a handshake has succeeded or failed.
 const ended = ""
 
 var errSelf = fault.IdentityFailed.Errorf("the peer has our own key").
@@ -42,8 +42,8 @@ func newMachine(cfg Config, peer identity.AID, awaits string) (machine, error) {
 	return machine{Config: cfg, awaits: awaits, began: cfg.Now().Round(0), peer: Peer{AID: peer}}, nil
 }
 
-// step runs consume if m awaits from, and then has m await to. A failure ends
-// the handshake only if the peer signed the message that caused it.
+// step runs consume if m expects a message of type from, and on success expects type
+// to. A failure ends the handshake only if the peer signed the message that caused it.
 func (m *machine) step(e *Envelope, from, to string, consume func() error) error {
 	if m.awaits != from {
 		return fault.InvalidEnvelope.Errorf("this handshake does not await a %s", from)
@@ -153,8 +153,8 @@ func (m *machine) authenticate(e *Envelope, peer Peer, d descriptor) (allow []st
 	return allow, err
 }
 
-// grants returns what the peer requested, we offer and allow covers. In another
-// revision than its own it gets nothing, so nobody can talk us down to one.
+// grants returns the capabilities that the peer requested, we offer and allow covers. It
+// refuses a peer that speaks another revision than the one set for it, to prevent a downgrade.
 func (m *machine) grants(allow []string) ([]string, error) {
 	if m.Version != nil {
 		if own := m.Version(m.peer); own != m.Manifest.Version {
@@ -194,8 +194,8 @@ func (m *machine) createCommitment(messageType string, grants []string) (*TCT, [
 	return tct, message, err
 }
 
-// consumeCommitment is round two. It returns the peer's TCT, and what the peer
-// may be granted now: it may have been removed since round one.
+// consumeCommitment is round two. It returns the peer's TCT and what the peer may be
+// granted. Policy is asked again, because the peer may have been removed since round one.
 func (m *machine) consumeCommitment(e *Envelope, messageType string) (*TCT, []string, error) {
 	if err := cmp.Or(e.expectVersion(m.Manifest.Version), e.verify(m.peer.AID)); err != nil {
 		return nil, nil, err

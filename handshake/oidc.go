@@ -9,7 +9,7 @@ import (
 	"github.com/parley-agents/parley/manifest"
 )
 
-// An OIDC is an identity that a provider vouches for.
+// An OIDC is an identity that is proved by a token from an OpenID Connect provider.
 type OIDC struct {
 	// Manifest is like the Config's, but with an OIDC identity.
 	Manifest *manifest.Manifest
@@ -19,8 +19,8 @@ type OIDC struct {
 	Token func(b identity.Binding) (string, error)
 }
 
-// acceptedBy forgives a final slash, which AITP's SDK adds to the anchors that it
-// publishes. This only picks what we present; the peer does its own checking.
+// acceptedBy reports whether the peer trusts our issuer. It ignores a final slash, which AITP's SDK
+// adds to the anchors that it publishes. That is safe because the peer checks the token itself.
 func (o *OIDC) acceptedBy(peer *manifest.Manifest) bool {
 	return o != nil && slices.Contains(peer.AcceptedIdentityTypes, identity.OIDC) &&
 		slices.ContainsFunc(peer.AcceptedTrustAnchors, func(anchor string) bool {
@@ -50,7 +50,7 @@ func (m *machine) prove(peer *manifest.Manifest, b pinnedBinding) (descriptor, e
 	return provePinnedKey(m.Signer, m.Manifest.IdentityHint.Subject, b)
 }
 
-// authenticateOIDC asks policy first, so that a stranger causes no fetch of keys.
+// authenticateOIDC asks Policy first, so that an unknown caller cannot cause keys to be fetched.
 func (m *machine) authenticateOIDC(peer Peer, d descriptor, b identity.Binding) (allow []string, err error) {
 	if !slices.Contains(m.Manifest.AcceptedTrustAnchors, d.Issuer) {
 		return nil, fault.IncompatibleTrustAnchors.Errorf("the issuer is %.128q; expected one of %.128q", d.Issuer, m.Manifest.AcceptedTrustAnchors)

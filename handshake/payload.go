@@ -6,8 +6,8 @@ import (
 	"github.com/parley-agents/parley/internal/wire/aitp"
 )
 
-// A greeting is the payload of round one. The identity and the Manifest have
-// checks and codes of their own, so they stay as they came.
+// A greeting is the payload of round one. The identity and the Manifest are kept
+// as received, because they are checked later and have their own error codes.
 type greeting struct {
 	Identity   aitp.Object     `json:"identity"`
 	Manifest   aitp.Object     `json:"manifest"`

@@ -33,7 +33,8 @@ func (revision01) envelopeInput(envelope []byte) ([]byte, error) {
 	return fmt.Appendf(nil, "%s|%d|%s|%x", w.MessageID, int64(w.Timestamp), w.Sender.AID, sha256.Sum256(payload)), err
 }
 
-// The specification signs the wrapper too. The reference does not, and reads both.
+// The specification signs the list with its wrapper. The reference
+// implementation signs it without, and accepts both.
 func (revision01) snapshotInputs(list []byte) [][]byte {
 	return [][]byte{fmt.Appendf(nil, `{"revocation_list":%s}`, list), list}
 }
@@ -112,8 +113,8 @@ func (revision01) openTCT(token string, issuer identity.AID) (*tctClaims, string
 	return w.claims(), string(spelling), err
 }
 
-// claims leaves Cnf empty for any key but the subject's, which then fails as a
-// wrong thumbprint does.
+// claims converts w to the claims of aitp/0.3. If w is bound to another key than
+// the subject's, Cnf is left empty, so that the check of the thumbprint fails.
 func (w *tct01) claims() *tctClaims {
 	c := &tctClaims{ID: w.ID, Audience: w.Audience, grantClaims: grantClaims{
 		Version: w.Version, Issuer: w.Issuer, Subject: w.Subject, Grants: w.Grants, IssuedAt: w.IssuedAt, ExpiresAt: w.ExpiresAt,

@@ -51,8 +51,8 @@ type wireRevocation struct {
 	Reason    string    `json:"reason,omitzero"`
 }
 
-// SignRevocationList returns the document to serve, of at most 256 KiB. An
-// empty list needs signing too: peers take a missing one to revoke everything.
+// SignRevocationList returns the document to serve, of at most 256 KiB. Publish an
+// empty list too, because peers treat every TCT as revoked if there is no list.
 func SignRevocationList(list RevocationList, signer keys.Signer) ([]byte, error) {
 	w := wireList{Version: cmp.Or(list.Version, aitp.Version), Issuer: list.Issuer, PublishedAt: aitp.At(list.PublishedAt), ExpiresAt: aitp.At(list.ExpiresAt)}
 	for _, e := range list.Entries {
@@ -70,7 +70,7 @@ func SignRevocationList(list RevocationList, signer keys.Signer) ([]byte, error)
 	if err != nil {
 		return nil, err
 	}
-	// Reading it back keeps us from publishing what we would refuse.
+	// Verify our own list, so that we never publish one that we would refuse.
 	if _, err := VerifyRevocationList(data, list.Issuer, list.PublishedAt); err != nil {
 		return nil, err
 	}
@@ -91,7 +91,7 @@ func VerifyRevocationList(data []byte, issuer identity.AID, now time.Time) (*Rev
 		return nil, fault.TCTRevoked.Errorf("the revocation list is from %s, not %s", w.Issuer, issuer)
 	case w.ExpiresAt <= aitp.At(now):
 		return nil, fault.TCTRevoked.Errorf("the revocation list expired at %s, and it is %s here", w.ExpiresAt, aitp.At(now))
-	case w.PublishedAt < aitp.At(now.Add(-maxStaleness)) || w.PublishedAt > aitp.At(now.Add(MaxSkew)):
+	case w.PublishedAt < aitp.At(now.Add(-maxSnapshotAge)) || w.PublishedAt > aitp.At(now.Add(MaxSkew)):
 		return nil, fault.TCTRevoked.Errorf("the revocation list is dated %s, and it is %s here", w.PublishedAt, aitp.At(now))
 	}
 	list := &RevocationList{Version: w.Version, Issuer: w.Issuer, PublishedAt: w.PublishedAt.Time(), ExpiresAt: w.ExpiresAt.Time()}

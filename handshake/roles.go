@@ -66,11 +66,11 @@ func (i *Initiator) ConsumeCommitAck(commitAck *Envelope) (session *Session, err
 }
 
 // A Responder is a handshake that a trusted peer began. Like an [Initiator], it
-// outlives a stray message and is not safe for concurrent use.
+// ignores a message that the peer did not sign, and is not safe for concurrent use.
 type Responder struct{ m machine }
 
 // Respond authenticates the sender of a hello, and returns our ack. It signs
-// nothing for a sender that fails, so a stranger cannot keep the key busy.
+// nothing until then, so an unauthenticated caller cannot keep the key busy.
 func Respond(cfg Config, hello *Envelope) (*Responder, []byte, error) {
 	m, err := newMachine(cfg, hello.Sender, TypeCommit)
 	if err != nil {
@@ -89,7 +89,7 @@ func Respond(cfg Config, hello *Envelope) (*Responder, []byte, error) {
 // Nonce returns what the commit for r will have as its [Envelope.NonceEcho].
 func (r *Responder) Nonce() string { return r.m.nonce.String() }
 
-// Done reports whether the handshake has ended, well or badly.
+// Done reports whether the handshake has succeeded or failed.
 func (r *Responder) Done() bool { return r.m.awaits == ended }
 
 // ConsumeCommit completes the handshake, and returns our commit ack.

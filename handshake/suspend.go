@@ -26,9 +26,9 @@ type suspended struct {
 	Extensions map[string][]byte `json:"extensions"`
 }
 
-// Suspend returns the state of a handshake that awaits its commit, for [Resume]
-// in another process. The state says that the peer has proved its identity, so
-// the caller must authenticate it, and must let it complete only once.
+// Suspend returns the state of a handshake that awaits its commit, for [Resume] in
+// another process. The state records that the peer has proved its identity, so the
+// caller must protect it from tampering, and must let it complete only once.
 func (r *Responder) Suspend() ([]byte, error) {
 	m := &r.m
 	if r.Done() {

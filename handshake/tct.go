@@ -91,9 +91,9 @@ func issueTCT(signer keys.Signer, ours *manifest.Manifest, subject identity.AID,
 	return c.tct(token), nil
 }
 
-// VerifyTCT checks a TCT that is presented to its issuer. That authenticates
-// nobody: the caller must still have the presenter prove the Subject's key,
-// consult its deny list, and enforce the grants.
+// VerifyTCT checks a TCT that is presented to its issuer. This does not
+// authenticate the presenter. The caller must still have it prove that it
+// holds the Subject's key, consult its deny list, and enforce the grants.
 func VerifyTCT(token string, issuer identity.AID, now time.Time) (*TCT, error) {
 	return verifyTCT(versionOfTCT(token), token, issuer, identity.AID{}, now)
 }
@@ -127,7 +127,7 @@ func verifyTCT(version, token string, issuer, holder identity.AID, now time.Time
 	return c.tct(token), nil
 }
 
-// checkVoucher requires a voucher to say just what its TCT says.
+// checkVoucher checks that a voucher has the same claims as its TCT.
 func checkVoucher(token string, tct *TCT) error {
 	var c voucherClaims
 	if err := openToken(token, typVoucher, tct.Issuer, &c, fault.DelegationInvalidVoucher); err != nil {
@@ -143,8 +143,8 @@ func checkVoucher(token string, tct *TCT) error {
 	return nil
 }
 
-// openToken checks a token's form, typ, claims, alg and signature, in that
-// order. A fault that has no code of its own gets invalid.
+// openToken checks a token's form, typ, claims, alg and signature, in that order.
+// A failure for which AITP has no specific code gets the code in invalid.
 func openToken(compact, typ string, issuer identity.AID, claims any, invalid fault.Code) error {
 	token, err := jws.Parse(compact)
 	if err != nil {

@@ -29,8 +29,9 @@ func selectAgent(signatures []*Signature, lines []string) (*Signature, *Key, err
 	return s, &Key{Scheme: SchemeWebBotAuth, URL: strings.Clone(url), Document: strings.Clone(cmp.Or(kind, "directory")), ID: strings.Clone(s.KeyID)}, nil
 }
 
-// coveredAgent returns the part of Signature-Agent that s signs: the bare string
-// of the older form, the member that it picks, or else the member under its label.
+// coveredAgent returns the part of Signature-Agent that s signs. That is the whole
+// string in the older form of the field. In the dictionary form it is the member
+// that a component selects, or else the member with the signature's label.
 func (s *Signature) coveredAgent(lines []string) (string, sfv.Params, error) {
 	name, whole := s.pickedAgent(), s.Covers("signature-agent")
 	bare := strings.HasPrefix(strings.TrimSpace(lines[0]), `"`)

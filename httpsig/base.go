@@ -18,8 +18,8 @@ const (
 	bareQuery     queryForm = "" // as @hellocoop/httpsig signs it
 )
 
-// A scratch holds the base of a usual request, tokens included. A longer base
-// outgrows it and is left to the collector.
+// A scratch is a pooled buffer, large enough for the signature base of a usual
+// request with its tokens. A longer base is allocated.
 type scratch [8 << 10]byte
 
 var scratches = sync.Pool{New: func() any { return new(scratch) }}

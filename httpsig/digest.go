@@ -18,8 +18,8 @@ func ContentDigest(sha256 [32]byte) string {
 	return string(appendByteSequence(append(make([]byte, 0, 64), "sha-256="...), sha256[:]))
 }
 
-// A DigestVerifier compares what is written to it with Content-Digest. Until
-// then, a signature over that field says nothing about the body, even an empty one.
+// A DigestVerifier compares the body that is written to it with Content-Digest. Without
+// this check, a signature over that field says nothing about the body, even an empty one.
 type DigestVerifier struct {
 	digests []statedDigest
 }

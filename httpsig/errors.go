@@ -40,7 +40,7 @@ func (e *parameterError) Error() string {
 	return fmt.Sprintf("the %s parameter of signature %.64q has the wrong type", e.name, e.label)
 }
 
-// Parameter is for a profile that has codes of its own for some parameters.
+// Parameter returns the parameter's name, so that a caller can give some parameters their own error codes.
 func (e *parameterError) Parameter() string { return e.name }
 
 // ErrorField returns the value of Signature-Error for err, or "" if err is no

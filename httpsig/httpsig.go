@@ -11,7 +11,7 @@
 //  5. Pass the body through a [DigestVerifier].
 //
 // Every refusal has a stable code, which its ErrorCode method returns.
-// [ErrorField] words it for the signer.
+// [ErrorField] turns it into a Signature-Error field for the signer.
 package httpsig
 
 import (
@@ -19,7 +19,7 @@ import (
 	"strings"
 )
 
-// Bounds on what a sender can make a verifier parse.
+// Limits on how much a sender can make a verifier parse.
 const (
 	maxSignatures = 8
 	maxComponents = 64   // of one signature

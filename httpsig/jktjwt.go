@@ -20,7 +20,7 @@ const (
 	jktPrefix512 = "urn:jkt:sha-512:"
 )
 
-// maxDelegation bounds how long a stolen short-lived key is of use.
+// maxDelegation bounds how long a stolen short-lived key can be used.
 const maxDelegation = 24 * time.Hour
 
 // A JKTJWT is a token in which a durable key lets a short-lived one sign for
@@ -75,8 +75,8 @@ func IssueSingleUseJKTJWT(root keys.Signer, key keys.PublicKey, now time.Time, l
 	return jws.Sign(root, header, claims)
 }
 
-// ParseJKTJWT reads a token and checks no signature, so that a verifier can
-// look at the identity before it spends one.
+// ParseJKTJWT reads a token without checking its signature, so that a verifier
+// can look at the identity before it pays for that check.
 func ParseJKTJWT(jwt string) (*JKTJWT, error) {
 	token, err := jws.Parse(jwt)
 	if err != nil {
@@ -134,8 +134,8 @@ func (t *JKTJWT) readKeys(c *jktClaims) (err error) {
 	return err
 }
 
-// Verify checks that Identity signed t, for at most 24 hours. The answer depends
-// on the token's bytes alone and may be cached; that of CheckTime may not.
+// Verify checks that Identity signed t, and that t lasts at most 24 hours. The result
+// depends only on the token's bytes, so it may be cached. The result of CheckTime may not.
 func (t *JKTJWT) Verify() error {
 	if t.token == nil {
 		return fault.InvalidJWT.Errorf("the token did not come from ParseJKTJWT")

@@ -23,7 +23,7 @@ const (
 // SchemeWebBotAuth is the tag of a signature whose key is found through Signature-Agent.
 const SchemeWebBotAuth = "web-bot-auth"
 
-// A Key is the signer's word on where its key is. Its Scheme says which fields are set.
+// A Key says where the signer claims that its key is. Its Scheme says which fields are set.
 type Key struct {
 	Scheme string
 	// Public is the key itself, for hwk.
@@ -40,10 +40,10 @@ type Key struct {
 	X5T []byte
 }
 
-// Select returns the first signature whose member of Signature-Key has a
-// supported scheme, and that member; or, without that field, the Web Bot Auth
-// signature. The signature must cover the field that names its key, or another
-// identity could vouch for the same key and take over the request.
+// Select returns the first signature whose member of Signature-Key has a supported
+// scheme, and that member. Without that field it returns the Web Bot Auth
+// signature. The signature must cover the field that names its key. Otherwise
+// another identity could list the same key as its own and claim the request.
 func Select(h http.Header) (*Signature, *Key, error) {
 	signatures, err := Parse(h)
 	if err != nil {

@@ -139,9 +139,8 @@ func (s *Signature) Fields() []string {
 	return names
 }
 
-// Require refuses s unless it signs each component, by name or inside a larger
-// one: @target-uri holds @scheme, @authority and @request-target, and that
-// holds @path and @query.
+// Require refuses s unless it signs each component, by name or inside a larger one. @target-uri
+// includes @scheme, @authority and @request-target, and @request-target includes @path and @query.
 func (s *Signature) Require(components ...string) error {
 	for _, name := range components {
 		if !s.signs(name) {

@@ -10,7 +10,7 @@ import (
 	"github.com/parley-agents/parley/keys"
 )
 
-// joseNames translates the algorithm registry of RFC 9421, less its HMAC.
+// joseNames maps the algorithm names of RFC 9421, except HMAC, to those of JOSE.
 var joseNames = map[string]string{
 	"ed25519":           "Ed25519",
 	"ecdsa-p256-sha256": "ES256",
@@ -19,13 +19,13 @@ var joseNames = map[string]string{
 	"rsa-v1_5-sha256":   "RS256",
 }
 
-// Verify checks that key made s for r. It checks neither time, coverage nor body.
+// Verify checks that key made s for r. It does not check the time, the coverage or the body.
 //
-// The digest is the SHA-256 of the signed base. Every spelling of one signature
-// has the same digest, so it is what to remember against replay.
+// The digest is the SHA-256 of the signature base. Store it to detect a
+// replay, because every encoding of one signature has the same digest.
 //
-// Two departures from RFC 9421 are accepted because deployed signers make them:
-// ES256 in DER, and @query without its "?", which costs a second check.
+// Two departures from RFC 9421 are accepted because deployed signers make
+// them: ES256 in DER, and @query without its "?", which costs a second check.
 func (s *Signature) Verify(r *Request, key *keys.Verifier) (digest [32]byte, err error) {
 	if err := s.checkKey(key.Public()); err != nil {
 		return digest, err

@@ -1,7 +1,8 @@
-// Package identity names agents.
+// Package identity holds the identifiers of agents.
 //
-// Start with [ParseAID] or [NewAID] for AITP, and with [ParseAIP] or [NewAIP]
-// for AIP. Holding either identifier means that it is valid.
+// Start with [ParseAID] or [NewAID] for the Agent Identity & Trust Protocol
+// (AITP), and with [ParseAIP] or [NewAIP] for the Agent Identity Protocol (AIP).
+// Both types can only be made from valid input, so a value needs no further check.
 package identity
 
 import (

@@ -22,7 +22,7 @@ const (
 
 var (
 	aipWeb = regexp.MustCompile(`^aip:web:(` + dnsLabel + `\.)*` + dnsLabel + `(/[A-Za-z0-9_-]+)+$`)
-	// ed25519Multicodec leads the keys in AIP's examples, though not in its rules.
+	// ed25519Multicodec is a prefix of the keys in AIP's examples, though its rules omit it.
 	ed25519Multicodec = []byte{0xed, 0x01}
 )
 
@@ -56,8 +56,8 @@ func ParseAIP(text string) (AIP, error) {
 	return AIP{text: strings.ToLower(text[:slash]) + text[slash:]}, nil
 }
 
-// parsedKeys spares the identities that recur from token to token a check of
-// their point, which costs a seventh of a signature's.
+// parsedKeys caches the identifiers that recur in tokens, because checking
+// that a key is on the curve costs a seventh as much as verifying a signature.
 var parsedKeys = cache.New[string, AIP](1024)
 
 func parseAIPKey(multibase string) (AIP, error) {

@@ -31,8 +31,8 @@ const (
 // unboundRSA marks an RSA key that has not been given an algorithm.
 const unboundRSA Algorithm = "RSA"
 
-// RSA moduli below the first bound are weak; above the second, one signature
-// check from a stranger costs too much.
+// An RSA modulus below the first bound is weak. Above the second, checking one
+// signature from an unauthenticated caller costs too much.
 const (
 	minRSABits = 2048
 	maxRSABits = 8192
@@ -105,7 +105,7 @@ func checkRSA(key *rsa.PublicKey) error {
 	if bits := key.N.BitLen(); bits < minRSABits || bits > maxRSABits {
 		return fmt.Errorf("an RSA key has %d to %d bits, not %d", minRSABits, maxRSABits, bits)
 	}
-	// The standard library reads no larger exponent back.
+	// The standard library cannot parse a larger exponent.
 	if key.E < 3 || key.E > math.MaxInt32 || key.E&1 == 0 {
 		return errors.New("the RSA exponent is invalid")
 	}
@@ -131,9 +131,8 @@ func (k PublicKey) Crypto() crypto.PublicKey {
 // Algorithm returns the algorithm that k verifies.
 func (k PublicKey) Algorithm() Algorithm { return k.alg }
 
-// As returns k for use with the JOSE algorithm of that name, and fails unless
-// the two fit. "EdDSA" is read as Ed25519. This is what keeps a sender from
-// choosing the algorithm.
+// As returns k for use with the named JOSE algorithm, and fails if the key is not for that
+// algorithm. This keeps a sender from choosing the algorithm. "EdDSA" is read as Ed25519.
 func (k PublicKey) As(name string) (PublicKey, error) {
 	alg := Algorithm(name)
 	if name == "EdDSA" {

@@ -36,8 +36,8 @@ func ParsePrivate(data []byte) (*PrivateKey, error) {
 	return nil, fmt.Errorf("%w: key type %T", ErrAlgorithm, secret)
 }
 
-// rederive works the public half out again. A file whose halves disagree would
-// sign for one key and name another, and with Ed25519 that can leak the secret.
+// rederive computes the public key from the seed, and compares it with the stated one. If they
+// differed, we would sign for one key and name another, which can leak an Ed25519 secret.
 func rederive(seed []byte, stated crypto.PublicKey) (*PrivateKey, error) {
 	if key, ok := stated.(*ecdsa.PublicKey); ok && key.Curve != elliptic.P256() {
 		return nil, fmt.Errorf("%w: curve %s", ErrAlgorithm, key.Curve.Params().Name)

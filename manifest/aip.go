@@ -39,7 +39,7 @@ type IdentityDocument struct {
 	MinimumPolicyProfile string
 }
 
-// A DocumentKey is an Ed25519 key, and the time in which it speaks for the agent.
+// A DocumentKey is one of an agent's Ed25519 keys, with the time in which it is valid.
 type DocumentKey struct {
 	ID                    string
 	Key                   keys.PublicKey
@@ -189,7 +189,7 @@ func (w *wireDocument) document() (d *IdentityDocument, err error) {
 		return nil, errors.New("an aip:key document lists its own key and no other")
 	}
 	d.ForbidEphemeralGrants = w.Delegation != nil && w.Delegation.AllowEphemeralGrants != nil && !*w.Delegation.AllowEphemeralGrants
-	// The reference writes a list here, which says nothing.
+	// The reference implementation writes a list here, which is ignored.
 	var protocols wireProtocols
 	if w.Protocols.Kind() == '{' {
 		err = strictjson.Unmarshal(w.Protocols, &protocols)

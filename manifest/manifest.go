@@ -92,7 +92,7 @@ func Sign(m Manifest, signer keys.Signer, rand io.Reader) (*Manifest, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Reading it back keeps us from publishing what we would refuse.
+	// Verify our own Manifest, so that we never publish one that we would refuse.
 	return Verify(data, m.PublishedAt)
 }
 

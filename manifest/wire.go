@@ -101,7 +101,7 @@ func decode(data []byte) (*wireManifest, *Manifest, error) {
 	return &w, m, shapeError(unknown, invalid)
 }
 
-// shapeError gives UNKNOWN_FIELD only where that is the sole fault.
+// shapeError returns UNKNOWN_FIELD only if the Manifest has no other fault.
 func shapeError(unknown, invalid error) error {
 	if invalid != nil {
 		return fault.ManifestInvalid.Errorf("the Manifest: %w", invalid)
@@ -140,7 +140,7 @@ func (w *wireBody) manifest() (*Manifest, error) {
 }
 
 func (m *Manifest) check() error {
-	// The reference at 0.1 has a P-256 of its own, which hashes twice.
+	// The reference implementation of 0.1 hashes twice for P-256, so its signatures differ from ours.
 	if m.Version == aitp.Version01 && m.AID.Key().Algorithm() != keys.Ed25519 {
 		return fmt.Errorf("%s has Ed25519 keys only, and %s is not one", m.Version, m.AID)
 	}
@@ -158,7 +158,7 @@ func (m *Manifest) check() error {
 	return m.IdentityHint.Check()
 }
 
-// checkURL refuses a user name too: it makes a URL read as another host's.
+// checkURL also refuses a URL with a user name, which can make it look like another host's.
 func checkURL(text string) error {
 	if u, err := url.Parse(text); err == nil && u.Hostname() != "" && u.User == nil {
 		if strings.HasPrefix(text, "https://") || strings.HasPrefix(text, "http://") && isLoopback(u.Hostname()) {

@@ -1,8 +1,8 @@
-// Package transport makes connections that prove who answers them.
+// Package transport makes TLS connections on which the server is authenticated by its root key.
 //
-// A listener's TLS key lives in memory, and its root key vouches for it: start
-// with [NewCertificate]. A caller that knows the root key needs no certificate
-// authority to check that: start with [NewRoundTripper].
+// A server starts with [NewCertificate], in which its root key certifies a TLS
+// key that lives in memory. A client starts with [NewRoundTripper]. If it
+// knows the root key, it needs no certificate authority.
 package transport
 
 import (

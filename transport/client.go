@@ -24,11 +24,11 @@ const (
 )
 
 // Trust says which servers a round tripper will talk to. There is no setting
-// that accepts a server unproved.
+// that accepts an unauthenticated server.
 type Trust struct {
-	// Key is the root key that may vouch for the server. It may be zero.
+	// Key is the root key that may sign the server's certificate. It may be zero.
 	Key keys.PublicKey
-	// FollowRotation lets a key that Key has named as its successor vouch too.
+	// FollowRotation also accepts a key that Key has named as its successor.
 	FollowRotation bool
 	// Roots may certify the server's host name instead; nil means the system's.
 	Roots *x509.CertPool
@@ -36,9 +36,9 @@ type Trust struct {
 	Now func() time.Time
 }
 
-// NewRoundTripper returns an HTTP/1.1 transport whose https connections are
-// proved as trust says. It uses no proxy and leaves bodies as they are. It
-// dials plain http too, so the caller decides where that may go.
+// NewRoundTripper returns an HTTP/1.1 transport that authenticates https
+// servers as trust says. It uses no proxy and leaves bodies as they are. It
+// also dials plain http, so the caller must decide where that is allowed.
 //
 // An error from before the request was sent has an ErrorCode method, which
 // returns "unreachable", "server_unverified" or "clock_disagreement".
@@ -87,8 +87,8 @@ func (t Trust) dialTLS(ctx context.Context, network, address string) (net.Conn, 
 	return conn, nil
 }
 
-// TLSConfig returns a new client configuration that proves the server at host,
-// for connections that [NewRoundTripper] does not make, such as QUIC's.
+// TLSConfig returns a new client configuration that authenticates the server at
+// host, for connections that [NewRoundTripper] does not make, such as QUIC's.
 func (t Trust) TLSConfig(host string) *tls.Config {
 	if t.Now == nil {
 		t.Now = time.Now

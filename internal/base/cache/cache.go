@@ -18,8 +18,8 @@ type Digest [sha256.Size]byte
 // DigestOf returns the SHA-256 of text.
 func DigestOf(text string) Digest { return sha256.Sum256(append(make([]byte, 0, 1024), text...)) }
 
-// A Cache holds a bounded number of entries, and drops an arbitrary one to
-// make room. It is safe for concurrent use.
+// A Cache holds a bounded number of entries. When it is full, a new entry
+// evicts an arbitrary one. It is safe for concurrent use.
 type Cache[K comparable, V any] struct {
 	limit int
 
@@ -71,12 +71,12 @@ func (c *Cache[K, V]) put(key K, value V) {
 	c.entries[key] = value
 }
 
-// Drop removes the entries for which stale returns true.
-func (c *Cache[K, V]) Drop(stale func(K, V) bool) {
+// Drop removes the entries for which unwanted returns true.
+func (c *Cache[K, V]) Drop(unwanted func(K, V) bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for k, v := range c.entries {
-		if stale(k, v) {
+		if unwanted(k, v) {
 			delete(c.entries, k)
 		}
 	}

@@ -23,7 +23,7 @@ import (
 )
 
 const (
-	// mintTimeout leaves a peer, which waits ten seconds, time for a pinned key instead.
+	// mintTimeout leaves time to fall back on a pinned key, within the ten seconds that a peer waits.
 	mintTimeout                = 6 * time.Second
 	mintsPerSecond, mintsBurst = 5, 100
 	mintsAtOnce                = 8
@@ -76,7 +76,7 @@ func (m *Minter) Mint(ctx context.Context, cfg *config.Config, root keys.Signer,
 	return token, err
 }
 
-// Err says why the last token could not be had, if it could not.
+// Err returns the error of the last attempt to get a token.
 func (m *Minter) Err() error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -99,8 +99,8 @@ func (m *Minter) mint(ctx context.Context, cfg *config.Config, root keys.Signer,
 	return m.requestToken(ctx, cfg, root, want)
 }
 
-// checkOwn keeps back a token that its receiver would refuse, and above all one
-// that a source gave us unbound: the receiver could present that as its own.
+// checkOwn refuses to send a token that its receiver would reject. Above all it refuses
+// one that lacks the bindings, because the receiver could present such a token as its own.
 func checkOwn(o *config.OIDC, token string, want bindings, now time.Time) error {
 	_, c, err := parse(token)
 	if err != nil {
@@ -117,12 +117,12 @@ func checkOwn(o *config.OIDC, token string, want bindings, now time.Time) error 
 	return c.check(anchor, o.Subject, want, now)
 }
 
-// runCommand passes the bindings in the environment, where they stay text.
+// runCommand runs token_command. The bindings go in the environment, so that no shell interprets them.
 func runCommand(ctx context.Context, o *config.OIDC, want bindings) (string, error) {
 	cmd := exec.CommandContext(ctx, o.TokenCommand[0], o.TokenCommand[1:]...) //nolint:gosec // the operator's own
 	cmd.Dir, cmd.WaitDelay = o.Dir, time.Second
 	cmd.Env = append(os.Environ(), "PARLEY_AUDIENCE="+want.audience, "PARLEY_NONCE="+want.nonce, "PARLEY_JKT="+want.jkt)
-	stdout, stderr := &head{room: jws.MaxSize + 2}, &head{room: 200}
+	stdout, stderr := &prefixWriter{limit: jws.MaxSize + 2}, &prefixWriter{limit: 200}
 	cmd.Stdout, cmd.Stderr = stdout, stderr
 	if err := cmd.Run(); ctx.Err() != nil {
 		return "", fmt.Errorf("token_command gave no token within %s", mintTimeout)
@@ -138,13 +138,13 @@ func withoutTokens(message string) string {
 	return before
 }
 
-// A head keeps the beginning of what is written to it.
-type head struct {
-	text []byte
-	room int
+// A prefixWriter keeps the first limit bytes that are written to it.
+type prefixWriter struct {
+	text  []byte
+	limit int
 }
 
-func (h *head) Write(p []byte) (int, error) {
-	h.text = append(h.text, p[:min(len(p), h.room-len(h.text))]...)
+func (w *prefixWriter) Write(p []byte) (int, error) {
+	w.text = append(w.text, p[:min(len(p), w.limit-len(w.text))]...)
 	return len(p), nil
 }

@@ -44,8 +44,8 @@ type tokenResponse struct {
 	dpopNonce string
 }
 
-// requestToken asks for each binding in OAuth's own way where there is one:
-// the audience as a resource (RFC 8707), and the key by DPoP (RFC 9449).
+// requestToken gets a token from the provider's token endpoint. It asks for the
+// audience as a resource (RFC 8707), and binds the key with DPoP (RFC 9449).
 func (m *Minter) requestToken(ctx context.Context, cfg *config.Config, root keys.Signer, want bindings) (string, error) {
 	endpoint, err := m.endpoint(ctx, cfg)
 	if err != nil {
@@ -103,7 +103,7 @@ func (r tokenRequest) send(ctx context.Context, via http.RoundTripper, dpopNonce
 	req.Body, req.ContentLength = io.NopCloser(strings.NewReader(encoded)), int64(len(encoded))
 	resp, err := proxy.RoundTrip(via, req)
 	if err != nil {
-		return nil, errors.New(err.Error()) // its code would tell of a peer
+		return nil, errors.New(err.Error()) // drop the code, which would blame a peer
 	}
 	defer resp.Body.Close()
 	answer := &tokenResponse{dpopNonce: resp.Header.Get("DPoP-Nonce")}

@@ -22,7 +22,7 @@ type provider struct {
 	anchor  *config.Anchor
 }
 
-// get lets a host be private if the operator wrote it, but not on the provider's word.
+// get fetches a URL. Its host may be private only if the operator wrote it, and not if the provider named it.
 func (p provider) get(ctx context.Context, url string) ([]byte, error) {
 	if p.cfg.Offline {
 		return nil, errors.New("offline is set, so nothing is fetched; write the issuer's keys, or its token_endpoint")
@@ -78,8 +78,8 @@ func (p provider) discover(ctx context.Context) (*document, error) {
 	return p.document(ctx, cmp.Or(p.anchor.DiscoveryURL, p.wellKnown("openid-configuration")))
 }
 
-// keys tries aitp-keys only where there is no valid discovery document. It also
-// returns how long the keys may serve if no later fetch succeeds.
+// keys fetches the issuer's keys, and returns how long they may be used if no later fetch
+// succeeds. It tries the aitp-keys document only if there is no valid discovery document.
 func (p provider) keys(ctx context.Context, now time.Time) (jwks.KeySet, time.Duration, error) {
 	url := p.anchor.JWKSURI
 	if url == "" {

@@ -1,7 +1,7 @@
-// Package oidc binds a handshake to an identity provider's word: it verifies a
-// peer's token under the provider's keys, and mints ours.
+// Package oidc proves identities in a handshake with OpenID Connect (OIDC) tokens.
 //
-// Start with [Issuers.Verify] and [Minter.Mint].
+// Start with [Issuers.Verify], which checks a peer's token with its provider's
+// keys, and [Minter.Mint], which gets a token of our own.
 package oidc
 
 import (
@@ -20,7 +20,7 @@ import (
 	"github.com/parley-agents/parley/internal/wire/jws"
 )
 
-// algorithms has no symmetric one, whose key a verifier could use to sign.
+// algorithms are those that we accept. None is symmetric, because a verifier could sign with such a key.
 var algorithms = []string{"EdDSA", "Ed25519", "ES256", "ES384", "ES512", "RS256", "RS384", "RS512", "PS256", "PS384", "PS512"}
 
 // bindings are what ties a token to one receiver, one handshake and one key.
@@ -30,8 +30,8 @@ func bindingsOf(b identity.Binding) bindings {
 	return bindings{b.Receiver.String(), b64.Encode(b.Nonce[:]), b.Sender.Key().Thumbprint()}
 }
 
-// inAudience carries all three, for a provider that lets only the audience be
-// chosen. The last two have fixed lengths, so it reads one way.
+// inAudience joins the three bindings into one audience, for a provider that lets a client choose
+// nothing else. The nonce and the thumbprint have fixed lengths, so the result is unambiguous.
 func (b bindings) inAudience() string { return b.audience + ":" + b.nonce + ":" + b.jkt }
 
 type claims struct {
@@ -57,7 +57,7 @@ func (a *audience) UnmarshalJSON(data []byte) error {
 
 func parse(proof string) (*jws.Token, *claims, error) {
 	if strings.HasSuffix(proof, ".") {
-		proof += "AA" // which verifies under no key, and lets an unsigned token be refused for its alg
+		proof += "AA" // a dummy signature, so that the error for an unsigned token names its alg
 	}
 	token, err := jws.Parse(proof)
 	if err != nil {
@@ -77,7 +77,7 @@ func differs(claim string, presented any, expected string) error {
 	return fmt.Errorf("the token's %s is %.160q; expected %.160q", claim, presented, expected)
 }
 
-// check holds the claims against a message.
+// check compares the claims with the trust anchor, the claimed subject and the message's bindings.
 func (c *claims) check(anchor *config.Anchor, subject string, want bindings, now time.Time) error {
 	seconds, skew := float64(now.Unix()), handshake.MaxSkew.Seconds()
 	switch {

@@ -39,7 +39,7 @@ type PastKey struct {
 	RemovedAt time.Time `json:"removed_at,omitzero"`
 }
 
-// ValidAt reports whether the key spoke for its identity at t, as far as we saw.
+// ValidAt reports whether the key was valid for its identity at t, as far as we saw.
 func (k PastKey) ValidAt(t time.Time) bool {
 	return !t.Before(k.ValidFrom) && !t.After(k.ValidUntil) && (k.RemovedAt.IsZero() || t.Before(k.RemovedAt))
 }
@@ -84,7 +84,7 @@ func readHistory(path string) ([]PastKey, error) {
 	return h.Keys, statefile.CheckVersion(path, h.Version, archiveVersion)
 }
 
-// Note brings an identity's history in line with its verified document.
+// Note updates an identity's history from its verified document.
 func (a Archive) Note(document *manifest.IdentityDocument, now time.Time) error {
 	past, err := a.Keys(document.ID)
 	if err != nil {

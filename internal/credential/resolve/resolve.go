@@ -1,5 +1,6 @@
-// Package resolve finds the keys of an aip:web identity, and remembers the ones
-// that it has had.
+// Package resolve fetches and caches the documents that list the keys of aip:web identities.
+//
+// Start with [Resolver.Document]. An [Archive] records every key that was seen, for later audits.
 package resolve
 
 import (
@@ -13,12 +14,12 @@ import (
 )
 
 const (
-	// documentLife is the longest that a removed key goes on working.
+	// documentLife is the longest time for which a removed key is still accepted.
 	documentLife = 5 * time.Minute
 	failureLife  = 5 * time.Second
-	// refreshEvery spaces the fetches that a bad signature can cause.
+	// refreshEvery is the least time between two fetches that a bad signature causes.
 	refreshEvery = time.Minute
-	// justNow covers the time that a caller spends on the document before.
+	// justNow is how long a document counts as new, since a caller may still have been using the old one.
 	justNow      = time.Second
 	maxDocuments = 1024
 )
@@ -50,9 +51,8 @@ func (r *Resolver) Document(ctx context.Context, id identity.AIP) (*manifest.Ide
 	return got.document, nil
 }
 
-// Refresh fetches an identity's document ahead of time, in case it has a new
-// key, once a minute at most. It reports whether one has just come, by this call
-// or by another.
+// Refresh fetches an identity's document early, in case it has a new key, at most once a
+// minute. It reports whether a new document has just arrived, through this call or another.
 func (r *Resolver) Refresh(ctx context.Context, id identity.AIP) bool {
 	e := r.entry(id)
 	e.Renew(ctx, refreshEvery)
@@ -82,7 +82,7 @@ func (r *Resolver) fetch(id identity.AIP) (*manifest.IdentityDocument, error) {
 	if document.ID != id {
 		return nil, fault.AIPIdentityUnresolvable.Errorf("the document is that of %s", document.ID)
 	}
-	// A call does not need the archive, so it does not fail with it.
+	// A call does not need the archive, so an error here is ignored.
 	_ = r.archive.Note(document, r.now())
 	return document, nil
 }

@@ -16,7 +16,7 @@ import (
 	"github.com/parley-agents/parley/keys"
 )
 
-// From AAuth.
+// Values from the AAuth specification.
 const (
 	AgentTokenType = "aa-agent+jwt"
 	AgentDocument  = "aauth-agent.json"
@@ -24,8 +24,8 @@ const (
 	maxTokenLife = 24 * time.Hour
 )
 
-// An AgentToken is what an aa-agent+jwt claims. Unless its Key has an Issuer,
-// it is signed by the agent itself, and could claim anything.
+// An AgentToken holds the claims of an aa-agent+jwt. If its Key has no Issuer,
+// the agent signed the token itself, so the claims prove nothing.
 type AgentToken struct {
 	// Binding has its iss, sub and iat.
 	Binding attest.Binding
@@ -33,7 +33,7 @@ type AgentToken struct {
 	Attestation []byte
 
 	issuedAt, notBefore, expiresAt time.Time
-	// issuerKey is the key of the issuer's that signed it, if one did.
+	// issuerKey is the issuer's key that signed the token, if any did.
 	issuerKey keys.PublicKey
 	jws       *jws.Token
 	document  string
@@ -80,7 +80,8 @@ func parseAgentToken(text string) (*AgentToken, error) {
 	return t, nil
 }
 
-// checkTime holds an issuer's token to its exp, and the agent's own to its age as well.
+// checkTime checks a token's times. A token that is self-signed, or has no
+// exp, must also be younger than agent_token_max_age.
 func (t *AgentToken) checkTime(cfg *config.Config, now time.Time, byIssuer bool) error {
 	age, maxAge := now.Sub(t.issuedAt).Round(time.Second), time.Duration(cfg.Signatures.AgentTokenMaxAge)
 	switch {
@@ -109,7 +110,7 @@ func (t *AgentToken) end(cfg *config.Config, byIssuer bool) time.Time {
 	return end
 }
 
-// agent verifies a token under its issuer's key, and failing that under its own.
+// agent verifies a token with its issuer's key, or else as self-signed, with the key that it names.
 func (r *Resolver) agent(ctx context.Context, q Query) (*Key, error) {
 	cfg := q.Trust.Config
 	key := r.remembered(q)
@@ -124,7 +125,7 @@ func (r *Resolver) agent(ctx context.Context, q Query) (*Key, error) {
 		return nil, err
 	}
 	errIssuer := r.checkIssuer(ctx, q, t)
-	// Only its issuer can have changed for a self-signed token that we know.
+	// A cached self-signed token has already been verified with its own key.
 	if errIssuer != nil && (key == nil || key.Issuer != "") && t.jws.Verify(t.Binding.Key) != nil {
 		return nil, errIssuer
 	}
@@ -137,8 +138,8 @@ func (r *Resolver) agent(ctx context.Context, q Query) (*Key, error) {
 	return key, t.checkTime(cfg, r.now(), errIssuer == nil)
 }
 
-// issuerKeys returns the keys that the operator wrote for a token's issuer, or
-// else those that it publishes, of which wanted should accept one.
+// issuerKeys returns the keys that the operator wrote for a token's issuer, or else those that the
+// issuer publishes. It calls wanted on them, and fetches them again if wanted returns false.
 func (r *Resolver) issuerKeys(ctx context.Context, q Query, t *AgentToken, wanted func(jwks.KeySet) bool) (set jwks.KeySet, err error) {
 	if anchor := q.Trust.Anchor(t.Binding.Issuer); anchor != nil && anchor.Keys != nil {
 		set = jwks.Configured(anchor)

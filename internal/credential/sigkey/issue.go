@@ -40,9 +40,9 @@ func (g AgentGrant) Sign(issuer keys.Signer) (string, error) {
 	return jws.Sign(issuer, jws.Header{Alg: string(public.Algorithm()), Typ: AgentTokenType, Kid: public.Thumbprint()}, claims)
 }
 
-// UsableUntil returns when a token that a provider has just issued for key must
-// be out of use, whichever of our two clocks is right. It checks no signature:
-// that is for those who are shown the token.
+// UsableUntil returns when to stop using a token that a provider has just issued
+// for key. The time is safe whether our clock or the provider's is right. The
+// signature is not checked, because whoever receives the token does that.
 func UsableUntil(token string, key keys.PublicKey, now time.Time) (time.Time, error) {
 	const shortest = 10 * time.Second
 	t, err := parseAgentToken(token)

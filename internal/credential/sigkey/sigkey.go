@@ -1,7 +1,8 @@
-// Package sigkey finds the key behind an HTTP signature, and verifies all that
-// vouches for it: a token, a key set or a certificate.
+// Package sigkey finds the key that made an HTTP signature, and verifies the
+// token, key set or certificate that says whose key it is.
 //
-// Start with [Resolver.Resolve]. A token that was seen before costs no signature check.
+// Start with [Resolver.Resolve]. Verified tokens are cached, so a token that
+// was seen before costs no signature check.
 package sigkey
 
 import (
@@ -18,12 +19,12 @@ import (
 	"github.com/parley-agents/parley/keys"
 )
 
-// Strangers have caches of their own, so that they cannot push a peer out.
+// The tokens of unknown signers have a cache of their own, so that they cannot evict a peer's.
 const (
-	peerTokens     = 16384
-	strangerTokens = 1024
-	// A stranger's token is not remembered past this size, which is far above the usual.
-	maxStrangersToken = 4 << 10
+	peerTokens    = 16384
+	unknownTokens = 1024
+	// An unknown signer's token is not cached if it is larger than this, which is far above the usual size.
+	maxUnknownTokenSize = 4 << 10
 )
 
 // ThumbprintURN is the identity of a signer that is known by its key alone.
@@ -39,13 +40,13 @@ type Key struct {
 	Identity   keys.PublicKey
 	Thumbprint string
 	Verifier   *keys.Verifier
-	// Issuer and Subject are set only if the issuer's own key vouches for them.
-	// Under x509 there is no Issuer, and Subject is the name that the CA certified.
+	// Issuer and Subject are set only if the issuer's own key signed them. Under
+	// x509 there is no Issuer, and Subject is the name that the CA certified.
 	Issuer, Subject string
 	// Token is set for an agent token.
 	Token *AgentToken
 
-	// expires is when a remembered key is of no more use.
+	// expires is when the key may be removed from the cache.
 	expires time.Time
 }
 
@@ -62,27 +63,27 @@ type Query struct {
 	Expected keys.PublicKey
 	// Failed is the thumbprint of a published key that did not verify the request, and may have been replaced.
 	Failed string
-	// MayFetch is asked before a stranger causes a fetch.
+	// MayFetch is the rate limit on the fetches that unknown signers cause.
 	MayFetch func() bool
 }
 
 // A Resolver is safe for concurrent use.
 type Resolver struct {
-	now              func() time.Time
-	peers, strangers *cache.Cache[cache.Digest, *Key]
-	sets             *keySets
-	verdicts         verdicts
+	now            func() time.Time
+	peers, unknown *cache.Cache[cache.Digest, *Key]
+	sets           *keySets
+	verdicts       verdicts
 }
 
 // NewResolver returns a resolver that fetches through network.
 func NewResolver(network fetch.Network, now func() time.Time) *Resolver {
 	return &Resolver{
 		now: now, sets: newKeySets(network, now),
-		peers: cache.New[cache.Digest, *Key](peerTokens), strangers: cache.New[cache.Digest, *Key](strangerTokens),
+		peers: cache.New[cache.Digest, *Key](peerTokens), unknown: cache.New[cache.Digest, *Key](unknownTokens),
 	}
 }
 
-// Resolve returns the key that q names, which has yet to be shown to have signed the request.
+// Resolve returns the key that q names. The caller must still verify the request's signature with it.
 func (r *Resolver) Resolve(ctx context.Context, q Query) (*Key, error) {
 	switch q.Member.Scheme {
 	case httpsig.SchemeHWK:
@@ -99,7 +100,7 @@ func (r *Resolver) Resolve(ctx context.Context, q Query) (*Key, error) {
 	return nil, fault.UnsupportedScheme.Errorf("the scheme %s is not supported", q.Member.Scheme)
 }
 
-// bound gives an RSA key that names no algorithm the signature's.
+// bound returns the Key for a public key. An RSA key that names no algorithm gets the signature's.
 func bound(q Query, key keys.PublicKey) (*Key, error) {
 	key, err := q.Signature.Bind(key)
 	if err != nil {
@@ -112,7 +113,7 @@ func (r *Resolver) remembered(q Query) *Key {
 	digest := cache.DigestOf(q.Member.JWT)
 	key, ok := r.peers.Get(digest)
 	if !ok {
-		key, ok = r.strangers.Get(digest)
+		key, ok = r.unknown.Get(digest)
 	}
 	if !ok || key.Scheme != q.Member.Scheme {
 		return nil
@@ -121,12 +122,12 @@ func (r *Resolver) remembered(q Query) *Key {
 }
 
 func (r *Resolver) remember(q Query, key *Key) {
-	into := r.strangers
+	into := r.unknown
 	// Any issuer can name a peer's key in a token, so what counts is who signed it.
 	if key.Issuer != "" && q.Trust.NamesSigner(key.Issuer) ||
 		key.Issuer == "" && (key.Identity == q.Expected || q.Trust.Pinned(key.Identity) != nil || key.Peer(q.Trust) != nil) {
 		into = r.peers
-	} else if len(q.Member.JWT) > maxStrangersToken {
+	} else if len(q.Member.JWT) > maxUnknownTokenSize {
 		return
 	}
 	into.Put(cache.DigestOf(q.Member.JWT), key)
@@ -164,13 +165,13 @@ func (k *Key) Expires(cfg *config.Config) time.Time {
 	return time.Time{}
 }
 
-// Withdrawn reports why a key that q once resolved to is no longer vouched for:
-// its issuer or owner has stopped publishing it, or its certificate is no longer
-// trusted. It returns nil if ctx ends before that is known. It fails if the limit
-// on strangers' fetches forbids a look, since a caller can reach that limit at will.
+// Withdrawn returns an error if a key that q once resolved to is no longer valid, because
+// it is no longer published or its certificate is no longer trusted. It returns nil if ctx
+// ends before that is known. It also returns an error if the rate limit prevents the
+// fetch, because a caller could otherwise exhaust the limit to hide a withdrawal.
 func (r *Resolver) Withdrawn(ctx context.Context, q Query, key *Key) (err error) {
 	switch key.Scheme {
-	case httpsig.SchemeHWK, httpsig.SchemeJKTJWT: // these keys vouch for themselves
+	case httpsig.SchemeHWK, httpsig.SchemeJKTJWT: // nobody publishes these keys, so nobody can withdraw them
 	case httpsig.SchemeJWT:
 		if key.Issuer != "" {
 			err = r.checkIssuerKey(ctx, q, key.Token)
@@ -188,7 +189,7 @@ func (r *Resolver) Withdrawn(ctx context.Context, q Query, key *Key) (err error)
 	return err
 }
 
-// Peer returns the peer that the operator has made of k, or nil.
+// Peer returns the configured peer that k belongs to, or nil.
 func (k *Key) Peer(s *trust.Snapshot) *trust.Peer {
 	if peer := s.Signer(k.Thumbprint); peer != nil {
 		return peer
@@ -204,5 +205,5 @@ func (r *Resolver) Sweep() {
 	now := r.now()
 	expired := func(_ cache.Digest, key *Key) bool { return now.After(key.expires) }
 	r.peers.Drop(expired)
-	r.strangers.Drop(expired)
+	r.unknown.Drop(expired)
 }

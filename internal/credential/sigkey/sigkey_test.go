@@ -70,7 +70,7 @@ func TestATokenIsVerifiedOnceAndTimedAlways(t *testing.T) {
 	}
 }
 
-func TestAStrangersTokenForAPeersKeyTakesNoPeersRoom(t *testing.T) {
+func TestAnUnknownIssuersTokenForAPeersKeyStaysOutOfThePeersCache(t *testing.T) {
 	r, public := NewResolver(nowhere, time.Now), must(keys.Generate(keys.Ed25519)).Public()
 	for issuer, amongPeers := range map[string]bool{"": true, site: false} {
 		q, key := queryFor(httpsig.SchemeJWT, "by "+issuer, config.Peer{Name: "p", JKT: public.Thumbprint()}), newKey(httpsig.SchemeJWT, public, public)

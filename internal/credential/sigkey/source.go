@@ -28,7 +28,7 @@ type source struct{ scheme, url, document string }
 func (r *Resolver) published(ctx context.Context, q Query) (*Key, error) {
 	from := source{q.Member.Scheme, q.Member.URL, q.Member.Document}
 	if from.scheme == httpsig.SchemeWebBotAuth {
-		// The query is no part of the identity, so it must have no say in the keys.
+		// The query is not part of the identity, so it must not affect which keys are fetched.
 		from.url, _, _ = strings.Cut(from.url, "?")
 		if from.document == "directory" {
 			from.url = strings.TrimSuffix(strings.TrimSuffix(from.url, DirectoryPath), "/")
@@ -54,8 +54,8 @@ func (r *Resolver) published(ctx context.Context, q Query) (*Key, error) {
 	return key, err
 }
 
-// isUsual reports whether s is one of the few sources at its URL that the
-// operator can have meant. A caller can make up any number of others.
+// isUsual reports whether s is one of the standard documents at its URL. Only those
+// count as named by the operator, because a caller can invent any number of others.
 func (s source) isUsual() bool {
 	return s.scheme == httpsig.SchemeWebBotAuth || s.scheme == httpsig.SchemeJWKSURI && s.document == AgentDocument
 }
@@ -65,7 +65,7 @@ var (
 	dotSegment = regexp.MustCompile(`(?i)/(\.|%2e){1,2}([/?;]|$)`)
 )
 
-// check admits only a URL that every parser reads alike, since it becomes the caller's name.
+// check accepts only a URL that every parser reads alike, because the URL becomes the caller's name.
 func (s source) check() error {
 	o, target, err := origin.Split(s.url)
 	bareOrigin := s.url == o.String()
@@ -110,7 +110,7 @@ func (s source) read(get func(url string) ([]byte, error), keyHosts []string, no
 	return &document{chain: chain}, err
 }
 
-// readKeys lets a key set be on another host only if that is among keyHosts.
+// readKeys fetches a source's key set. The set may be on another host only if that host is among keyHosts.
 func (s source) readKeys(get func(url string) ([]byte, error), keyHosts []string, now time.Time) (jwks.KeySet, error) {
 	m, err := s.metadata(get)
 	if err != nil {
@@ -159,7 +159,8 @@ func (s source) metadata(get func(url string) ([]byte, error)) (m metadata, err 
 	return metadata{JWKSURI: m.JWKSURI}, nil
 }
 
-// parseDirectory returns the keys that are in their time, each under its thumbprint.
+// parseDirectory returns the keys of a Web Bot Auth directory that are valid
+// now, with their thumbprints as IDs.
 func parseDirectory(data []byte, now time.Time) (jwks.KeySet, error) {
 	var directory struct {
 		Keys []map[string]any `json:"keys"`
@@ -182,7 +183,7 @@ func parseDirectory(data []byte, now time.Time) (jwks.KeySet, error) {
 	return set, err
 }
 
-// secondsOf also reads milliseconds, which deployed directories have.
+// secondsOf reads a time in seconds, or in milliseconds as some deployed directories write it.
 func secondsOf(value any, absent int64) int64 {
 	n, ok := value.(float64)
 	switch {

@@ -26,8 +26,8 @@ const (
 // MaxCard bounds a card, in bytes.
 const MaxCard = 256 << 10
 
-// The extensions that we declare. AIP has no URI for its aip_identity, which
-// the SDKs of 1.x drop and never sign, so a copy goes under one of ours.
+// The extensions that we declare. The SDKs of 1.x drop AIP's aip_identity member and never
+// sign it, so we repeat it in an extension. AIP defines no URI for that, so the URI is ours.
 const (
 	aitpExtension     = "https://agentidentitytrustprotocol.io/ext/a2a/v1"
 	identityExtension = "https://github.com/parley-agents/parley/a2a/aip-identity/v1"
@@ -172,7 +172,7 @@ func with(o jsonbody.Object, name string, value jsonbody.Raw) jsonbody.Object {
 	return slices.DeleteFunc(slices.Clone(o), func(m jsonbody.Member) bool { return m.Name == name })
 }
 
-// texts makes an object of names and values in turn, less the empty values.
+// texts makes an object from alternating names and values, and leaves out the empty values.
 func texts(pairs ...string) (o jsonbody.Object) {
 	for pair := range slices.Chunk(pairs, 2) {
 		if pair[1] != "" {

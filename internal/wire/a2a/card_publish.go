@@ -12,7 +12,7 @@ import (
 // aitpScheme is the name of the security scheme that AITP's extension points to.
 const aitpScheme = "aitp"
 
-// A Publisher is the sidecar that stands before an agent.
+// A Publisher is the sidecar in front of an agent.
 type Publisher struct {
 	AID         identity.AID
 	AIP         identity.AIP
@@ -185,8 +185,8 @@ func normalizeScheme(scheme jsonbody.Object) jsonbody.Object {
 	return scheme
 }
 
-// untagged undoes the form in which the JavaScript SDK holds a choice in
-// memory, and in which its server sends one.
+// untagged converts the JavaScript SDK's form of a choice, {"$case": name,
+// "value": v}, to {name: v}. That SDK's server sends cards in this form.
 func untagged(o jsonbody.Object, name string) jsonbody.Object {
 	choice := object(o, name)
 	if tag, value := text(choice, "$case"), member(choice, "value"); tag != "" && value != nil {

@@ -81,8 +81,8 @@ func KeySet(key keys.PublicKey) []byte {
 	return wrap("keys", array([]jsonbody.Object{jwk})).Raw()
 }
 
-// signedForm is what the official SDKs sign: the members that 1.x defines, less
-// those that are empty, in the form of RFC 8785.
+// signedForm returns what the official SDKs sign: the non-empty members that
+// 1.x defines, in the canonical form of RFC 8785.
 func (c *Card) signedForm() (jsonbody.Raw, error) {
 	signed, err := cardShape.signed(c.members.Raw())
 	if err != nil || signed == nil {
@@ -91,8 +91,8 @@ func (c *Card) signedForm() (jsonbody.Raw, error) {
 	return strictjson.Canonical(signed)
 }
 
-// A shape is what a signature covers of an object, or of each in a list. Nil
-// covers all of a value.
+// A shape says which members of an object, or of each object in a list, a
+// signature covers. A nil shape covers the whole value.
 type shape struct {
 	members map[string]*shape
 	// each is the shape of a map's values, whatever their names.

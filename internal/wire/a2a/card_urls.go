@@ -21,7 +21,7 @@ var interfaceMembers = []string{"supportedInterfaces", "url", "additionalInterfa
 type Move func(url string) string
 
 // MoveInterfaces changes the URL of each interface, and leaves out those whose
-// binding we cannot read. It fails if that leaves none of those that there were.
+// binding we cannot read. It fails if the card had interfaces and none is left.
 func (c *Card) MoveInterfaces(move Move) error {
 	had := slices.ContainsFunc(interfaceMembers, func(name string) bool { return member(c.members, name) != nil })
 	current, old := objects(c.members, "supportedInterfaces"), c.oldInterfaces()
@@ -83,7 +83,7 @@ func (c *Card) setOldInterfaces(list []jsonbody.Object) {
 	c.setList("additionalInterfaces", list[1:])
 }
 
-// setList takes no difference in white space for a change.
+// setList sets a list, unless only its white space would change, which would needlessly drop the signatures.
 func (c *Card) setList(name string, list []jsonbody.Object) {
 	was := member(c.members, name)
 	if was.Kind() != '[' || len(elements(was)) != len(list) || !slices.Equal(array(objects(c.members, name)), array(list)) {

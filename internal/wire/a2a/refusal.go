@@ -24,8 +24,8 @@ type errorInfo struct {
 	Metadata map[string]string `json:"metadata"`
 }
 
-// Refusal returns the status and JSON with which to refuse a request. Another
-// caller's task gets the very error of one that does not exist.
+// Refusal returns the status and JSON with which to refuse a request. A request for
+// another caller's task gets the same error as one for a task that does not exist.
 func Refusal(target string, request []byte, d problem.Details) (status int, body any) {
 	message := d.Code + ": " + cmp.Or(d.Detail, d.Remedy)
 	info := errorInfo{"type.googleapis.com/google.rpc.ErrorInfo", d.Code, "parley", d.Members()}

@@ -37,7 +37,7 @@ func unreadable(err error) error {
 // Named returns the task and the context of a message's result, or of one of
 // its events. Either may be "".
 func (r *Request) Named(reply []byte) (task, context string) {
-	result, _ := jsonbody.Parse(reply) // what cannot be read gives nobody a task
+	result, _ := jsonbody.Parse(reply) // an unreadable reply names no task
 	if !r.REST {
 		result, _ = result.Object("result")
 	}

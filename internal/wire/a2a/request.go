@@ -1,7 +1,7 @@
-// Package a2a reads the Agent2Agent protocol, 0.3 and 1.x, in its JSON-RPC and
-// REST bindings. It does no I/O.
+// Package a2a reads the Agent2Agent protocol, 0.3 and 1.x, in its JSON-RPC and REST bindings. It does no I/O.
 //
-// Start with [Read], which says what a request asks for and whose tasks it touches.
+// Start with [Read], which says what a request asks for and which tasks it
+// touches, or with [ParseCard] for an agent card.
 package a2a
 
 import (
@@ -67,8 +67,8 @@ type Request struct {
 	params   jsonbody.Object
 }
 
-// Read understands a request, or refuses it. target is its path, below the
-// agent's own, and query.
+// Read parses a request, and refuses one that it does not understand. target
+// is the request's path, relative to the agent's own, with its query.
 func Read(httpMethod, target string, header http.Header, body []byte) (*Request, error) {
 	r := &Request{}
 	if err := r.read(httpMethod, target, header, body); err != nil {
@@ -111,8 +111,8 @@ func (r *Request) read(httpMethod, target string, header http.Header, body []byt
 	return err
 }
 
-// readRPC takes no member beyond JSON-RPC's own, which a server that reads the
-// path as REST could act on.
+// readRPC refuses members that JSON-RPC does not define, because a server that
+// reads the path as REST could act on them.
 func (r *Request) readRPC(httpMethod string, envelope jsonbody.Object) error {
 	if httpMethod != http.MethodPost {
 		return errors.New("the path is none of the REST binding's, and JSON-RPC is a POST")

@@ -17,8 +17,8 @@ func IsREST(target string) bool {
 
 var errPath = errors.New("the path looks like the REST binding's, but is none of its operations")
 
-// readPath finds the REST operation, below any prefix such as /v1 or a tenant.
-// It reads a path as loosely as any router does, and leaves the rest to JSON-RPC.
+// readPath finds the REST operation, below any prefix such as /v1 or a tenant. It matches
+// as loosely as any server's router does. A path that does not match is read as JSON-RPC.
 func (r *Request) readPath(method, path string) error {
 	decoded, err := url.PathUnescape(path)
 	if err != nil || strings.ContainsAny(decoded, "%;") || strings.Count(decoded, "/") != strings.Count(path, "/") {

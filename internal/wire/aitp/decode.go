@@ -14,8 +14,8 @@ import (
 	"github.com/parley-agents/parley/internal/base/strictjson"
 )
 
-// Read is [Decode] with AITP's usual order of codes: UNKNOWN_FIELD first, then
-// code for any other fault. The reason begins with what.
+// Read is [Decode] with AITP's usual error codes. An unknown member gives
+// UNKNOWN_FIELD, and any other fault gives code. The error's text begins with what.
 func Read(data []byte, v any, what string, code fault.Code) error {
 	unknown, invalid := Decode(data, v)
 	if unknown != nil {
@@ -27,10 +27,9 @@ func Read(data []byte, v any, what string, code fault.Code) error {
 	return nil
 }
 
-// Decode fills the struct that v points to, which is the schema: a member is
-// required unless its tag says omitzero, and null is never a way to leave one
-// out. A member that the struct lacks is reported apart from other faults,
-// since AITP has a code for that.
+// Decode fills the struct that v points to, and uses it as the schema. A member is
+// required unless its tag says omitzero, and may never be null. An unknown member
+// is reported apart from other faults, because AITP has a code for it.
 func Decode(data []byte, v any) (unknown, invalid error) {
 	var tree any
 	if err := strictjson.Unmarshal(data, &tree); err != nil {
@@ -44,7 +43,7 @@ func Decode(data []byte, v any) (unknown, invalid error) {
 	return s.unknown, strictjson.Unmarshal(data, v)
 }
 
-// A shape holds the first fault of each kind that a JSON decoder lets pass.
+// A shape collects the faults that a JSON decoder ignores, and keeps the first of each kind.
 type shape struct{ unknown, invalid error }
 
 var textUnmarshaler = reflect.TypeFor[encoding.TextUnmarshaler]()

@@ -51,7 +51,8 @@ func (s Signature) Verify(key keys.PublicKey, input []byte) bool {
 	return key.Verify(message(s.alg, input), s.raw[:])
 }
 
-// message makes SHA-256 run once under either algorithm: ES256 hashes by itself.
+// message returns what the key signs, so that input is hashed with SHA-256
+// exactly once. ES256 does that itself.
 func message(alg keys.Algorithm, input []byte) []byte {
 	if alg == keys.ES256 {
 		return input
@@ -102,7 +103,7 @@ func NewNonce(rand io.Reader) (Nonce, error) {
 	return n, nil
 }
 
-// Sign returns the proof that signer's key is at hand.
+// Sign returns the proof of possession for signer's key.
 func (n Nonce) Sign(signer keys.Signer) (Signature, error) { return Sign(signer, n[:]) }
 
 func (n Nonce) String() string { return b64.Encode(n[:]) }

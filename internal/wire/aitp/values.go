@@ -135,7 +135,7 @@ func (s Set) Lacks(names []string) (name string, lacks bool) {
 	return "", false
 }
 
-// Extensions is the one kind of object whose members are open.
+// Extensions is the only kind of object that may have any members.
 type Extensions map[string]json.RawMessage
 
 // IsZero keeps an empty object off the wire: some peers drop one before they

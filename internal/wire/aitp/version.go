@@ -10,8 +10,8 @@ const (
 	Version01 = "aitp/0.1"
 )
 
-// CheckVersion reports why a document of this version cannot be read. The error
-// reads on from the document's name.
+// CheckVersion returns an error for a version that we do not speak. Its text
+// is meant to follow the document's name, as in "the Manifest is aitp/0.2".
 func CheckVersion(version string) error {
 	switch version {
 	case Version, Version01:

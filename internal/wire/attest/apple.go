@@ -5,7 +5,7 @@ import (
 	"github.com/parley-agents/parley/keys"
 )
 
-// parseApple reads a statement in which the attested key, being the leaf's, signs for itself.
+// parseApple reads a statement that is signed by the attested key itself, which is the leaf certificate's key.
 func parseApple(data []byte, b Binding, _ *Policy) (*statement, *failure) {
 	var m struct {
 		Chain     []binary `json:"attestation_chain"`

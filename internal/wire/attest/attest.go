@@ -1,11 +1,10 @@
-// Package attest verifies that a key lives in hardware, from an envelope in one
-// of three formats: tpm2, webauthn-packed and apple-secure-enclave.
+// Package attest verifies that a key lives in hardware, from an envelope in
+// one of three formats: tpm2, webauthn-packed and apple-secure-enclave.
 //
-// Start with [Verifier.Verify]. It does no I/O: the clock and the fetching of
-// revocation data are handed in.
+// Start with [Verifier.Verify]. It does no I/O: the clock and the fetching of revocation data are handed in.
 //
-// An envelope has no nonce of the verifier's. It vouches for a key, never for a
-// name or a moment, so its presenter must prove that key by other means.
+// An envelope has no nonce from the verifier, so it can be replayed. It says only where a
+// key is kept, and the presenter must prove by other means that it holds that key.
 package attest
 
 import (
@@ -23,23 +22,23 @@ import (
 const (
 	// MaxSize bounds an envelope, in bytes.
 	MaxSize = 16 << 10
-	// DefaultCacheTime is that of a Policy that sets none.
+	// DefaultCacheTime is used if a Policy sets no CacheTime.
 	DefaultCacheTime = 10 * time.Minute
 
 	maxCertificates = 5    // in an envelope
 	maxPaths        = 3    // from a leaf to a root, whose revocation is checked
 	maxURLs         = 2    // of each kind, in a certificate
 	maxSources      = 1024 // CRLs and OCSP answers in the cache
-	// retryAfter is how long a failure to fetch stands, and refusalLife any other.
+	// retryAfter is how long a failed fetch is remembered, and refusalLife how long any other refusal is.
 	retryAfter  = 10 * time.Second
 	refusalLife = time.Minute
-	// maxSkew excuses revocation data from the future, never data that is out of date.
+	// maxSkew is how far in the future revocation data may be dated. It does not extend an expiry.
 	maxSkew = 5 * time.Minute
 )
 
-// A Policy is whom the operator believes. The zero value believes nobody.
+// A Policy says which roots and devices the operator trusts. The zero value trusts none.
 type Policy struct {
-	// Roots are kept apart, so that the maker of one kind of device cannot vouch for another.
+	// Roots are separate for each format, so that the maker of one kind of device cannot certify another kind.
 	Roots map[Format]*x509.CertPool
 	// AAGUIDs are the WebAuthn models to admit, as lower-case UUIDs. Without any, all are.
 	AAGUIDs []string
@@ -94,8 +93,8 @@ func (b Binding) Digest() []byte {
 	return sum[:]
 }
 
-// Verify judges an envelope. It fetches only for one that has passed every
-// other check, so each URL is the choice of a CA that the operator believes.
+// Verify checks an envelope. It fetches revocation data only after every other
+// check has passed, so each URL that it fetches was chosen by a trusted CA.
 func (v *Verifier) Verify(ctx context.Context, envelope []byte, b Binding) Result {
 	format, paths, fail := v.check(envelope, b)
 	if fail != nil {

@@ -22,7 +22,7 @@ func validate(format Format, chain []*x509.Certificate, roots *x509.CertPool, no
 		return nil, err
 	}
 	if format == TPM2 {
-		// It names the TPM's maker and model, in a form that x509 does not read.
+		// The extension names the TPM's maker and model, in a form that crypto/x509 does not read.
 		leaf.UnhandledCriticalExtensions = slices.DeleteFunc(leaf.UnhandledCriticalExtensions, oidSubjectAltName.Equal)
 	}
 	paths, err := pathsOf(format, chain, roots, now)
@@ -61,8 +61,8 @@ func checkSigns(leaf *x509.Certificate) error {
 	return nil
 }
 
-// checkLeaf refuses the other certificates that a root may have issued. Their
-// keys could sign a statement about any key at all.
+// checkLeaf refuses a certificate that the root issued for another purpose,
+// because its key could sign a statement about any key at all.
 func checkLeaf(format Format, leaf *x509.Certificate) error {
 	switch err := checkSigns(leaf); {
 	case err != nil:
@@ -75,8 +75,8 @@ func checkLeaf(format Format, leaf *x509.Certificate) error {
 	return nil
 }
 
-// mayCertify holds a CA to its extended key usage, if it has any. Only a TPM
-// has a standard one; the other makers use their own or none.
+// mayCertify reports whether a CA's extended key usage, if it has any, allows attestation.
+// Only TPMs have a standard value for that. The other makers use their own or none.
 func mayCertify(format Format, ca *x509.Certificate) bool {
 	switch {
 	case len(ca.ExtKeyUsage)+len(ca.UnknownExtKeyUsage) == 0 || slices.Contains(ca.ExtKeyUsage, x509.ExtKeyUsageAny):

@@ -37,13 +37,13 @@ var parsers = map[Format]func(data []byte, b Binding, policy *Policy) (*statemen
 	TPM2: parseTPM2, WebAuthnPacked: parseWebAuthn, AppleSecureEnclave: parseApple,
 }
 
-// A statement is what all formats come to: the leaf of a chain signs a message about a key.
+// A statement is the common form of all formats: the leaf of a chain signs a message about a key.
 type statement struct {
 	key                keys.PublicKey
 	chain              []*x509.Certificate
 	alg                algorithm
 	message, signature []byte
-	// checkSigned, if set, reads the message once it is known to be the leaf's.
+	// checkSigned, if set, checks the content of the message after its signature has been verified.
 	checkSigned func() *failure
 }
 
@@ -113,7 +113,7 @@ func parseChain(list []binary) ([]*x509.Certificate, error) {
 	return chain, nil
 }
 
-// binary is base64 in either alphabet, padded or not. Nothing signs its spelling.
+// binary is base64 in either alphabet, padded or not. That is safe because no signature covers the text.
 type binary []byte
 
 var toURLAlphabet = strings.NewReplacer("+", "-", "/", "_")

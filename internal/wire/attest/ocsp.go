@@ -9,7 +9,7 @@ import (
 	"golang.org/x/crypto/ocsp"
 )
 
-// ocspLife is that of an answer which names no next update.
+// ocspLife is how long an answer without a next update is used.
 const ocspLife = time.Hour
 
 func (v *Verifier) askResponder(url string, cert, issuer *x509.Certificate) (*status, error) {
@@ -26,8 +26,8 @@ func (v *Verifier) askResponder(url string, cert, issuer *x509.Certificate) (*st
 
 // readOCSP accepts a current answer about cert, by its issuer or the issuer's responder.
 func readOCSP(data []byte, cert, issuer *x509.Certificate, now time.Time) (*status, error) {
-	// Given the issuer, the library would accept any certificate of the issuer's
-	// as a responder, even the revoked one.
+	// The issuer is not passed in, because the library would then accept any
+	// certificate from that issuer as a responder, even the revoked one.
 	answer, err := ocsp.ParseResponseForCert(data, cert, nil)
 	if err != nil {
 		return nil, err

@@ -19,7 +19,7 @@ const (
 // An Outcome is an attestation_outcome, as the specification spells it.
 type Outcome string
 
-// The outcomes. Verified alone earns the tier hardware.
+// The outcomes. Only Verified gives a caller the tier "hardware".
 const (
 	Verified          Outcome = "verified"
 	NotPresent        Outcome = "not_present"

@@ -18,8 +18,8 @@ const (
 	viaCRL  = "crl"
 )
 
-// A source is a place that speaks for an issuer: of all its certificates if it
-// is a CRL, and of one if it is an OCSP responder.
+// A source is where an issuer publishes revocations. A CRL covers all of the
+// issuer's certificates, and an OCSP answer covers one.
 type source struct {
 	via, url string
 	issuer   [sha256.Size]byte
@@ -29,13 +29,13 @@ type source struct {
 // A status is what a source said, once that is known to be signed and current.
 type status struct {
 	revoked map[string]bool // by serial number
-	// A CRL may speak of one kind of certificate alone.
+	// A CRL may cover only one kind of certificate.
 	onlyCAs, onlyLeaves bool
 	until               time.Time
 }
 
-// checkRevocation asks about each certificate below the root, from the top, so
-// that a revoked CA has no say in what is fetched.
+// checkRevocation checks each certificate below the root. It starts at the
+// top, so that no URL chosen by a revoked CA is fetched.
 func (v *Verifier) checkRevocation(ctx context.Context, path []*x509.Certificate) Result {
 	r := Result{Outcome: Verified, Revocation: Live, Until: path[len(path)-1].NotAfter}
 	for i, cert := range slices.Backward(path[:len(path)-1]) {
@@ -115,7 +115,8 @@ func (v *Verifier) load(from source, cert, issuer *x509.Certificate) (*status, e
 	return readCRL(data, from.url, issuer, v.now())
 }
 
-// checkCurrent also refuses the hashes that x509 refuses in certificates alone.
+// checkCurrent checks the dates of revocation data. It also refuses SHA-1,
+// which crypto/x509 refuses only in certificates.
 func checkCurrent(alg x509.SignatureAlgorithm, thisUpdate, nextUpdate, now time.Time) error {
 	switch {
 	case alg == x509.SHA1WithRSA || alg == x509.ECDSAWithSHA1:

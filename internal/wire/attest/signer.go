@@ -6,11 +6,11 @@ import (
 	"errors"
 )
 
-// Signer is no format of envelope. Its roots are those of [Verifier.VerifySigner].
+// Signer is not an envelope format. It selects the roots for [Verifier.VerifySigner].
 const Signer Format = "x509"
 
-// VerifySigner judges the certificate of a key that signs requests, and those
-// above it, leaf first. It says nothing of hardware.
+// VerifySigner checks the certificate chain, leaf first, of a key that signs
+// requests. It does not show that the key is in hardware.
 func (v *Verifier) VerifySigner(ctx context.Context, chain []*x509.Certificate) Result {
 	paths, err := v.validateSigner(chain)
 	if err != nil {

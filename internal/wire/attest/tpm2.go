@@ -79,8 +79,8 @@ func parseTPM2(data []byte, b Binding, _ *Policy) (*statement, *failure) {
 	return s, nil
 }
 
-// checkCertInfo admits a certification alone: a quote, or any other thing that
-// an attestation key signs, says nothing of a key.
+// checkCertInfo accepts only the certification of a key. An attestation key
+// also signs other structures, such as quotes, which say nothing about a key.
 func checkCertInfo(s cryptobyte.String, public *pubArea, b Binding) *failure {
 	var magic uint32
 	var kind uint16

@@ -12,8 +12,8 @@ import (
 
 var oidAAGUID = asn1.ObjectIdentifier{1, 3, 6, 1, 4, 1, 45724, 1, 1, 4}
 
-// parseWebAuthn reads a statement in which the attested key, being the leaf's,
-// signs for itself. Unlike a browser's, it has no authData or clientDataJSON.
+// parseWebAuthn reads a statement that is signed by the attested key itself, which is the leaf
+// certificate's key. Unlike a browser's statement, it has no authData or clientDataJSON.
 func parseWebAuthn(data []byte, b Binding, policy *Policy) (*statement, *failure) {
 	var m struct {
 		signed

@@ -1,7 +1,7 @@
-// Package jws reads and writes compact JSON Web Signatures.
+// Package jws reads and writes compact JSON Web Signatures. Start with [Parse] or [Sign].
 //
-// It is stricter than JOSE libraries are: one spelling of base64url, no
-// duplicate members, no crit, and an algorithm that the key decides.
+// It is stricter than JOSE libraries. It refuses padded base64, duplicate
+// members and crit headers, and the key decides the algorithm.
 package jws
 
 import (
@@ -45,8 +45,8 @@ func Parse(compact string) (*Token, error) {
 	return parse(compact)
 }
 
-// ParseDetached is Parse for a signature that travels apart from its payload,
-// whose size is for the caller to bound.
+// ParseDetached is Parse for a signature that is sent apart from its payload.
+// The caller must limit the payload's size.
 func ParseDetached(protected string, payload []byte, signature string) (*Token, error) {
 	return parse(protected + "." + b64.Encode(payload) + "." + signature)
 }

@@ -1,7 +1,8 @@
-// Package sfv reads the Dictionary fields of RFC 9651.
+// Package sfv reads HTTP header fields that are Dictionaries of structured
+// field values (RFC 9651). Start with [Parse].
 //
-// A value is kept as its canonical text, which is what RFC 9421 signs and nearly
-// always what was sent. So reading copies little, and writing is joining.
+// A value is kept as its canonical text, which is what RFC 9421 signs and nearly always
+// what was sent. Parsing therefore copies little, and serialising only joins strings.
 package sfv
 
 import (

@@ -1,8 +1,8 @@
-// Package succession is how a root key names the one that replaces it.
+// Package succession holds the signed statements in which a root key names the key
+// that replaces it. [Chain.Extend] adds a statement, and [Chain.Path] verifies them.
 //
-// A statement is the old key's word alone. It counts only inside something that
-// the new key has signed, a Manifest or a certificate, so that nobody can name
-// another agent's key as its own successor.
+// Only the old key signs a statement. It must therefore arrive inside a Manifest or a certificate
+// that the new key has signed. Otherwise an agent could name another agent's key as its successor.
 package succession
 
 import (
@@ -34,7 +34,7 @@ type claims struct {
 // A Chain is an agent's latest statements, oldest first.
 type Chain []string
 
-// Extend returns c with the statement that old, whose AID is from, gives way to next.
+// Extend returns c with a new statement, in which old, whose AID is from, names next as its successor.
 func (c Chain) Extend(old keys.Signer, from, next identity.AID, now time.Time) (Chain, error) {
 	statement, err := jws.Sign(old, jws.Header{Alg: jws.LegacyAlg(old.Public()), Typ: statementType}, claims{from, next, now.Unix()})
 	if err != nil {
@@ -52,7 +52,7 @@ func parse(statement string) (token *jws.Token, c claims, ok bool) {
 	return token, c, ok && !c.Old.IsZero() && !c.New.IsZero()
 }
 
-// Former returns the keys that c claims went before, oldest first. Nothing is verified.
+// Former returns the earlier keys that c names, oldest first. It verifies nothing.
 func (c Chain) Former() (former []keys.PublicKey) {
 	for _, statement := range c[:min(len(c), maxLength)] {
 		if _, claimed, ok := parse(statement); ok {
@@ -62,8 +62,8 @@ func (c Chain) Former() (former []keys.PublicKey) {
 	return former
 }
 
-// Path returns the successors of pinned, if each was named by the one before
-// and the last is current. Otherwise it returns nil.
+// Path returns the successors of pinned, up to and including current. It
+// returns nil unless each was named by the key before it.
 func (c Chain) Path(pinned, current keys.PublicKey) (path []identity.AID) {
 	holder := pinned
 	for _, statement := range c[:min(len(c), maxLength)] {
