@@ -65,3 +65,11 @@ func TestSignRefusesAnAmbiguousCard(t *testing.T) {
 	_, err := a2a.Sign([]byte(`{"name":"a","name":"b"}`), must(keys.Generate(keys.Ed25519)), "")
 	assert.Equal(t, "card_invalid", string(fault.CodeOf(err)))
 }
+
+// The official Python SDK signed this card with the all-zero seed, under a key ID of its own.
+func TestVerifyACardThatAnSDKSigned(t *testing.T) {
+	key := must(keys.FromSeed(keys.Ed25519, make([]byte, 32)))
+	signed, err := a2a.Verify(must(os.ReadFile("testdata/python-sdk.json")), key.Public())
+	require.NoError(t, err)
+	assert.Contains(t, string(signed), "Uggla")
+}
