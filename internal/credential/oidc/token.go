@@ -15,8 +15,8 @@ import (
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/b64"
-	"github.com/parley-agents/parley/internal/base/strictjson"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/credential/jwks"
 	"github.com/parley-agents/parley/internal/wire/jws"
 )
 
@@ -36,23 +36,12 @@ func (b bindings) inAudience() string { return b.audience + ":" + b.nonce + ":" 
 
 type claims struct {
 	jws.Claims
-	Subject  string   `json:"sub"`
-	Audience audience `json:"aud"`
+	Subject  string   `json:"-"`
+	Audience []string `json:"-"`
 	Nonce    string   `json:"nonce"`
 	Cnf      struct {
 		JKT string `json:"jkt"`
 	} `json:"cnf"`
-}
-
-// An audience is one string or a list of them.
-type audience []string
-
-func (a *audience) UnmarshalJSON(data []byte) error {
-	if strictjson.Raw(data).Kind() == '"' {
-		*a = make(audience, 1)
-		return strictjson.Unmarshal(data, &(*a)[0])
-	}
-	return strictjson.Unmarshal(data, (*[]string)(a))
 }
 
 func parse(proof string) (*jws.Token, *claims, error) {
@@ -67,9 +56,12 @@ func parse(proof string) (*jws.Token, *claims, error) {
 		return nil, nil, differs("alg", token.Header.Alg, "an asymmetric algorithm")
 	}
 	var c claims
-	if strictjson.Unmarshal(token.Claims, &c) != nil {
+	registered, err := jwks.ReadClaims(token, &c, "sub", "aud")
+	if err != nil {
 		return nil, nil, errors.New("the token's claims are malformed")
 	}
+	c.Subject, _ = registered.Subject()
+	c.Audience, _ = registered.Audience()
 	return token, &c, nil
 }
 

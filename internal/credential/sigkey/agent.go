@@ -41,7 +41,6 @@ type AgentToken struct {
 
 type agentClaims struct {
 	jws.Claims
-	Subject  string `json:"sub"`
 	Document string `json:"dwk"`
 	Cnf      struct {
 		JWK         strictjson.Raw `json:"jwk"`
@@ -59,10 +58,12 @@ func parseAgentToken(text string) (*AgentToken, error) {
 	}
 	var c agentClaims
 	const endOfTime = 1 << 37
-	if strictjson.Unmarshal(token.Claims, &c) != nil || c.IssuedAt <= 0 || c.Expires < 0 || max(c.IssuedAt, c.Expires, c.NotBefore) > endOfTime {
+	registered, err := jwks.ReadClaims(token, &c, "sub")
+	if err != nil || c.IssuedAt <= 0 || c.Expires < 0 || max(c.IssuedAt, c.Expires, c.NotBefore) > endOfTime {
 		return nil, fault.InvalidJWT.Errorf("the token's claims are malformed, or lack iat")
 	}
-	if config.CheckSubject(c.Issuer) != nil || config.CheckSubject(c.Subject) != nil {
+	subject, _ := registered.Subject()
+	if config.CheckSubject(c.Issuer) != nil || config.CheckSubject(subject) != nil {
 		return nil, fault.InvalidJWT.Errorf("the token's iss and sub are each 1 to 255 characters of plain ASCII")
 	}
 	key, err := jws.ParseConfirmationKey(c.Cnf.JWK)
@@ -70,7 +71,7 @@ func parseAgentToken(text string) (*AgentToken, error) {
 		return nil, err
 	}
 	t := &AgentToken{
-		Binding:  attest.Binding{Key: key, Issuer: c.Issuer, Subject: c.Subject, IssuedAt: int64(c.IssuedAt)},
+		Binding:  attest.Binding{Key: key, Issuer: c.Issuer, Subject: subject, IssuedAt: int64(c.IssuedAt)},
 		issuedAt: time.Unix(int64(c.IssuedAt), 0), notBefore: time.Unix(int64(max(c.IssuedAt, c.NotBefore)), 0),
 		jws: token, document: c.Document, Attestation: c.Cnf.Attestation,
 	}
