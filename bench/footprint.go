@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/credential/tct"
 	"github.com/parley-agents/parley/manifest"
 	"github.com/parley-agents/parley/transport"
 )
@@ -64,7 +64,7 @@ func measurePeers(r *rig) []figure {
 	theirs := must(manifest.VerifyDocument(send(http.MethodGet, manifest.WellKnownPath, http.Header{}, nil), time.Now()))
 	visit := func(p party) {
 		tct := shakeHands(p.trusting(key), theirs, func(message []byte) []byte {
-			return send(http.MethodPost, self.HelloPath, http.Header{"Content-Type": {"application/json"}}, message)
+			return send(http.MethodPost, tct.HelloPath, http.Header{"Content-Type": {"application/json"}}, message)
 		})
 		request := p.post("https", bob.Listen, "/notes", callBody, "x-aitp-tct", tct.Token, "parley-receiver", bob.AID)
 		if reply := send(request.Method, request.Target, request.Header, callBody); !bytes.Equal(reply, callBody) {

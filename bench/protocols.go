@@ -45,7 +45,7 @@ func measureHandshake(r *rig) []figure {
 // record against replay, which no rival keeps.
 func (r *rig) requestVerifier() func(*httpsig.Request, []byte) {
 	cfg := must(config.Load("", config.Flags{}))
-	snapshot, resolver := must(trust.Build(cfg, nil, newParty().aid())), sigkey.NewResolver(fetch.Network{}, time.Now)
+	snapshot, resolver := must(trust.Build(cfg, nil, newParty().aid())), sigkey.NewResolver(fetch.Network{}, nil, time.Now)
 	return func(request *httpsig.Request, body []byte) {
 		signature, member, err := httpsig.Select(request.Header)
 		check(err)

@@ -16,7 +16,7 @@ import (
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/credential/tct"
 	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/keys"
@@ -111,7 +111,7 @@ func (c *caller) hello() (*handshake.Initiator, []byte) {
 
 // post sends a handshake message.
 func (c *caller) post(message []byte) reply {
-	req := c.request(http.MethodPost, self.HelloPath, string(message))
+	req := c.request(http.MethodPost, tct.HelloPath, string(message))
 	req.header.Set("Content-Type", "application/json")
 	return c.send(req)
 }

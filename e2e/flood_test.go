@@ -10,7 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/credential/tct"
 )
 
 func TestFloodStarvesNoPeer(t *testing.T) {
@@ -29,7 +29,7 @@ func TestRefusedStrangersRotateNothingAway(t *testing.T) {
 	for range 100 {
 		stranger.get("/" + strings.Repeat("x", 500)).refused(fault.AuthenticationRequired)
 		stranger.get("/.well-known/parley-session")
-		stranger.send(stranger.request(http.MethodPost, self.RedeemPath, "junk"))
+		stranger.send(stranger.request(http.MethodPost, tct.RedeemPath, "junk"))
 		stranger.post([]byte("junk"))
 	}
 	p.alice.get("http://bob/last").echo()

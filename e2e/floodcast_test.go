@@ -18,7 +18,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/httpsig"
-	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/credential/tct"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/transport"
@@ -113,7 +113,7 @@ func (s *siege) flood() (f *flood, stop func()) {
 	f.hold(100, http1, get+"Slow: ", "x")
 	f.hold(50, http1, get+tinyLines.String()+"Slow: ", "x")
 	f.hold(50, "h2", "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\x00\x00\x00\x04\x00\x00\x00\x00\x00\x00\x40\x00\x01\x00\x00\x00\x00\x01", "x") // a header's frame
-	f.hold(50, http1, partialPost(self.HelloPath, 64<<10, 60<<10), " ")
+	f.hold(50, http1, partialPost(tct.HelloPath, 64<<10, 60<<10), " ")
 	f.hold(100, http1, partialPost("/open", 1<<20, 900<<10), " ")
 	f.hold(20, http1, partialPost("/mcp", 4<<20, 2<<20), " ")
 	f.hold(4, http1, partialPost("/open", 64<<20, 8<<20), " ")
@@ -123,7 +123,7 @@ func (s *siege) flood() (f *flood, stop func()) {
 	_, forged := s.carol.hello()
 	for _, hello := range []string{"[" + strings.Repeat("0,", 30<<10), string(sound), strings.Replace(string(forged), "caller", "forger", 1)} {
 		f.ask(func(*caller) *request {
-			return &request{http.MethodPost, self.HelloPath, hello, http.Header{"Content-Type": {"application/json"}}}
+			return &request{http.MethodPost, tct.HelloPath, hello, http.Header{"Content-Type": {"application/json"}}}
 		})
 	}
 	for _, target := range []string{"/", "/open", "/.well-known/parley-session"} {

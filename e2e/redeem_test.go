@@ -16,7 +16,7 @@ import (
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/internal/base/b64"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/credential/tct"
 	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/internal/wire/jws"
 	"github.com/parley-agents/parley/localapi"
@@ -45,12 +45,12 @@ func (p pair) redemption(delegator string) redemption {
 func redemptionBody(token string) string { return fmt.Sprintf(`{"delegation_token":%q}`, token) }
 
 func (c *caller) redeem(token string) reply {
-	return c.send(c.signed(http.MethodPost, self.RedeemPath, redemptionBody(token)))
+	return c.send(c.signed(http.MethodPost, tct.RedeemPath, redemptionBody(token)))
 }
 
 // unsigned posts the delegation with the answer to a challenge, if there is one.
 func (r redemption) unsigned(answer string) reply {
-	req := r.delegate.request(http.MethodPost, self.RedeemPath, redemptionBody(r.Token))
+	req := r.delegate.request(http.MethodPost, tct.RedeemPath, redemptionBody(r.Token))
 	req.header.Set(field.PoPResponse, answer)
 	return r.delegate.send(req)
 }
@@ -98,12 +98,12 @@ func TestRedemptionChecks(t *testing.T) {
 		r.delegate.redeem(c.token).refused(c.code, i)
 	}
 	r.bob.stranger().redeem(r.Token).refused(fault.DelegationPoPFailed, "a thief")
-	swapped := r.delegate.signed(http.MethodPost, self.RedeemPath, redemptionBody("another"))
+	swapped := r.delegate.signed(http.MethodPost, tct.RedeemPath, redemptionBody("another"))
 	swapped.body = redemptionBody(r.Token)
 	r.delegate.send(swapped).refused(fault.DelegationPoPFailed, "a signature over another body")
 	assert.Empty(t, r.bob.redeemed())
 
-	good := r.delegate.signed(http.MethodPost, self.RedeemPath, redemptionBody(r.Token))
+	good := r.delegate.signed(http.MethodPost, tct.RedeemPath, redemptionBody(r.Token))
 	tct := r.accept(r.delegate.send(good))
 	r.delegate.send(good).refused(fault.DelegationPoPFailed, "a replay")
 	r.delegator.tct = tct

@@ -13,7 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/credential/tct"
 	"github.com/parley-agents/parley/internal/daemon"
 	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/state/home"
@@ -100,11 +100,10 @@ func BenchmarkReplicas(b *testing.B) {
 
 func reportReplicaHeap(b *testing.B, r *sidecar.Sidecar, peers, tcts float64) {
 	dir := home.Dir(r.Home)
-	db := must(store.Open(dir.StoreFile(), time.Now))
+	db := must(store.Open(dir.StoreFile(), time.Now, struct{ store.Remote }{})) // shared, so that the versions are loaded too
 	defer db.Close()
-	db.Share(nil, nil) // so that the versions are loaded too
-	b.ReportMetric(heapOf(func() any { return must(store.OpenTable[self.TCTRecord](db, "issued_tcts")) })/tcts, "heap-B/tct")
+	b.ReportMetric(heapOf(func() any { return must(store.OpenTable[tct.Record](db, "issued_tcts", nil)) })/tcts, "heap-B/tct")
 	b.ReportMetric(heapOf(func() any {
-		return []any{must(daemon.Stopped{Home: dir}.Snapshot()), must(trust.OpenRoster(dir, db, must(keystore.In(dir).PublicIdentity()).AID, nil))}
+		return []any{must(daemon.Stopped{Home: dir}.Snapshot()), must(trust.OpenSharedPeers(dir, db, must(keystore.In(dir).PublicIdentity()).AID, nil))}
 	})/peers, "heap-B/peer")
 }

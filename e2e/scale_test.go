@@ -22,6 +22,7 @@ import (
 	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/state/store"
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
+	"github.com/parley-agents/parley/internal/trust/reload"
 	"github.com/parley-agents/parley/internal/trust/revocation"
 	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/keys"
@@ -51,8 +52,8 @@ func newSized(b *testing.B, scale int, upstream string) *sized {
 	}
 	require.NoError(b, os.WriteFile(dir.PeersFile(), []byte("version: 1\npeers:\n"+peers.String()), 0o600))
 
-	db, revoker := must(store.Open(dir.StoreFile(), time.Now)), must(identity.NewAIP(newAID().Key()))
-	list := must(revocation.Open(db, must(identity.NewAIP(must(keystore.In(dir).Identity()).AID.Key())), time.Now))
+	db, revoker := must(store.Open(dir.StoreFile(), time.Now, nil)), must(identity.NewAIP(newAID().Key()))
+	list := must(revocation.Open(db, must(identity.NewAIP(must(keystore.In(dir).Identity()).AID.Key())), new(reload.Loader), time.Now))
 	for range scale {
 		page := revocation.Page{Revocations: make([]revocation.Entry, 10_000)}
 		for i := range page.Revocations {

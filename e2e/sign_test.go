@@ -15,7 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/credential/servicekey"
 	"github.com/parley-agents/parley/internal/credential/sigkey"
 	"github.com/parley-agents/parley/localapi"
 )
@@ -118,7 +118,7 @@ tenants: {hosts: {%q: acme}, keys: [{tenantId: acme, keyId: alice-1, status: ACT
 func TestOnlyTheKeysInUseArePublished(t *testing.T) {
 	w := newWorld(t)
 	alice := w.node("alice").serving(newAgent(t).URL).configure("tls: off").start()
-	aauth := []string{self.AgentMetadataPath, self.AgentKeySetPath}
+	aauth := []string{servicekey.AgentMetadataPath, servicekey.AgentKeySetPath}
 	service := func(setting string) string { return "services: [{url: 'https://api.example', sign: " + setting + "}]" }
 	for config, want := range map[string][]string{
 		"": nil, service("hwk"): nil, service("tenant"): nil, service("aauth, provider: 'http://" + alice.Listen + "/aauth/renew'"): nil,
@@ -127,7 +127,7 @@ func TestOnlyTheKeysInUseArePublished(t *testing.T) {
 	} {
 		require.NoError(t, alice.configure("tls: off\nkey_url: %s\nroutes: [{path: /, access: open}]\n%s", alicesKeys, config).daemon.Reload())
 		exported := webExport(alice)
-		for _, path := range self.KeyDocumentPaths {
+		for _, path := range servicekey.DocumentPaths {
 			r := send(t, plainHTTP, newRequest(t, http.MethodGet, alice.Endpoints[0]+path, ""))
 			if slices.Contains(want, path) {
 				assert.Equal(t, exported[path], r.Body, config)

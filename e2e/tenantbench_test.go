@@ -10,19 +10,12 @@ import (
 
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/credential/aip"
-	"github.com/parley-agents/parley/internal/credential/self"
-	"github.com/parley-agents/parley/internal/daemon"
-	"github.com/parley-agents/parley/internal/inbound"
-	"github.com/parley-agents/parley/internal/keystore"
-	"github.com/parley-agents/parley/internal/net/fetch"
-	"github.com/parley-agents/parley/internal/policy/owners"
+	"github.com/parley-agents/parley/internal/inbound/prove"
 	"github.com/parley-agents/parley/internal/state/redisreplay"
 	"github.com/parley-agents/parley/internal/state/redisstore"
 	"github.com/parley-agents/parley/internal/state/replay"
 	"github.com/parley-agents/parley/internal/state/store"
 	"github.com/parley-agents/parley/internal/testenv/redis"
-	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/origin"
 )
 
@@ -41,18 +34,15 @@ func BenchmarkTenant(b *testing.B) {
 func benchmarkTenant(b *testing.B, where string, roundTrip func(key string)) {
 	m := newMall(b, "store: "+where)
 	m.stop()
-	dir, snapshot := m.opts.Home, must(daemon.Stopped(m.opts).Snapshot())
-	db, seen := must(store.Open(dir.StoreFile(), time.Now)), must(replay.Open(dir.Path("replay"), time.Now))
-	defer db.Close()
-	defer seen.Close()
-	me := must(self.New(must(keystore.In(dir).Identity()), must(origin.Parse(m.Endpoints[0])), trust.NewCurrent(snapshot), db, time.Now))
-	var nonces replay.Claimer = seen
-	if server := snapshot.Config.Store; server.Address != "" {
+	gate := gateOf(b, m.node, must(origin.Parse(m.Endpoints[0])), func(db *store.DB, local *replay.Store) replay.Claimer {
+		server := must(m.opts.LoadConfig()).Store
+		if server.Address == "" {
+			return local
+		}
 		remote := must(redisstore.Open(redisstore.Options{Server: server, Secret: []byte("secret"), Now: time.Now}))
-		defer remote.Close()
-		nonces = must(redisreplay.Open(redisreplay.Options{Redis: remote, DB: db, Strangers: seen, Now: time.Now, MaxSkew: config.MaxClockSkew, Skew: func() time.Duration { return 0 }}))
-	}
-	gate := must(inbound.NewGate(me, must(aip.New(me, dir, db, fetch.Network{})), nonces, must(owners.Open(db, time.Now)), noLog{}, func(error) {}, string(dir)))
+		b.Cleanup(func() { remote.Close() })
+		return must(redisreplay.Open(redisreplay.Options{Redis: remote, DB: db, Strangers: local, Now: time.Now, MaxSkew: config.MaxClockSkew, Skew: func() time.Duration { return 0 }}))
+	})
 	sample := m.order()
 	base := must(must(httpsig.Parse(sample.Header))[0].Base(&sample.Request))
 	signature, verifier := must(m.acme.Sign(base)), m.acme.Public().Verifier()
@@ -61,7 +51,7 @@ func benchmarkTenant(b *testing.B, where string, roundTrip func(key string)) {
 	for b.Loop() {
 		o := m.order()
 		start := time.Now()
-		_, err := gate.Verify(b.Context(), &inbound.Request{Method: o.Method, Target: o.Target, Host: o.Authority, Header: o.Header, Body: http.NoBody})
+		_, err := gate.Verify(b.Context(), &prove.Request{Method: o.Method, Target: o.Target, Host: o.Authority, Header: o.Header, Body: http.NoBody})
 		admitted := time.Now()
 		valid := verifier.Verify(base, signature)
 		roundTrip(o.Nonce)

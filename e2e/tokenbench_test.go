@@ -8,17 +8,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/credential/aip"
-	"github.com/parley-agents/parley/internal/credential/self"
-	"github.com/parley-agents/parley/internal/daemon"
-	"github.com/parley-agents/parley/internal/inbound"
-	"github.com/parley-agents/parley/internal/keystore"
-	"github.com/parley-agents/parley/internal/net/fetch"
-	"github.com/parley-agents/parley/internal/outbound"
-	"github.com/parley-agents/parley/internal/policy/owners"
-	"github.com/parley-agents/parley/internal/state/replay"
-	"github.com/parley-agents/parley/internal/state/store"
-	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/inbound/prove"
 	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/localapi"
@@ -41,21 +31,10 @@ func BenchmarkTokenSeenBefore(b *testing.B) {
 			c.alice.revokes(other)
 			c.carol.stop()
 
-			dir, snapshot := c.carol.opts.Home, must(daemon.Stopped(c.carol.opts).Snapshot())
-			db := must(store.Open(dir.StoreFile(), time.Now))
-			defer db.Close()
-			me := must(self.New(must(keystore.In(dir).Identity()), holder.public, trust.NewCurrent(snapshot), db, time.Now))
-			service := must(aip.New(me, dir, db, fetch.Network{}))
-			client := outbound.NewClient(me, service, nil, string(dir))
-			defer client.Close()
-			service.Peers = client
-
-			seen := must(replay.Open(dir.Path("replay"), time.Now))
-			defer seen.Close()
-			gate := must(inbound.NewGate(me, service, seen, must(owners.Open(db, time.Now)), noLog{}, func(error) {}, string(dir)))
+			gate := gateOf(b, c.carol, holder.public, nil)
 			timed := func(req *request) time.Duration {
 				start := time.Now()
-				must(gate.Verify(ctx, &inbound.Request{Method: req.method, Target: req.target, Header: req.header, Body: http.NoBody}))
+				must(gate.Verify(ctx, &prove.Request{Method: req.method, Target: req.target, Header: req.header, Body: http.NoBody}))
 				return time.Since(start)
 			}
 			withToken := func() *request {

@@ -13,7 +13,7 @@ import (
 	"github.com/parley-agents/parley/localapi"
 )
 
-// DefaultName is the machine's own name, if it can be a peer's.
+// DefaultName returns the machine's name if that is a valid name for a peer, and otherwise "agent".
 func DefaultName() string {
 	host, _ := os.Hostname()
 	name, _, _ := strings.Cut(strings.ToLower(host), ".")
@@ -23,15 +23,18 @@ func DefaultName() string {
 	return name
 }
 
-func (d *Daemon) identity() (*keystore.Identity, error) {
-	id, err := keystore.In(d.opts.Home).Identity()
+// openIdentity opens the home's identity, and in a new home makes one.
+func openIdentity(opts Options, cfg *config.Config) (*keystore.Identity, error) {
+	id, err := keystore.In(opts.Home).Identity()
 	if errors.Is(err, fault.NoIdentity) {
-		id, err = d.createIdentity()
+		if id, err = keystore.In(opts.Home).GenerateIdentity(cmp.Or(cfg.Name, DefaultName()), keystore.KeySpec{}); err == nil {
+			opts.Logger.Info("made a new identity", "home", string(opts.Home))
+		}
 	}
 	if err != nil {
 		return nil, err
 	}
-	return id, rename(id, d.first)
+	return id, rename(id, cfg)
 }
 
 // rename gives an identity the names that the configuration has for it.
@@ -41,14 +44,6 @@ func rename(id *keystore.Identity, cfg *config.Config) error {
 	}
 	id.Name, id.AIP = cmp.Or(cfg.Name, id.Name), cmp.Or(cfg.AIP, id.AIP)
 	return nil
-}
-
-func (d *Daemon) createIdentity() (*keystore.Identity, error) {
-	id, err := keystore.In(d.opts.Home).GenerateIdentity(cmp.Or(d.first.Name, DefaultName()), keystore.KeySpec{})
-	if err == nil {
-		d.opts.Logger.Info("made a new identity", "home", string(d.opts.Home))
-	}
-	return id, err
 }
 
 func describe(id *keystore.Identity, public origin.Origin) localapi.Identity {

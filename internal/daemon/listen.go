@@ -8,8 +8,11 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"strings"
 	"syscall"
 	"time"
+
+	"github.com/hashicorp/go-hclog"
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
@@ -18,19 +21,83 @@ import (
 
 const windowsRefused = syscall.Errno(10061) // WSAECONNREFUSED
 
-func (d *Daemon) listenTCP() (net.Listener, error) {
-	cfg := d.first
-	listener, err := d.listenBoth(cmp.Or(cfg.Listen, config.DefaultListen))
+// portTries bounds the search for a port that is free for both TCP and UDP.
+const portTries = 8
+
+// networkListeners are where peers connect. They can do without UDP, which is for HTTP/3.
+type networkListeners struct {
+	tcp net.Listener
+	// udp is nil if HTTP/3 is off, or else errUDP says why.
+	udp    net.PacketConn
+	errUDP error
+}
+
+func listenNetwork(life *lifecycle, cfg *config.Config, logger hclog.Logger) (networkListeners, error) {
+	http3 := !cfg.TLS.Off && !cfg.HTTP3.Off
+	l, err := listenBoth(cmp.Or(cfg.Listen, config.DefaultListen), http3)
 	if err != nil && cfg.Listen == "" && cfg.URL.IsZero() && !cfg.Serves() {
 		// An agent that only calls out needs no particular port.
-		d.opts.Logger.Info("the default address is taken; choosing a free port", "address", config.DefaultListen)
-		listener, err = d.listenBoth("127.0.0.1:0")
+		logger.Info("the default address is taken; choosing a free port", "address", config.DefaultListen)
+		l, err = listenBoth("127.0.0.1:0", http3)
 	}
 	if err != nil {
-		return nil, fault.ListenFailed.Errorf("%w", err)
+		return l, fault.ListenFailed.Errorf("%w", err)
 	}
-	d.listen = listener.Addr().String()
-	return listener, nil
+	life.closeOnStop(l.tcp)
+	if l.udp != nil {
+		life.closeOnStop(l.udp)
+	}
+	return l, nil
+}
+
+// listenBoth opens address for TCP, and the same port for UDP if that is wanted and possible.
+func listenBoth(address string, udp bool) (l networkListeners, err error) {
+	for try := 1; ; try++ {
+		if l.tcp, err = net.Listen("tcp", address); err != nil || !udp {
+			return l, err
+		}
+		l.udp, l.errUDP = net.ListenPacket("udp", l.tcp.Addr().String())
+		if l.errUDP == nil || try == portTries || !strings.HasSuffix(address, ":0") {
+			return l, nil
+		}
+		l.tcp.Close()
+	}
+}
+
+// localListeners are where programs on this side connect. Only socket is always there.
+type localListeners struct{ socket, forwardAuth, monitor net.Listener }
+
+// listenLocal opens the agent's socket last, since clients take it as the sign that the daemon is up.
+func listenLocal(life *lifecycle, opts Options, cfg *config.Config, socketPath string) (l localListeners, err error) {
+	if front := cfg.ForwardAuth; front != nil {
+		if front.Socket != "" {
+			l.forwardAuth, err = listenUnix(front.Socket, config.Socket{Group: front.Group})
+		} else {
+			l.forwardAuth, err = net.Listen("tcp", front.Listen)
+		}
+		if err != nil {
+			return l, fault.ListenFailed.Errorf("forward_auth: %s", fault.From(err).Reason()).WithRemedy("Choose another `forward_auth.listen`.")
+		}
+		life.closeOnStop(l.forwardAuth)
+	}
+	if cfg.Monitor != "" {
+		if l.monitor, err = net.Listen("tcp", cfg.Monitor); err != nil {
+			return l, fault.ListenFailed.Errorf("monitor: %w", err).WithRemedy("Choose another address for `monitor`.")
+		}
+		life.closeOnStop(l.monitor)
+	}
+	l.socket, err = listenSocket(life, opts, cfg.Socket, socketPath)
+	return l, err
+}
+
+// address returns a listener's address as the status shows it, or "" for nil.
+func address(l net.Listener) string {
+	if l == nil {
+		return ""
+	} else if l.Addr().Network() == "unix" {
+		return "unix://" + l.Addr().String()
+	}
+	return l.Addr().String()
 }
 
 // publicOrigin is the configured url, or else what the listener's address suggests.
@@ -69,28 +136,32 @@ func checkSocketPath(path string) error {
 	return nil
 }
 
-// listenLocal opens the agent's socket. If the configuration moves that out of
-// the home, a link takes its place, for the clients that read no configuration.
-func (d *Daemon) listenLocal() (net.Listener, error) {
-	// The link goes by way of a name of ours, which tells it from one that the operator made.
+// listenSocket opens the agent's socket. If the configuration moves it out of the
+// home, a symbolic link takes its place, for the clients that read no configuration.
+func listenSocket(life *lifecycle, opts Options, settings config.Socket, path string) (net.Listener, error) {
+	// The link points at a second link with a name of ours. That tells it from one that the operator made.
 	const via = "socket.link"
-	link := d.opts.Home.Path("parley.sock")
-	unlink := func() error {
+	link := opts.Home.Path("parley.sock")
+	unlink := func() {
 		if target, _ := os.Readlink(link); target == via {
-			_ = os.Remove(link) // if it stays, what needs the name says so
+			_ = os.Remove(link) // if this fails, so does whatever needs the name, with its own error
 		}
-		_ = os.Remove(d.opts.Home.Path(via))
-		return nil
+		_ = os.Remove(opts.Home.Path(via))
 	}
-	_ = unlink() // after a crash
-	listener, err := listenUnix(d.socket, d.first.Socket)
-	if err != nil || d.socket != d.first.Socket.Path || d.socket == link {
-		return listener, err
+	unlink() // after a crash
+	listener, err := listenUnix(path, settings)
+	if err != nil {
+		return nil, err
 	}
-	if err := errors.Join(os.Symlink(d.socket, d.opts.Home.Path(via)), os.Symlink(via, link)); err != nil {
-		d.opts.Logger.Warn("cannot link to the socket from the home; give clients PARLEY_SOCKET", "error", err)
+	if path == settings.Path && path != link {
+		if err := errors.Join(os.Symlink(path, opts.Home.Path(via)), os.Symlink(via, link)); err != nil {
+			opts.Logger.Warn("cannot link to the socket from the home; give clients PARLEY_SOCKET", "error", err)
+		}
+		life.onStop(unlink)
 	}
-	d.onRelease(unlink)
+	if info, err := os.Stat(filepath.Dir(path)); err == nil && info.Mode()&0o011 == 0 && settings.FileMode()&0o066 != 0 {
+		opts.Logger.Warn("other users cannot enter the socket's directory; set `socket.path` to a place outside it", "directory", filepath.Dir(path))
+	}
 	return listener, nil
 }
 
@@ -120,7 +191,7 @@ func listenUnix(path string, settings config.Socket) (net.Listener, error) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o711); err != nil { //nolint:gosec // as said above
 		return nil, failed(err)
 	}
-	// Whoever connects before the mode is set is still judged by its user.
+	// A client that connects before the mode is set still has only the rights of its user.
 	listener, err := net.Listen("unix", path)
 	if err != nil {
 		return nil, failed(err)
@@ -133,13 +204,4 @@ func listenUnix(path string, settings config.Socket) (net.Listener, error) {
 		return nil, failed(err)
 	}
 	return listener, nil
-}
-
-// warnOfClosedDirectory tells an operator who admits other users that they
-// cannot get as far as the socket, as is so in a home.
-func (d *Daemon) warnOfClosedDirectory() {
-	dir := filepath.Dir(d.socket)
-	if info, err := os.Stat(dir); err == nil && info.Mode()&0o011 == 0 && d.first.Socket.FileMode()&0o066 != 0 {
-		d.opts.Logger.Warn("other users cannot enter the socket's directory; set `socket.path` to a place outside it", "directory", dir)
-	}
 }

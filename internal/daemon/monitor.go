@@ -4,82 +4,145 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
+	"maps"
 	"net/http"
 	"slices"
 	"time"
 
 	"github.com/parley-agents/parley/internal/base/fault"
+	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/control/doctor"
 	"github.com/parley-agents/parley/internal/control/metrics"
+	"github.com/parley-agents/parley/internal/credential/oidc"
+	"github.com/parley-agents/parley/internal/keystore"
+	"github.com/parley-agents/parley/internal/outbound/peer"
+	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/origin"
+	"github.com/parley-agents/parley/internal/wire/problem"
+	"github.com/parley-agents/parley/localapi"
 )
 
 // An agent that has not answered in this time would not serve a call either.
 const readyTimeout = time.Second
 
-const monitorConnections = 64
+// A monitor describes a running daemon, for its status, its probes and `doctor`.
+type monitor struct {
+	opts Options
+	// start is the configuration that the daemon started with, and fixed is the status that never changes.
+	start  *config.Config
+	fixed  localapi.Status
+	origin origin.Origin
 
-// advisory are the parts whose problems stop no call.
-var advisory = []string{"reload", "settings change", "sweep", "revocation notices", "agent token", "key attestation"}
+	keys     *keystore.Current
+	trust    *trust.Current
+	root     *rootKey
+	problems *problems
+	stopping context.Context
+	issuers  *oidc.Issuers
+	minter   *oidc.Minter
+	peers    *peer.Client
+	warnings func() []error
+}
+
+func (m *monitor) identity() localapi.Identity {
+	id := describe(m.keys.Load().Identity, m.origin)
+	if host := m.peers.P2P; host != nil {
+		id.Endpoints = withMultiaddrs(id.Endpoints, m.start, host.Addresses())
+	}
+	return id
+}
+
+func (m *monitor) status() localapi.Status {
+	m.problems.report("certificate", m.root.checkCertificate()) // no timer runs while a laptop sleeps
+	s, status := m.trust.Load(), m.fixed
+	status.Identity, status.Peers, status.Issuers = m.identity(), s.Len(), m.describeIssuers(s)
+	status.Upstream, status.Problems = s.Config.Upstream.String(), []localapi.Error{}
+	if status.Upstream == "" && s.Config.Serves() {
+		status.Upstream = "stdio"
+	}
+	uses := m.peers.Pool.PathsInUse()
+	for _, name := range slices.Sorted(maps.Keys(uses)) {
+		use := uses[name]
+		status.Paths = append(status.Paths, localapi.Path{
+			Peer: name, Path: use.Kind, Endpoint: use.Origin.String(), RoundTripMS: float64(use.RoundTrip.Microseconds()) / 1000,
+		})
+	}
+	for _, err := range m.problems.list() {
+		p := problem.Local(err)
+		status.Problems = append(status.Problems, localapi.Error{Code: p.Code, Detail: p.Detail, Remedy: p.Remedy})
+	}
+	return status
+}
+
+func (m *monitor) describeIssuers(s *trust.Snapshot) (issuers []localapi.Issuer) {
+	reason := func(err error) string {
+		if err == nil {
+			return ""
+		}
+		return fault.From(err).Reason()
+	}
+	for _, state := range m.issuers.Refresh(s) {
+		issuers = append(issuers, localapi.Issuer{Issuer: state.Issuer, Use: "verify", Ready: state.Keys > 0, Error: reason(state.Err)})
+	}
+	if own := s.Config.OIDC; own != nil {
+		err := m.minter.Err()
+		issuers = append(issuers, localapi.Issuer{Issuer: own.Issuer, Use: "mint", Ready: err == nil, Error: reason(err)})
+	}
+	return issuers
+}
 
 // ready reports why a call might fail now, through a fault on this side.
-func (d *Daemon) ready(ctx context.Context) error {
-	if d.stopping.Err() != nil {
+func (m *monitor) ready(ctx context.Context) error {
+	if m.stopping.Err() != nil {
 		return fault.NotReady.Errorf("the daemon is stopping")
 	}
 	ctx, cancel := context.WithTimeout(ctx, readyTimeout)
 	defer cancel()
-	// After a sleep, no timer has yet noticed what expired.
-	err := errors.Join(d.self.Current().Renew(ctx), d.self.CheckCertificate(), doctor.Upstream(ctx, d.self.Trust.Load().Config.Upstream))
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	for part, problem := range d.problems {
-		if !slices.Contains(advisory, part) {
-			err = errors.Join(err, problem)
-		}
-	}
-	return err
+	// After a laptop has slept, no timer has yet noticed what expired.
+	err := errors.Join(m.root.renew(ctx, m.keys.Load()), m.root.checkCertificate(), doctor.Upstream(ctx, m.trust.Load().Config.Upstream))
+	return errors.Join(err, errors.Join(m.problems.list(advisory...)...))
 }
 
-func (d *Daemon) newMetrics() *metrics.Metrics {
-	m := metrics.New(Version())
-	m.Gauge("parley_ready", "1 if the daemon is ready for calls.", func() int {
-		if d.ready(d.calls) != nil {
+func (m *monitor) diagnose(ctx context.Context) localapi.Diagnosis {
+	return doctor.Examine(ctx, doctor.Sidecar{
+		Home: m.opts.Home, Status: new(m.status()), Identity: m.keys.Load().Identity, Trust: m.trust.Load(), Now: m.opts.Now,
+		Origin: m.origin, Noticed: m.warnings(),
+		Ping: func(ctx context.Context, name string) (time.Duration, error) {
+			session, err := m.peers.Ping(ctx, name)
+			if err != nil {
+				return 0, err
+			}
+			return session.ClockOffset, nil
+		},
+	})
+}
+
+func (m *monitor) gauges() []metrics.Gauge {
+	ready := func() int {
+		if m.ready(m.stopping) != nil {
 			return 0
 		}
 		return 1
-	})
-	m.Gauge("parley_problems", "Problems that the status lists.", func() int { return len(d.Status().Problems) })
-	m.Gauge("parley_peers", "Trusted peers.", func() int { return d.self.Trust.Load().Len() })
-	m.Gauge("parley_open_calls", "Calls and streams under way, in and out.", d.self.Trust.OpenCalls)
-	return m
+	}
+	return []metrics.Gauge{
+		{Name: "parley_ready", Help: "1 if the daemon is ready for calls.", Read: ready},
+		{Name: "parley_problems", Help: "Problems that the status lists.", Read: func() int { return len(m.status().Problems) }},
+		{Name: "parley_peers", Help: "Trusted peers.", Read: func() int { return m.trust.Load().Len() }},
+		{Name: "parley_open_calls", Help: "Calls and streams under way, in and out.", Read: m.trust.OpenCalls},
+	}
 }
 
-// serveMonitor opens the listener for probes and scrapes, if one is configured.
-// It asks nobody who they are, so it tells codes and counts alone. It stays
-// open through the drain, to say that we are not ready.
-func (d *Daemon) serveMonitor(m *metrics.Metrics) error {
-	if d.first.Monitor == "" {
-		return nil
-	}
-	listener, err := net.Listen("tcp", d.first.Monitor)
-	if err != nil {
-		return fault.ListenFailed.Errorf("monitor: %w", err).WithRemedy("Choose another address for `monitor`.")
-	}
+// handler serves probes and scrapes. It authenticates nobody, so it reveals only codes and counts.
+func (m *monitor) handler(scrapes http.Handler) http.Handler {
 	mux := http.NewServeMux()
-	mux.Handle("GET /metrics", m)
+	mux.Handle("GET /metrics", scrapes)
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, r *http.Request) {
-		if err := d.ready(r.Context()); err != nil {
+		if err := m.ready(r.Context()); err != nil {
 			http.Error(w, string(fault.CodeOf(err)), http.StatusServiceUnavailable)
 			return
 		}
 		fmt.Fprintln(w, "ok")
 	})
-	server := d.newServer(mux)
-	server.ReadTimeout, server.WriteTimeout = headerTimeout, headerTimeout
-	d.monitor = listener.Addr().String()
-	context.AfterFunc(d.calls, func() { server.Close() })
-	d.background.Go(func() { d.served("monitor", server.Serve(d.newDoor("monitor", monitorConnections).Listener(listener))) })
-	return nil
+	return mux
 }

@@ -1,47 +1,59 @@
 package daemon
 
 import (
+	"context"
+	"crypto/tls"
 	"slices"
 	"time"
 
 	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/credential/tct"
 	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/net/p2p"
+	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/internal/wire/p2paddr"
 	"github.com/parley-agents/parley/internal/wire/rootcert"
 	"github.com/parley-agents/parley/keys"
 )
 
-func (d *Daemon) startP2P(id *keystore.Identity) (err error) {
-	if d.first.P2P == nil {
-		return nil
+// startP2P starts the libp2p host. It returns nil if none is configured.
+func startP2P(life *lifecycle, opts Options, own *keystore.Current, trusted *trust.Current, tcts *tct.Records, problems *problems) (host *p2p.Host, err error) {
+	settings := trusted.Load().Config.P2P
+	if settings == nil {
+		return host, nil
 	}
 	holders := cache.NewExpiring(time.Now, func(now time.Time) (map[keys.PublicKey]string, time.Time, error) {
-		return d.self.VouchedHolders(), now.Add(tick), nil
+		return tcts.OIDCHolders(), now.Add(tick), nil
 	})
-	d.p2p, err = p2p.NewHost(p2p.Options{
-		Settings: p2p.Settings(*d.first.P2P), Name: id.Name, DeriveKey: id.Derive, Certificate: d.self.HostVoucher,
-		Logger: d.opts.Logger, Now: d.opts.Now, Report: d.report,
-		Peer: func(v *rootcert.Certificate) string {
-			if peer := d.self.Trust.Load().Vouching(v); peer != nil {
-				return peer.Entry.Name
+	host, err = p2p.NewHost(p2p.Options{
+		Settings: p2p.Settings(*settings), Name: own.Load().Name, DeriveKey: own.Load().Derive, Logger: opts.Logger, Now: opts.Now, Report: problems.report,
+		Certificate: func(ctx context.Context) (*tls.Certificate, error) { return own.Load().Certificate(ctx, rootcert.Host) },
+		Peer: func(cert *rootcert.Certificate) string {
+			if name := pinnedName(trusted, cert); name != "" {
+				return name
 			}
-			names, _ := holders.Get(d.calls)
-			return names[v.Root.Key()]
+			names, _ := holders.Get(life.calls)
+			return names[cert.Root.Key()]
 		},
 	})
-	if err != nil {
-		return err
+	if err == nil {
+		life.closeOnStop(host)
 	}
-	d.outbound.P2P = d.p2p
-	d.onRelease(d.p2p.Close)
-	return nil
+	return host, err
 }
 
-// withMultiaddrs adds a host's addresses to our endpoints. If they lead here from
-// other machines, it leaves out a loopback URL, which would lead those to themselves.
+// pinnedName returns the name of the peer whose pinned key signed a certificate, or "".
+func pinnedName(trusted *trust.Current, cert *rootcert.Certificate) string {
+	if peer := trusted.Load().Vouching(cert); peer != nil {
+		return peer.Entry.Name
+	}
+	return ""
+}
+
+// withMultiaddrs adds a host's addresses to our endpoints. If other machines can reach
+// those, it leaves out a loopback URL, which would make such a machine call itself.
 func withMultiaddrs(endpoints []string, cfg *config.Config, addrs []p2paddr.Addr) []string {
 	if cfg.URL.IsZero() && slices.ContainsFunc(addrs, func(a p2paddr.Addr) bool { return !p2paddr.IP(a.Socket).IsLoopback() }) {
 		endpoints = slices.DeleteFunc(endpoints, func(endpoint string) bool {
@@ -53,17 +65,4 @@ func withMultiaddrs(endpoints []string, cfg *config.Config, addrs []p2paddr.Addr
 		endpoints = append(endpoints, a.String())
 	}
 	return endpoints
-}
-
-// multiaddrs are not known while the key is in a TPM that does not answer.
-func (s Stopped) multiaddrs(cfg *config.Config) []p2paddr.Addr {
-	if cfg.P2P == nil {
-		return nil
-	}
-	id, err := keystore.In(s.Home).Identity()
-	if err != nil {
-		return nil
-	}
-	addrs, _ := p2p.AddressesOf(p2p.Settings(*cfg.P2P), id.Derive)
-	return addrs
 }

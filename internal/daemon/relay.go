@@ -1,16 +1,17 @@
 package daemon
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"slices"
 	"time"
 
+	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/net/p2p"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/trust/reload"
 	"github.com/parley-agents/parley/internal/wire/p2paddr"
 	"github.com/parley-agents/parley/internal/wire/rootcert"
 )
@@ -18,31 +19,36 @@ import (
 // RunRelay relays for a home's peers until ctx ends. Of the p2p settings it uses
 // listen and announce, and those in flags win. Options needs its Logger.
 func RunRelay(ctx context.Context, opts Options, flags config.P2P, ready func(addrs []p2paddr.Addr, peers int) error) (err error) {
-	// It shares a daemon's ways of finding its key and watching its files, and no more.
-	d := &Daemon{opts: opts, problems: map[string]error{}}
-	if d.first, err = opts.LoadConfig(); err != nil {
-		return err
-	}
-	settings, err := relaySettings(d.first, flags)
+	cfg, err := opts.LoadConfig()
 	if err != nil {
 		return err
 	}
-	id, err := d.identity()
+	settings, err := relaySettings(cfg, flags)
 	if err != nil {
 		return err
 	}
-	d.stamp = d.stampFiles(d.first)
-	snapshot, err := trust.Read(opts.Home, d.first, id.AID)
+	id, err := openIdentity(opts, cfg)
 	if err != nil {
 		return err
 	}
-	listed := trust.NewCurrent(snapshot)
-	relay, err := p2p.NewRelay(p2p.Options{Settings: p2p.Settings(*settings), DeriveKey: id.Derive, Logger: opts.Logger, Now: time.Now, Peer: func(v *rootcert.Certificate) string {
-		if peer := listed.Load().Vouching(v); peer != nil {
-			return peer.Entry.Name
-		}
-		return ""
-	}})
+	stamp := reload.Stamp(opts.Home, cfg)
+	snapshot, err := trust.Read(opts.Home, cfg, id.AID)
+	if err != nil {
+		return err
+	}
+	trusted, problems := trust.NewCurrent(snapshot), newProblems(opts.Logger)
+	loader, err := reload.New(reload.Options{
+		Home: opts.Home, Trust: trusted, Stamp: stamp, Self: func() identity.AID { return id.AID }, ReadConfig: opts.reloadConfig, Logger: opts.Logger,
+		Installed: func(*trust.Snapshot) error { return nil },
+		Reloaded:  func(_ *config.Config, err error) { problems.report("reload", err) },
+	})
+	if err != nil {
+		return err
+	}
+	relay, err := p2p.NewRelay(p2p.Options{
+		Settings: p2p.Settings(*settings), DeriveKey: id.Derive, Logger: opts.Logger, Now: time.Now,
+		Peer: func(cert *rootcert.Certificate) string { return pinnedName(trusted, cert) },
+	})
 	if err != nil {
 		return err
 	}
@@ -55,15 +61,7 @@ func RunRelay(ctx context.Context, opts Options, flags config.P2P, ready func(ad
 		case <-ctx.Done():
 			return nil
 		case <-ticks:
-		}
-		old := listed.Load().Config
-		if stamp := d.stampFiles(old); stamp != d.stamp {
-			d.stamp = stamp
-			cfg, errConfig := d.rereadConfig(old)
-			next, err := trust.Read(opts.Home, cmp.Or(cfg, old), id.AID)
-			if d.report("reload", errors.Join(errConfig, err)); err == nil {
-				listed.Store(next)
-			}
+			loader.Poll()
 		}
 	}
 }

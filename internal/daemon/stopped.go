@@ -12,10 +12,13 @@ import (
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/control/apiserver"
+	"github.com/parley-agents/parley/internal/control/doctor"
 	"github.com/parley-agents/parley/internal/credential/resolve"
 	"github.com/parley-agents/parley/internal/keystore"
+	"github.com/parley-agents/parley/internal/net/p2p"
 	"github.com/parley-agents/parley/internal/state/audit"
 	"github.com/parley-agents/parley/internal/trust"
+	"github.com/parley-agents/parley/internal/wire/p2paddr"
 	"github.com/parley-agents/parley/localapi"
 )
 
@@ -148,4 +151,58 @@ func (s Stopped) Log(ctx context.Context, last int, follow bool) iter.Seq2[local
 			yield(localapi.Decision{}, err)
 		}
 	}
+}
+
+// RotateRoot is [localapi.Client.RotateRoot]. Peers follow when they next shake hands.
+func (s Stopped) RotateRoot(ctx context.Context, key localapi.RootKey) (*localapi.Rotated, error) {
+	if _, err := s.Identity(ctx); err != nil {
+		return nil, err
+	}
+	cfg, err := Options(s).LoadConfig()
+	if err == nil {
+		err = checkAlone(cfg)
+	}
+	if err != nil {
+		return nil, err
+	}
+	lock, err := s.Home.LockDaemon()
+	if err != nil {
+		return nil, err
+	}
+	err = keystore.In(s.Home).Rotate(apiserver.KeySpec(key), time.Now(), func(id *keystore.Identity) error {
+		_, err := id.Root.Sign([]byte("parley: does this key work?"))
+		return err
+	})
+	if err := errors.Join(err, lock.Close()); err != nil {
+		return nil, err
+	}
+	id, err := s.Identity(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return &localapi.Rotated{Identity: *id, Told: []string{}, Unreached: []string{}}, nil
+}
+
+// multiaddrs returns our libp2p addresses, or nil if the key is in a TPM that does not answer.
+func (s Stopped) multiaddrs(cfg *config.Config) []p2paddr.Addr {
+	if cfg.P2P == nil {
+		return nil
+	}
+	id, err := keystore.In(s.Home).Identity()
+	if err != nil {
+		return nil
+	}
+	addrs, _ := p2p.AddressesOf(p2p.Settings(*cfg.P2P), id.Derive)
+	return addrs
+}
+
+// Doctor is [localapi.Client.Doctor], as far as that needs no daemon.
+func (s Stopped) Doctor(ctx context.Context) (*localapi.Diagnosis, error) {
+	p := doctor.Sidecar{Home: s.Home, Now: time.Now, Stopped: fault.DaemonNotRunning.Errorf("no daemon runs in %s", s.Home)}
+	p.Identity, p.KeyErr = keystore.In(s.Home).Identity()
+	p.Trust, p.ConfigErr = s.Snapshot()
+	if p.KeyErr != nil && fault.CodeOf(p.ConfigErr) == fault.CodeOf(p.KeyErr) {
+		p.ConfigErr = nil // it is the same fault, so it is reported once
+	}
+	return new(doctor.Examine(ctx, p)), nil
 }

@@ -74,7 +74,7 @@ func (g *a2aGuard) read(c *call) error {
 	if err != nil {
 		return err
 	}
-	request, err := a2a.Read(c.req.Method, c.req.route.Below(c.req.Target), c.req.Header, body)
+	request, err := a2a.Read(c.req.Method, c.req.Route.Below(c.req.Target), c.req.Header, body)
 	if early := c.verdict.Refusal; early != nil && (err != nil || request.Token == "") {
 		return early // the body was read only to look for a token
 	} else if err != nil {
@@ -99,13 +99,13 @@ func (g *a2aGuard) read(c *call) error {
 
 // proveBodyToken also makes sure that no token reaches the agent but the verified one.
 func proveBodyToken(c *call, request *a2a.Request) error {
-	caller := &c.facts.caller
+	caller := &c.facts.Caller
 	if request.Token != "" && caller.Failure != nil {
 		return caller.Failure // a call with a token does not go on as if it were unsigned
 	}
 	if request.Token != "" && caller.Token == nil {
 		carried := aip.Carried{Value: request.Token, Component: "content-digest"}
-		if err := c.gate.proveToken(c.ctx, c.snapshot, c.req, carried, &c.facts.proof); err != nil {
+		if err := c.gate.Prover.ProveToken(c.ctx, c.snapshot, c.req, carried, &c.facts.Proof); err != nil {
 			return err
 		}
 	}
@@ -137,7 +137,7 @@ func (m *a2aCall) replyEditor(c *call) func(*http.Response) error {
 		}
 	case a2a.ExtendedCard:
 		edit = func(reply []byte) ([]byte, error) {
-			return m.EditResult(reply, func(card jsonbody.Raw) (jsonbody.Raw, error) { return c.gate.publishCard(c.snapshot, card) })
+			return m.EditResult(reply, func(card jsonbody.Raw) (jsonbody.Raw, error) { return c.gate.ExtendedCard(c.snapshot, card) })
 		}
 	default:
 		return nil
@@ -163,7 +163,8 @@ func (m *a2aCall) ownTasks(c *call, list jsonbody.Raw) (jsonbody.Raw, error) {
 			return false
 		}
 		owned, needs, err := m.guard.owners.Find(policy.Task, id)
-		if errStore = err; !owned.Recorded || owned.Owner != owner.ID {
+		errStore = err
+		if !owned.Recorded || owned.Owner != owner.ID {
 			return false
 		}
 		m.guard.owners.Renew(policy.Task, id)

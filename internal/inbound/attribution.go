@@ -7,33 +7,17 @@ import (
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/inbound/prove"
 	"github.com/parley-agents/parley/internal/state/audit"
 	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/internal/wire/tier"
 )
 
-// errNoKey is no refusal, since such a signature may be a CDN's, or meant for the agent.
-var errNoKey = fault.SignatureInvalid.Errorf("the request has neither Signature-Key nor a signed Signature-Agent")
-
-// errorCode names a signature's failure as AAuth's verification does.
-func errorCode(failure error) string {
-	switch code := fault.CodeOf(failure); {
-	case errors.Is(failure, errOtherAuthority):
-		return "authority_mismatch"
-	case code == fault.SignatureInvalid:
-		return "signature_invalid"
-	case code == fault.ExpiredJWT:
-		return "agent_token_expired"
-	default:
-		return string(code)
-	}
-}
-
 // loggedAttribution returns the attribution_decision on a settled call, or nil. A
 // peer's call under a TCT has none, nor has a tenant's.
 func (c *call) loggedAttribution() *audit.Attribution {
 	req := c.req
-	if req.Header[field.TCT] != nil || forTenants(req.route) || !isSigned(req.Header) && (req.route == nil || req.route.Access != config.AccessOpen) {
+	if req.Header[field.TCT] != nil || req.ForTenants() || !prove.IsSigned(req.Header) && (req.Route == nil || req.Route.Access != config.AccessOpen) {
 		return nil
 	}
 	return c.attribution()
@@ -45,17 +29,17 @@ func (c *call) attribution() *audit.Attribution {
 	if !c.delivered {
 		a.Refusal = c.refusal
 	}
-	failure := c.facts.caller.Failure
+	failure := c.facts.Caller.Failure
 	if failure == nil && (httpsig.ErrorField(a.Refusal) != "" || errors.Is(a.Refusal, fault.ReplayDetected)) {
 		failure, a.SignatureVerified, a.ResolvedTier = a.Refusal, false, tier.Anonymous
 	}
-	if failure == nil && a.SignaturePresent && !isSigned(h) {
-		failure = errNoKey
+	if failure == nil && a.SignaturePresent && !prove.IsSigned(h) {
+		failure = prove.ErrNoKey
 	}
 	if failure != nil {
-		a.SignatureErrorCode, a.Detail = errorCode(failure), fault.From(failure).Reason()
+		a.SignatureErrorCode, a.Detail = prove.FailureCode(failure), fault.From(failure).Reason()
 	}
-	if r := c.verdict.signer.attestation; r != nil {
+	if r := c.verdict.signer.Attestation; r != nil {
 		a.AttestationOutcome, a.RevocationOutcome, a.Detail = string(r.Outcome), string(r.Revocation), cmp.Or(a.Detail, r.Detail)
 	}
 	return a

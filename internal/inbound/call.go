@@ -7,6 +7,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/inbound/prove"
 	"github.com/parley-agents/parley/internal/net/spool"
 	"github.com/parley-agents/parley/internal/policy"
 	"github.com/parley-agents/parley/internal/state/audit"
@@ -17,19 +18,20 @@ import (
 
 // serve is the path of every incoming call, from every entry point. The first
 // step that fails refuses the call.
-func (g *Gate) serve(ctx context.Context, req *Request, entry audit.Entry, via entryPoint) {
+func (g *Gate) serve(ctx context.Context, req *prove.Request, entry audit.Entry, via entryPoint) {
 	c := &call{gate: g, ctx: ctx, req: req, entry: entry}
 	defer c.close()
 	for _, step := range []func(*call) error{
 		(*call).match,       // find the route
 		(*call).prove,       // verify the credentials
-		(*call).decideEarly, // refuse what we can, so that a stranger cannot make us store a body
+		(*call).decideEarly, // refuse what we can, so that an unknown caller cannot make us store a body
 		(*call).read,        // take the body, and learn what it asks for
 		(*call).decide,      // decide on the trust that is in force now
 		(*call).reserve,     // record what the call takes
 		via.deliver,         // give it to the agent
 	} {
-		if c.refusal = step(c); c.refusal != nil {
+		c.refusal = step(c)
+		if c.refusal != nil {
 			break
 		}
 	}
@@ -50,7 +52,7 @@ type entryPoint interface {
 type call struct {
 	gate  *Gate
 	ctx   context.Context
-	req   *Request
+	req   *prove.Request
 	entry audit.Entry
 
 	// snapshot is the trust that the latest step used, and epoch is when it was taken.
@@ -61,8 +63,8 @@ type call struct {
 	verdict verdict
 
 	body *spool.Body
-	// lodger counts the body against the limits on unknown callers. It is nil for a known one.
-	lodger *lodger
+	// limited counts the body against the limits on unauthenticated callers. It is nil for a known caller.
+	limited *limitedBody
 	// message is set if the route has a protocol.
 	message message
 
@@ -102,7 +104,7 @@ func (c *call) decideEarly() error {
 // bodyMayIdentify reports whether the caller may yet get a name from an MCP
 // message or its session, or a token from an A2A message.
 func (c *call) bodyMayIdentify() bool {
-	switch route, caller := c.req.route, &c.facts.caller; c.req.protocol() {
+	switch route, caller := c.req.Route, &c.facts.Caller; c.req.Protocol() {
 	case config.ProtocolMCP:
 		return route.Access == config.AccessOpen && route.MinTier == tier.UnverifiedClient && c.who().Tier == tier.Anonymous
 	case config.ProtocolA2A:
@@ -115,9 +117,9 @@ func (c *call) bodyMayIdentify() bool {
 // it loads the trust anew. If that changes while a look-up waits for a peer or a
 // CA, it decides once more.
 func (c *call) decide() error {
-	current := c.gate.self.Trust
+	current := c.gate.Trust
 	for range 2 {
-		if err := c.gate.self.Store.Fresh(); err != nil {
+		if err := c.gate.Replicas.EnsureRecent(); err != nil {
 			return err
 		}
 		c.epoch, c.snapshot = current.Epoch(), current.Load()
@@ -130,14 +132,14 @@ func (c *call) decide() error {
 }
 
 // reserve gives the caller a new context that its message names, and renews the
-// ids that it owns. The replay record is written earlier, in [Gate.readBody].
+// ids that it owns. The replay record is written earlier, in [prove.Signatures.ReadBody].
 func (c *call) reserve() error {
 	for _, owned := range c.facts.action.Owned {
 		if owned.Kind != policy.Context {
-			c.gate.owners.Renew(owned.Kind, owned.ID)
+			c.gate.Owners.Renew(owned.Kind, owned.ID)
 			continue
 		}
-		won, settle, err := c.gate.owners.Reserve(c.who().Owner(), owned.Kind, owned.ID, termsOf(c.verdict.route))
+		won, settle, err := c.gate.Owners.Reserve(c.who().Owner(), owned.Kind, owned.ID, termsOf(c.verdict.route))
 		c.onSettle = append(c.onSettle, settle)
 		if err != nil {
 			return err
@@ -156,17 +158,17 @@ func (c *call) settle() {
 	for _, settle := range c.onSettle {
 		settle(c.delivered)
 	}
-	if forTenants(c.req.route) {
-		c.refusal = inTenantTerms(c.refusal)
+	if c.req.ForTenants() {
+		c.refusal = prove.InTenantTerms(c.refusal)
 	}
-	log := c.gate.log
+	log := c.gate.Log
 	describe(c.who(), &c.entry)
 	log.RecordAttribution(c.entry, c.loggedAttribution())
 	if c.delivered {
 		c.entry.Stranger = false // what reaches the agent is on record, however it ends
 	}
 	if c.refusal != nil {
-		c.problem = recordRefusal(log, c.req, c.entry, c.refusal)
+		c.problem = prove.RecordRefusal(log, c.req, c.entry, c.refusal)
 		return
 	}
 	log.Record(c.entry, nil)
@@ -178,5 +180,15 @@ func (c *call) close() {
 		done()
 	}
 	c.body.Close()
-	c.lodger.leave()
+	c.limited.release()
+}
+
+// describe names a caller in an entry of the log.
+func describe(who *policy.Identity, e *audit.Entry) {
+	e.Caller, e.Peer, e.Grants, e.OnBehalfOf = who.ID, who.Peer, who.Grants, who.OnBehalfOf
+	e.Issuer, e.Subject, e.Tenant = who.Issuer, who.Subject, who.Tenant
+	e.Stranger = e.Stranger && !who.Known
+	if who.Token != nil {
+		e.Hop = who.Token.Last().ID
+	}
 }

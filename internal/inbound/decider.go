@@ -9,9 +9,7 @@ import (
 	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/credential/aip"
-	"github.com/parley-agents/parley/internal/credential/self"
-	"github.com/parley-agents/parley/internal/credential/sigkey"
+	"github.com/parley-agents/parley/internal/inbound/prove"
 	"github.com/parley-agents/parley/internal/policy"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/tier"
@@ -26,7 +24,7 @@ type facts struct {
 	route     *config.Route
 	noRoute   error
 
-	proof
+	prove.Proof
 	action policy.Action
 }
 
@@ -40,24 +38,25 @@ func (f facts) admittedAs(who policy.Identity) *facts {
 type verdict struct {
 	policy.Decision
 	route  *config.Route
-	signer signerRecord
+	signer prove.SignerRecord
 }
 
 // A decider looks up the arguments of [policy.Decide]. It has no rule of its own.
 type decider struct {
-	self    *self.Self
-	tokens  *aip.Service
-	signers *sigkey.Resolver
-	host    string // of our origin
+	trust    *trust.Current
+	replicas trust.Replicas
+	lookUp   func(context.Context, *trust.Snapshot, *prove.Proof) (policy.Trust, prove.SignerRecord)
+	host     string // of our origin
+	now      func() time.Time
 }
 
 // decide waits for key sets, revocations and attestations until ctx ends.
 func (d *decider) decide(ctx context.Context, s *trust.Snapshot, f *facts) (v verdict) {
 	var rule policy.Route
-	var standing policy.Trust
+	var trusted policy.Trust
 	v.route, rule = d.route(s, f)
-	standing, v.signer = d.lookUp(ctx, s, &f.proof)
-	v.Decision = policy.Decide(f.caller, f.action, rule, standing, d.self.Now())
+	trusted, v.signer = d.lookUp(ctx, s, &f.Proof)
+	v.Decision = policy.Decide(f.Caller, f.action, rule, trusted, d.now())
 	if v.Refusal == nil && !readsAlike(f.route, v.route) {
 		v.Refusal = fault.RouteChanged.Errorf("the route %s now reads calls in another way", v.route.Path)
 	}
@@ -66,7 +65,7 @@ func (d *decider) decide(ctx context.Context, s *trust.Snapshot, f *facts) (v ve
 
 // recheck is decide for an open call. It never waits.
 func (d *decider) recheck(s *trust.Snapshot, f *facts) error {
-	if err := d.self.Store.Stale(); err != nil {
+	if err := d.replicas.CheckRecent(); err != nil {
 		return err
 	}
 	return d.decide(cache.NoWaiting, s, f).Refusal
@@ -74,17 +73,17 @@ func (d *decider) recheck(s *trust.Snapshot, f *facts) error {
 
 // allowed says which capabilities an open call's caller may use at this moment.
 func (d *decider) allowed(f *facts) func(capability string) bool {
-	s := d.self.Trust.Load()
+	s := d.trust.Load()
 	_, rule := d.route(s, f)
-	standing, _ := d.lookUp(cache.NoWaiting, s, &f.proof)
-	return policy.Allowed(f.caller, policy.Action{Admitted: f.action.Admitted}, rule, standing, d.self.Now())
+	trusted, _ := d.lookUp(cache.NoWaiting, s, &f.Proof)
+	return policy.Allowed(f.Caller, policy.Action{Admitted: f.action.Admitted}, rule, trusted, d.now())
 }
 
 // identify is the part of decide that needs no route.
-func (d *decider) identify(ctx context.Context, s *trust.Snapshot, p *proof) (v verdict) {
-	var standing policy.Trust
-	standing, v.signer = d.lookUp(ctx, s, p)
-	v.Identity, v.Refusal = policy.Identify(p.caller, standing, d.self.Now())
+func (d *decider) identify(ctx context.Context, s *trust.Snapshot, p *prove.Proof) (v verdict) {
+	var trusted policy.Trust
+	trusted, v.signer = d.lookUp(ctx, s, p)
+	v.Identity, v.Refusal = policy.Identify(p.Caller, trusted, d.now())
 	return v
 }
 
@@ -103,15 +102,9 @@ func (d *decider) route(s *trust.Snapshot, f *facts) (*config.Route, policy.Rout
 		writeTier = tier.UnverifiedClient
 	}
 	return route, policy.Route{
-		Path: route.Path, Open: route.Access == config.AccessOpen, ForTenants: forTenants(route), MCP: route.Protocol == config.ProtocolMCP,
+		Path: route.Path, Open: route.Access == config.AccessOpen, ForTenants: route.Access == config.AccessTenant, MCP: route.Protocol == config.ProtocolMCP,
 		Capability: route.Capability, MinTier: route.MinTier, WriteTier: writeTier, WarnOfAnonymousWrites: anonymousWrites == config.WritesWarn,
 		StrictSignatures: cfg.Signatures.Strict, RequireToken: cfg.RequireAIP || route.RequireAIP,
 		Cost: delegation.USD(route.Cost), Domain: cmp.Or(route.Domain, d.host), ClientRoots: route.UnsafeClientRoots,
-	}
-}
-
-func (d *decider) tokenSettings(cfg *config.Config) policy.TokenSettings {
-	return policy.TokenSettings{
-		Self: d.self.AIP, AdvancedPolicy: cfg.AdvancedPolicy, MinimumProfile: cfg.MinimumPolicyProfile, ClockSkew: time.Duration(cfg.ClockSkew),
 	}
 }

@@ -6,11 +6,11 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/net/proxy"
+	"github.com/parley-agents/parley/internal/inbound/prove"
+	"github.com/parley-agents/parley/internal/inbound/upstream"
 	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/internal/wire/problem"
@@ -24,22 +24,20 @@ const problemField, statusField = "Parley-Problem", "Parley-Status"
 const maxInstance = 1024
 
 type forwardAuth struct {
-	*Handler
+	gate     *Gate
 	settings *config.ForwardAuth
 }
 
 // ForwardAuth returns the handler that answers a front proxy, which passes the
-// call on itself. It believes the proxy's word on the method, target and host,
+// call on itself. It trusts the proxy to state the method, target and host,
 // so it needs a listener of its own.
-func (h *Handler) ForwardAuth(settings *config.ForwardAuth) http.Handler {
-	return forwardAuth{h, settings}
+func (g *Gate) ForwardAuth(settings *config.ForwardAuth) http.Handler {
+	return forwardAuth{g, settings}
 }
 
 func (f forwardAuth) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if r.ContentLength != 0 {
-		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(bodyStall))
-	}
-	req, entry := arrived(w, r, proxy.Target(r))
+	prove.LimitStall(w, r)
+	req, entry := prove.Arrived(w, r)
 	front := frontProxy{f.settings, w}
 	var err error
 	if !f.settings.Admits(r.RemoteAddr) {
@@ -48,11 +46,11 @@ func (f forwardAuth) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		err = readFront(f.settings, req)
 	}
 	if err != nil {
-		front.deny(recordRefusal(f.log, req, entry, err))
+		front.deny(prove.RecordRefusal(f.gate.Log, req, entry, err))
 		return
 	}
-	entry = req.logEntry(cmp.Or(clientOf(r.Header), entry.Remote))
-	req.Source, req.decisionOnly = origin.Source(entry.Remote), true
+	entry = req.LogEntry(cmp.Or(clientOf(r.Header), entry.Remote))
+	req.Source, req.DecisionOnly = origin.Source(entry.Remote), true
 	f.gate.serve(r.Context(), req, entry, front)
 }
 
@@ -67,15 +65,16 @@ func (frontProxy) deliver(*call) error { return nil }
 func (f frontProxy) answer(c *call) {
 	h := f.w.Header()
 	if c.refusal != nil {
-		advise(h, c.req, c.refusal)
+		prove.Advise(h, c.req, c.refusal)
 		f.deny(c.problem)
 		return
 	}
 	// Each field is there, if only empty, so that a proxy which copies it finds a value.
-	for _, name := range callerFields {
+	for _, name := range upstream.CallerFields {
 		h.Set(name, "")
 	}
-	if addCallerFields(h, c.who()); c.verdict.Warning != "" {
+	upstream.AddCallerFields(h, c.who())
+	if c.verdict.Warning != "" {
 		h.Set(field.AttributionWarning, c.verdict.Warning)
 	}
 	if f.settings.Proxy == config.ProxyEnvoy {
@@ -84,8 +83,8 @@ func (f frontProxy) answer(c *call) {
 	h.Set("Cache-Control", "no-store")
 }
 
-// deny never takes a protocol's shape: JSON-RPC refuses with 200, on which the
-// proxy would let the call in.
+// deny never answers in the route's protocol. JSON-RPC refuses with status 200, which
+// would make the proxy let the call in.
 func (f frontProxy) deny(details problem.Details) {
 	if f.settings.Proxy != config.ProxyNginx {
 		details.Write(f.w)

@@ -12,6 +12,7 @@ import (
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/inbound/prove"
 	"github.com/parley-agents/parley/internal/wire/field"
 )
 
@@ -27,7 +28,7 @@ var fronts = map[string]front{
 }
 
 // readFront turns the proxy's request into the call that it asks about.
-func readFront(settings *config.ForwardAuth, req *Request) error {
+func readFront(settings *config.ForwardAuth, req *prove.Request) error {
 	f := fronts[settings.Proxy]
 	if f.method != "" {
 		for name, into := range map[string]*string{f.method: &req.Method, f.target: &req.Target, f.host: &req.Host} {
@@ -42,7 +43,8 @@ func readFront(settings *config.ForwardAuth, req *Request) error {
 	}
 	if !settings.SendsBody || isCutShort(req) {
 		req.Body, req.Length = http.NoBody, statedLength(req.Header[f.length])
-		if req.withheld = req.Length != 0; req.Length >= 0 {
+		req.Withheld = req.Length != 0
+		if req.Length >= 0 {
 			req.Header.Set("Content-Length", strconv.FormatInt(req.Length, 10)) // which a signature may cover
 		}
 	}
@@ -61,7 +63,7 @@ func statedLength(lines []string) int64 {
 }
 
 // isCutShort reports whether a proxy that should send the body plainly did not.
-func isCutShort(req *Request) bool {
+func isCutShort(req *prove.Request) bool {
 	if slices.ContainsFunc(req.Header["X-Envoy-Auth-Partial-Body"], func(v string) bool { return v != "false" }) {
 		return true
 	}

@@ -55,11 +55,12 @@ func (g *mcpGuard) read(c *call) error {
 	if m.Message, err = mcp.ReadHTTP(c.req.Method, c.req.Header, body); err != nil {
 		return err
 	}
-	if c.entry.Operation = m.Method; len(m.Uses) == 1 {
+	c.entry.Operation = m.Method
+	if len(m.Uses) == 1 {
 		c.entry.Operation += " " + loggable(m.Uses[0])
 	}
 	remembered, _ := g.clients.Get(m.session)
-	c.facts.caller.Client = cmp.Or(m.Client, remembered, c.facts.caller.Client)
+	c.facts.Caller.Client = cmp.Or(m.Client, remembered, c.facts.Caller.Client)
 
 	action := &c.facts.action
 	action.Writes, action.SetsRoots = m.Method == "tools/call", m.SetsRoots
@@ -91,7 +92,8 @@ func loggable(item mcp.Item) string {
 
 // findSession adds the session that the call names to its action.
 func (m *mcpCall) findSession(c *call) error {
-	if m.session = c.req.Header.Get(mcp.SessionField); m.session != "" {
+	m.session = c.req.Header.Get(mcp.SessionField)
+	if m.session != "" {
 		if err := c.addOwned(policy.Session, m.session); err != nil {
 			return err
 		}
@@ -118,7 +120,8 @@ func (m *mcpCall) reserve(c *call) {
 }
 
 func (m *mcpCall) forwarded(c *call) (target string, body []byte, err error) {
-	if target = c.req.Target; m.sse != nil {
+	target = c.req.Target
+	if m.sse != nil {
 		target = m.sse.endpoint
 	}
 	body, err = m.Forwarded(c.verdict.route.UnsafeClientRoots, func(sealed string) (string, error) {

@@ -38,7 +38,8 @@ type contents struct{ list, tasks bool }
 
 // edit makes one of the server's messages fit for the caller of an open call.
 func (g *mcpGuard) edit(e *sse.Event, may contents, open *facts, tasks mcp.Tasks) (err error) {
-	if e.Data = mcp.MarkPrivate(e.Data); may.list {
+	e.Data = mcp.MarkPrivate(e.Data)
+	if may.list {
 		e.Data, err = g.filterLists(e.Data, open)
 	}
 	if may.tasks && err == nil {

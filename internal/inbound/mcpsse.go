@@ -12,6 +12,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/inbound/upstream"
 	"github.com/parley-agents/parley/internal/net/proxy"
 	"github.com/parley-agents/parley/internal/wire/jsonbody"
 	"github.com/parley-agents/parley/internal/wire/sse"
@@ -96,16 +97,16 @@ func (g *mcpGuard) relayStream(limit int64, open *facts, tasks *mcpTasks, resp *
 // Whatever host the server believes that it has, messages go to the upstream.
 func (g *mcpGuard) placeEndpoint(stream, announced string) (endpoint, path string, err error) {
 	s := g.trust.Load()
-	upstream := s.Config.Upstream
+	prefix := s.Config.Upstream.Prefix
 	streamPath, _, _ := strings.Cut(stream, "?")
-	base, err := url.ParseRequestURI(upstream.Prefix + streamPath)
+	base, err := url.ParseRequestURI(prefix + streamPath)
 	if err == nil {
 		base, err = base.Parse(strings.TrimSpace(announced))
 	}
 	if err != nil || !strings.HasPrefix(base.RequestURI(), "/") || strings.HasPrefix(base.RequestURI(), "//") {
 		return "", "", fault.ReplyUnreadable.Errorf("the server's endpoint is not a URL")
 	}
-	endpoint = withoutPrefix(base.RequestURI(), upstream.Prefix)
+	endpoint = upstream.WithoutPrefix(base.RequestURI(), prefix)
 	path, _, _ = strings.Cut(endpoint, "?")
 	if route, err := s.Routes.Match(http.MethodPost, path); err != nil || route.Protocol != config.ProtocolMCP {
 		path = streamPath

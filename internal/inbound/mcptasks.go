@@ -23,7 +23,7 @@ type mcpTasks struct {
 }
 
 func (m *mcpCall) tasksOf(c *call) *mcpTasks {
-	route := c.req.route
+	route := c.req.Route
 	t := &mcpTasks{
 		guard: m.guard, owner: c.who().Owner(), session: m.session, needs: c.facts.action.Needs,
 		server:    route.Matched(c.req.Target),

@@ -11,48 +11,49 @@ import (
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/inbound/prove"
+	"github.com/parley-agents/parley/internal/inbound/publish"
 	"github.com/parley-agents/parley/internal/policy"
+	"github.com/parley-agents/parley/internal/state/audit"
 	"github.com/parley-agents/parley/internal/wire/attest"
 	"github.com/parley-agents/parley/internal/wire/mcp"
 	"github.com/parley-agents/parley/internal/wire/tier"
 )
 
-// sessionRoute is where a caller learns what we make of it.
+// sessionRoute is where a caller learns how we identify it.
 var sessionRoute = &config.Route{Path: "/.well-known/parley-session", Access: config.AccessOpen}
 
 func isSessionPath(cfg *config.Config, path string) bool {
 	return path == sessionRoute.Path || path == "/session" && cfg.Attribution.Session
 }
 
-func (h *Handler) serveSession(w http.ResponseWriter, r *http.Request, target string) {
-	req, entry := arrived(w, r, target)
-	if req.route = sessionRoute; r.Method != http.MethodGet || r.ContentLength != 0 {
-		h.refuse(w, req, entry, fault.RouteUnknown.Errorf("the session report is fetched with GET"))
-		return
-	}
-	query := r.URL.Query()
-	name := cmp.Or(query.Get("client_name"), r.Header.Get("X-Client-Name"))
-	c := &call{gate: h.gate, ctx: r.Context(), req: req, snapshot: h.self.Trust.Load()}
-	defer c.close()
-	err := c.identifyOnly(mcp.Client(name, cmp.Or(query.Get("client_version"), r.Header.Get("X-Client-Version"))))
-	if describe(c.who(), &entry); err != nil {
-		h.refuse(w, req, entry, err)
-		return
-	}
-	entry.Status, entry.Inquiry = http.StatusOK, true
-	h.log.RecordAttribution(entry, c.loggedAttribution())
-	h.log.Record(entry, nil)
-	w.Header().Set("Content-Type", "application/json")
-	w.Header().Set("Cache-Control", "no-store")
-	_ = json.NewEncoder(w).Encode(report(c, name)) // the caller may have gone
+func (g *Gate) serveSession(w http.ResponseWriter, r *http.Request) {
+	publish.Answer(w, r, g.Log, func(req *prove.Request, entry *audit.Entry) (any, error) {
+		req.Route = sessionRoute
+		if r.Method != http.MethodGet || r.ContentLength != 0 {
+			return nil, fault.RouteUnknown.Errorf("the session report is fetched with GET")
+		}
+		query := r.URL.Query()
+		name := cmp.Or(query.Get("client_name"), r.Header.Get("X-Client-Name"))
+		c := &call{gate: g, ctx: r.Context(), req: req, snapshot: g.Trust.Load()}
+		defer c.close()
+		err := c.identifyOnly(mcp.Client(name, cmp.Or(query.Get("client_version"), r.Header.Get("X-Client-Version"))))
+		describe(c.who(), entry)
+		if err != nil {
+			return nil, err
+		}
+		entry.Inquiry = true
+		g.Log.RecordAttribution(*entry, c.loggedAttribution())
+		return report(c, name), nil
+	})
 }
 
 // identifyOnly finds out who is asking for the report. A signature that fails is
 // never a refusal here, because the report exists to explain it.
 func (c *call) identifyOnly(client string) error {
 	identify := func() error {
-		c.facts.caller.Client = cmp.Or(client, c.facts.caller.Client)
-		c.verdict = c.gate.decider.identify(c.ctx, c.snapshot, &c.facts.proof)
+		c.facts.Caller.Client = cmp.Or(client, c.facts.Caller.Client)
+		c.verdict = c.gate.decider.identify(c.ctx, c.snapshot, &c.facts.Proof)
 		return c.verdict.Refusal
 	}
 	err := c.prove()
@@ -65,7 +66,7 @@ func (c *call) identifyOnly(client string) error {
 	if httpsig.ErrorField(err) == "" {
 		return err
 	}
-	c.facts.proof = failedProof(c.req.Header, err)
+	c.facts.Proof = prove.Failed(c.req.Header, err)
 	return identify()
 }
 
@@ -84,7 +85,7 @@ func report(c *call, rawName string) members {
 	decision := members{
 		"signature_present": a.SignaturePresent, "signature_verified": a.SignatureVerified, "signature_error_code": a.SignatureErrorCode,
 		"attestation_outcome": a.AttestationOutcome, "revocation_outcome": a.RevocationOutcome, "resolved_tier": who.Tier,
-		"operator_allowlist_source": c.verdict.signer.listedAs, "client_info_raw_name": rawName,
+		"operator_allowlist_source": c.verdict.signer.ListedAs, "client_info_raw_name": rawName,
 	}
 	if rawName != "" && who.Client == "" {
 		decision["client_info_normalised_to_null_reason"] = "too_generic"
@@ -92,13 +93,13 @@ func report(c *call, rawName string) members {
 			decision["client_info_normalised_to_null_reason"] = "empty"
 		}
 	}
-	if r := c.verdict.signer.attestation; r != nil {
+	if r := c.verdict.signer.Attestation; r != nil {
 		decision["attestation"] = members{
 			"verified": r.Outcome == attest.Verified, "format": r.Format, "reason": r.Outcome.Reason(),
 			"revocation": members{"checked": r.Revocation != attest.NotChecked, "status": r.Revocation.Status(), "source": r.Source},
 		}
 	}
-	attribution := reportedIdentity(who, c.facts.signature)
+	attribution := reportedIdentity(who, c.facts.Signature)
 	attribution["decision"] = decision
 	settings := cfg.Attribution
 	return members{
@@ -110,7 +111,7 @@ func report(c *call, rawName string) members {
 	}
 }
 
-func reportedIdentity(who *policy.Identity, sig *signed) members {
+func reportedIdentity(who *policy.Identity, sig *prove.Signature) members {
 	name, version, _ := strings.Cut(who.Client, "/")
 	name, _ = url.PathUnescape(name)
 	version, _ = url.PathUnescape(version)
@@ -118,14 +119,14 @@ func reportedIdentity(who *policy.Identity, sig *signed) members {
 	if who.ID != "" {
 		m["agent_thumbprint"], m["agent_algorithm"], m["agent_public_key"] = who.Key.Thumbprint(), who.Key.Algorithm(), string(who.Key.JWK())
 	}
-	if sig != nil && sig.key.Token != nil {
-		claimed := sig.key.Token.Binding
+	if sig != nil && sig.Key.Token != nil {
+		claimed := sig.Key.Token.Binding
 		m["agent_iss"], m["agent_sub"], m["self_asserted"] = claimed.Issuer, claimed.Subject, who.Issuer == ""
 	}
 	return m
 }
 
-// perPath tells a stranger of no route but the open ones.
+// perPath lists only the open routes, because anyone may ask for the report.
 func perPath(cfg *config.Config) members {
 	overrides := members{}
 	for _, route := range cfg.Routes {

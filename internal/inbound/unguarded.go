@@ -16,7 +16,7 @@ import (
 // unguardedMCP notices MCP traffic on a route that lacks `protocol: mcp`. Such a
 // route reads no message, so one grant opens every tool behind it.
 type unguardedMCP struct {
-	log  Log
+	log  audit.Recorder
 	warn func(error)
 
 	mu sync.RWMutex
@@ -40,7 +40,7 @@ func (u *unguardedMCP) inspect(c *call) {
 	u.mu.RLock()
 	_, warned := u.seen[route.Path]
 	u.mu.RUnlock()
-	if warned || !mcp.Recognize(c.req.Header, body) || !u.add(route.Path, sighting{c.req.Method, c.req.path()}) {
+	if warned || !mcp.Recognize(c.req.Header, body) || !u.add(route.Path, sighting{c.req.Method, c.req.Path()}) {
 		return
 	}
 	warning := unguardedWarning(route)
@@ -84,4 +84,4 @@ func unguardedWarning(route *config.Route) *fault.Error {
 }
 
 // Warnings returns the mistakes in the configuration that traffic has shown since the start.
-func (g *Gate) Warnings() []error { return g.unguarded.current(g.self.Trust.Load()) }
+func (g *Gate) Warnings() []error { return g.unguarded.current(g.Trust.Load()) }

@@ -4,15 +4,17 @@ import (
 	"context"
 	"net/http"
 
+	"github.com/parley-agents/parley/internal/inbound/prove"
+	"github.com/parley-agents/parley/internal/inbound/upstream"
 	"github.com/parley-agents/parley/internal/wire/field"
 )
 
 // Verify decides on a request that the agent received by itself, and returns the
 // headers that describe its caller. With a refusal, the headers tell that caller
 // what to do next.
-func (g *Gate) Verify(ctx context.Context, req *Request) (http.Header, error) {
-	req.decisionOnly = true
-	entry := req.logEntry("socket")
+func (g *Gate) Verify(ctx context.Context, req *prove.Request) (http.Header, error) {
+	req.DecisionOnly = true
+	entry := req.LogEntry("socket")
 	entry.Stranger = false // the local agent asked, so the line is never left out
 	result := &socketVerify{header: http.Header{}}
 	g.serve(ctx, req, entry, result)
@@ -29,10 +31,10 @@ func (*socketVerify) deliver(*call) error { return nil }
 
 func (v *socketVerify) answer(c *call) {
 	if v.refusal = c.refusal; c.refusal != nil {
-		advise(v.header, c.req, c.refusal)
+		prove.Advise(v.header, c.req, c.refusal)
 		return
 	}
-	addCallerFields(v.header, c.who())
+	upstream.AddCallerFields(v.header, c.who())
 	if c.verdict.Warning != "" {
 		v.header.Set(field.AttributionWarning, c.verdict.Warning)
 	}

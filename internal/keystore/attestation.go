@@ -96,7 +96,7 @@ func (id *Identity) CheckAttestation(now time.Time) error {
 	return nil
 }
 
-// Certify returns an envelope for the root key under the challenge of other
+// Certify returns an attestation envelope that binds the root key to other
 // claims, or nil if no attestation is installed. It ignores claims.Key, and
 // costs a signature by the TPM.
 func (id *Identity) Certify(claims attest.Binding) (json.RawMessage, error) {
@@ -131,8 +131,8 @@ func (id *Identity) certify(file *attestationFile, claims attest.Binding) (json.
 	}})
 }
 
-// attest stores the root's envelope, if file can give it one. Of the others it
-// keeps that of former alone.
+// attest stores an envelope for the root key, if file has a certified attestation key.
+// It drops all other envelopes, except the one for the AID former.
 func (id *Identity) attest(file *attestationFile, former string) error {
 	envelope, err := id.certify(file, attest.Binding{Issuer: id.AID.String()})
 	if envelope == nil {

@@ -1,7 +1,7 @@
 // Package keystore is where the agent's private keys live: in a file of the home or
 // in a TPM. It creates, opens and rotates them.
 //
-// Start with [Files.Identity], which opens the keys, and with [Root], which is how
+// Start with [Files.Identity], which opens the keys, and with [Keys], which is how
 // a running daemon uses them.
 package keystore
 

@@ -38,8 +38,8 @@ type keyringFile struct {
 }
 
 // Derive returns the Ed25519 key for a random salt, or for none the companion.
-// A derived key needs both the companion and its salt: so it is as well
-// protected as the identity, and unknown to whoever copied the home before.
+// Deriving needs both the companion and the salt. So the key is as well protected as
+// the identity, and someone who copied the home before the salt was made cannot derive it.
 func (id *Identity) Derive(salt []byte) (*keys.PrivateKey, error) {
 	if salt == nil {
 		return id.Companion, nil

@@ -34,7 +34,8 @@ func (s KeySpec) Algorithm() (keys.Algorithm, error) {
 }
 
 func (s KeySpec) like(old *Identity) KeySpec {
-	if s.Kind = cmp.Or(s.Kind, old.Kind); s.Alg == "" && old.AID.Key().Algorithm() == keys.ES256 {
+	s.Kind = cmp.Or(s.Kind, old.Kind)
+	if s.Alg == "" && old.AID.Key().Algorithm() == keys.ES256 {
 		s.Alg = "p256"
 	}
 	if s.Kind == KindTPM {
@@ -99,7 +100,8 @@ func (k storedKeys) load(alg keys.Algorithm) (root keys.Signer, companion *keys.
 	if err != nil || k.Key != KindFile {
 		return nil, nil, errors.New("its key does not fit its AID")
 	}
-	if companion = private; k.Companion != nil {
+	companion = private
+	if k.Companion != nil {
 		companion, err = keys.FromSeed(keys.Ed25519, k.Companion)
 	}
 	return private, companion, err

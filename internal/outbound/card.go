@@ -6,6 +6,8 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/net/proxy"
+	"github.com/parley-agents/parley/internal/outbound/peer"
+	"github.com/parley-agents/parley/internal/outbound/sign"
 	"github.com/parley-agents/parley/internal/wire/a2a"
 	"github.com/parley-agents/parley/internal/wire/jsonbody"
 	"github.com/parley-agents/parley/internal/wire/origin"
@@ -27,21 +29,21 @@ type cardFetch struct {
 
 // fetchesCard returns nil for any other call. It has the card sent whole and
 // uncompressed. forwarded is the URL of the forwarder that the call came by, if any.
-func fetchesCard(to destination, call *call, forwarded string) *cardFetch {
+func fetchesCard(to destination, call *sign.Call, forwarded string) *cardFetch {
 	var body []byte
-	if call.body.Size() <= maxCardRequest {
-		body, _ = call.body.Bytes() // so small a body is in memory
+	if call.Body.Size() <= maxCardRequest {
+		body, _ = call.Body.Bytes() // so small a body is in memory
 	}
-	request := a2a.CardRequest(call.method, call.target, call.header, body)
+	request := a2a.CardRequest(call.Method, call.Target, call.Header, body)
 	if request == nil {
 		return nil
 	}
 	for _, name := range []string{"Accept-Encoding", "Range", "If-None-Match", "If-Modified-Since"} {
-		delete(call.header, name)
+		delete(call.Header, name)
 	}
 	f := &cardFetch{request: request, to: to}
-	if l, ok := to.(*link); ok {
-		f.base = "http://" + l.peer.Entry.Name
+	if l, ok := to.(*peer.Link); ok {
+		f.base = "http://" + l.Peer().Entry.Name
 		if o, _, err := origin.Split(forwarded); err == nil && o.IsLoopback() {
 			f.base = forwarded
 		}
@@ -64,7 +66,7 @@ func (f *cardFetch) confine(resp *http.Response) error {
 	if resp.StatusCode/100 != 2 {
 		return nil
 	}
-	// Clients read JSON whatever the type says, so no other type may spare a card its edit.
+	// Clients read JSON whatever the type says, so a card is edited whatever its type.
 	resp.Header.Set("Content-Type", "application/json")
 	return proxy.Rewrite(resp, a2a.MaxCard+maxCardRequest, func(e *sse.Event) (err error) {
 		e.Data, err = f.request.EditResult(e.Data, f.edit)
@@ -78,9 +80,9 @@ func (f *cardFetch) edit(data jsonbody.Raw) (jsonbody.Raw, error) {
 		return nil, err
 	}
 	moveInterface := f.outside
-	if l, ok := f.to.(*link); ok {
+	if l, ok := f.to.(*peer.Link); ok {
 		moveInterface = f.atPeer
-		if err := card.Verify(l.current().peer.AID.Key()); err != nil {
+		if err := card.Verify(l.Peer().AID.Key()); err != nil {
 			return nil, err
 		}
 	}
@@ -93,7 +95,7 @@ func (f *cardFetch) edit(data jsonbody.Raw) (jsonbody.Raw, error) {
 	return card.JSON(), nil
 }
 
-// atPeer believes a URL for its path alone, as with those in a Manifest.
+// atPeer keeps only the path of a URL, and puts it under the peer's base.
 func (f *cardFetch) atPeer(url string) string {
 	target, ok := safeLocation(url, func(origin.Origin) bool { return true })
 	if !ok || !strings.HasPrefix(target, "/") {
@@ -102,13 +104,13 @@ func (f *cardFetch) atPeer(url string) string {
 	return f.base + target
 }
 
-// outside keeps a URL that the socket takes for neither its API nor a peer.
+// outside keeps a URL only if the socket would treat it as an outside service.
 func (*cardFetch) outside(url string) string {
 	safe, ok := safeLocation(url, func(origin.Origin) bool { return false })
 	if !ok {
 		return ""
 	} else if _, _, err := origin.Split(url); err == nil {
-		return url // its host is plain, and to respell it would void a signature
+		return url // its host is safe, and rewriting it would break the card's signature
 	}
 	return safe
 }
@@ -116,7 +118,7 @@ func (*cardFetch) outside(url string) string {
 // link leaves a public URL as it is, since it may be an identity's or for a person.
 func (f *cardFetch) link(url string) string {
 	safe := f.outside(url)
-	if o, _, err := origin.Split(url); safe == "" && err == nil && f.base != "" && f.to.owns(o) {
+	if o, _, err := origin.Split(url); safe == "" && err == nil && f.base != "" && f.to.Owns(o) {
 		return f.atPeer(url)
 	}
 	return safe

@@ -6,6 +6,8 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/net/proxy"
+	"github.com/parley-agents/parley/internal/outbound/service"
+	"github.com/parley-agents/parley/internal/outbound/sign"
 	"github.com/parley-agents/parley/internal/wire/origin"
 )
 
@@ -47,7 +49,7 @@ func confineEndpoint(r *http.Request, resp *http.Response, limit int64, owns fun
 // takes for an outside service.
 func safeLocation(location string, owns func(origin.Origin) bool) (string, bool) {
 	// Browsers' parsers drop tabs and read a backslash as a slash.
-	location = strings.ReplaceAll(escapeTarget(strings.TrimSpace(location)), `\`, "%5C")
+	location = strings.ReplaceAll(sign.EscapeTarget(strings.TrimSpace(location)), `\`, "%5C")
 	if strings.HasPrefix(location, "//") {
 		location = "https:" + location
 	}
@@ -65,5 +67,5 @@ func safeLocation(location string, owns func(origin.Origin) bool) (string, bool)
 		return target, !strings.HasPrefix(target, "//")
 	}
 	// A client drops a default port, and some drop a final dot, so neither counts.
-	return o.String() + target, IsService(strings.TrimRight(o.Hostname(), "."))
+	return o.String() + target, service.IsHost(strings.TrimRight(o.Hostname(), "."))
 }

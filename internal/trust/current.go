@@ -19,7 +19,7 @@ type Current struct {
 }
 
 type openCall struct {
-	holds func(*Snapshot) error
+	check func(*Snapshot) error
 	end   context.CancelCauseFunc
 }
 
@@ -43,20 +43,20 @@ func (c *Current) Store(s *Snapshot) {
 // or by a revocation.
 type Epoch uint64
 
-// Epoch returns the present one. Take it before the look-ups that a decision rests on.
+// Epoch returns the current epoch. Take it before the look-ups that a decision rests on.
 func (c *Current) Epoch() Epoch { return Epoch(c.epoch.Load()) }
 
-// Watch returns a context that ends, with the error of holds as its cause, once
+// Watch returns a context that ends, with the error of check as its cause, once
 // a call that was allowed in the epoch decided is no longer allowed. Call done
 // when the call is over.
-func (c *Current) Watch(ctx context.Context, decided Epoch, holds func(*Snapshot) error) (_ context.Context, done func()) {
+func (c *Current) Watch(ctx context.Context, decided Epoch, check func(*Snapshot) error) (_ context.Context, done func()) {
 	ctx, end := context.WithCancelCause(ctx)
-	call := &openCall{holds, end}
+	call := &openCall{check, end}
 	c.mu.Lock()
 	c.open[call] = struct{}{}
 	c.mu.Unlock()
 	if c.Epoch() != decided {
-		call.check(c.Load())
+		call.recheck(c.Load())
 	}
 	return ctx, func() {
 		c.mu.Lock()
@@ -73,20 +73,31 @@ func (c *Current) OpenCalls() int {
 	return len(c.open)
 }
 
-// Recheck holds every open call against the present: its peer, its route, and
-// whatever has been revoked or has expired.
+// Recheck checks every open call again, and ends those whose peer or route has
+// changed or whose credentials have been revoked or have expired.
 func (c *Current) Recheck() {
 	c.epoch.Add(1)
 	c.mu.Lock()
 	calls := slices.Collect(maps.Keys(c.open))
 	c.mu.Unlock()
 	for _, call := range calls {
-		call.check(c.Load())
+		call.recheck(c.Load())
 	}
 }
 
-func (call *openCall) check(s *Snapshot) {
-	if err := call.holds(s); err != nil {
+func (call *openCall) recheck(s *Snapshot) {
+	if err := call.check(s); err != nil {
 		call.end(err)
 	}
+}
+
+// Replicas keeps the trust in step with other daemons that share a Redis. Without
+// Redis, its methods do nothing.
+type Replicas interface {
+	// Sync puts in force all that any replica had written when it was called.
+	Sync() error
+	// EnsureRecent calls Sync, unless one succeeded within the last second.
+	EnsureRecent() error
+	// CheckRecent fails if no Sync has succeeded for some seconds. It never waits.
+	CheckRecent() error
 }

@@ -5,7 +5,6 @@ import (
 
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/strictjson"
-	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/wire/rootcert"
 	"github.com/parley-agents/parley/internal/wire/succession"
 	"github.com/parley-agents/parley/keys"
@@ -22,8 +21,8 @@ type Rotation struct {
 	Path []identity.AID
 }
 
-// Rotation returns the move by which a verified Manifest's key takes the place
-// of a peer's, or nil. No signature is checked for a stranger.
+// Rotation returns the rotation by which the key of a verified Manifest replaces a
+// peer's key, or nil. It checks no signature unless the Manifest names a pinned key.
 func (s *Snapshot) Rotation(m *manifest.Manifest) *Rotation {
 	var chain succession.Chain
 	if s.Pinned(m.AID.Key()) != nil || strictjson.Unmarshal(m.Extensions[succession.Extension], &chain) != nil {
@@ -40,8 +39,8 @@ func (s *Snapshot) Rotation(m *manifest.Manifest) *Rotation {
 	return nil
 }
 
-// Vouching returns the peer whose key has signed a voucher, or has named the
-// key that did as its successor.
+// Vouching returns the peer whose root key signed a certificate, or whose
+// successor did, or nil.
 func (s *Snapshot) Vouching(v *rootcert.Certificate) *Peer {
 	if peer := s.Pinned(v.Root.Key()); peer != nil {
 		return peer
@@ -55,12 +54,12 @@ func (s *Snapshot) Vouching(v *rootcert.Certificate) *Peer {
 }
 
 // Follow stores a rotation, if the result is sound, and returns that result.
-func (s *Snapshot) Follow(dir home.Dir, self identity.AID, r *Rotation) (*Snapshot, error) {
-	added, err := In(dir).Peers()
+func (d Files) Follow(s *Snapshot, self identity.AID, r *Rotation) (*Snapshot, error) {
+	added, err := d.Peers()
 	if err != nil {
 		return nil, err
 	}
-	successors, err := In(dir).Successors()
+	successors, err := d.Successors()
 	if err != nil {
 		return nil, err
 	}
@@ -71,7 +70,7 @@ func (s *Snapshot) Follow(dir home.Dir, self identity.AID, r *Rotation) (*Snapsh
 	if err != nil {
 		return nil, err
 	}
-	return next, In(dir).SetSuccessors(successors)
+	return next, d.SetSuccessors(successors)
 }
 
 // follow moves a peer on from the key that was pinned. Its AIP identity stays.

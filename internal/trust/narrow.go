@@ -5,7 +5,6 @@ import (
 
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/state/home"
 	"github.com/parley-agents/parley/internal/wire/capability"
 )
 
@@ -16,7 +15,7 @@ import (
 // NarrowedConfigs returns the configurations to try, in order, when the edited one
 // conflicts with the peers. They are the edited one and the one in force. In both,
 // the peers are those in force, less what the edit took from them.
-func (s *Snapshot) NarrowedConfigs(edited *config.Config) []*config.Config {
+func NarrowedConfigs(s *Snapshot, edited *config.Config) []*config.Config {
 	if edited == s.Config {
 		return nil
 	}
@@ -28,13 +27,13 @@ func (s *Snapshot) NarrowedConfigs(edited *config.Config) []*config.Config {
 
 // Narrowed returns a Snapshot with the added peers that are in force, less what
 // the home's file has taken from them, if that can be read. It has the edited
-// configuration, or else the first of [Snapshot.NarrowedConfigs] that fits those peers.
-func (s *Snapshot) Narrowed(dir home.Dir, edited *config.Config, self identity.AID) (narrowed *Snapshot, err error) {
+// configuration, or else the first of [NarrowedConfigs] that fits those peers.
+func (d Files) Narrowed(s *Snapshot, edited *config.Config, self identity.AID) (narrowed *Snapshot, err error) {
 	added := s.added
-	if listed, err := In(dir).Peers(); err == nil {
+	if listed, err := d.Peers(); err == nil {
 		added = narrow(added, listed)
 	}
-	for _, cfg := range append([]*config.Config{edited}, s.NarrowedConfigs(edited)...) {
+	for _, cfg := range append([]*config.Config{edited}, NarrowedConfigs(s, edited)...) {
 		if narrowed, err = build(cfg, added, s.successors, self); err == nil {
 			break
 		}

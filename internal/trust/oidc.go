@@ -12,11 +12,11 @@ import (
 
 const maxIssuers = 128
 
-// A subject is one that is exact, or a prefix with its *.
+// A subject is an exact OIDC subject, or a prefix that ends in *.
 type subject struct{ issuer, pattern string }
 
 // addSubjects also makes a peer's issuer a trust anchor, with the defaults, if it is not one.
-func (s *Snapshot) addSubjects(peer *Peer) error {
+func (s builder) addSubjects(peer *Peer) error {
 	issuer := peer.Entry.Issuer
 	if issuer == "" {
 		return nil
@@ -24,7 +24,8 @@ func (s *Snapshot) addSubjects(peer *Peer) error {
 	if strings.HasPrefix(peer.Entry.Subject, "aauth:") {
 		s.agentIssuers[issuer] = true // which has no OIDC keys to keep
 	} else if s.anchors[issuer] == nil {
-		if s.anchors[issuer] = (&config.Anchor{Issuer: issuer}); len(s.anchors) > maxIssuers {
+		s.anchors[issuer] = &config.Anchor{Issuer: issuer}
+		if len(s.anchors) > maxIssuers {
 			return fault.ConfigInvalid.Errorf("the peers have more than %d issuers", maxIssuers)
 		}
 	}

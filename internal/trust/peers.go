@@ -81,7 +81,7 @@ func (d Files) EditPeers(edit func([]config.Peer) ([]config.Peer, error)) error 
 	if peers, err = edit(peers); err != nil {
 		return err
 	}
-	// A link stays one, or whatever manages its target could no longer remove a peer.
+	// Write through a symbolic link. If we replaced it, whatever manages its target could no longer remove a peer.
 	path := d.home.PeersFile()
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
@@ -89,7 +89,7 @@ func (d Files) EditPeers(edit func([]config.Peer) ([]config.Peer, error)) error 
 	return statefile.Write(path, encodePeers(peers))
 }
 
-// encodePeers is written out, since a YAML encoder parses every value that it is
+// encodePeers uses no YAML encoder, since a YAML encoder parses every value that it is
 // asked to quote. Quotes keep a capability such as `*` or `a}` from being read as
 // YAML, and every string in a checked peer is visible ASCII without quotes or backslashes.
 func encodePeers(peers []config.Peer) []byte {

@@ -9,7 +9,7 @@ import (
 	"github.com/parley-agents/parley/internal/base/fault"
 )
 
-func (s *Snapshot) addSigner(peer *Peer) error {
+func (s builder) addSigner(peer *Peer) error {
 	name := cmp.Or(peer.Entry.JKT, peer.Entry.KeyURL)
 	if other := s.bySigner[name]; other != nil {
 		return fault.PeerConflict.Errorf("%s and %s are the same signer", peer.Entry.Name, other.Entry.Name)

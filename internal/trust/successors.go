@@ -14,9 +14,8 @@ import (
 
 const successorsVersion = 1
 
-// Successors has, under the thumbprint of a key that an operator pinned, the
-// keys that have followed it. It stands apart from the peers, some of which are
-// in a file that is not ours to write.
+// Successors lists the keys that have replaced a pinned key, by that key's thumbprint.
+// It has a file of its own, because we never write to parley.yaml, where some peers are.
 type Successors map[string][]identity.AID
 
 type successorsFile struct {

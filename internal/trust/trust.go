@@ -1,4 +1,7 @@
-// Package trust is whom the daemon trusts at this moment, and with what.
+// Package trust says whom the daemon trusts at this moment, and what each peer may do.
+//
+// Start with [Snapshot], which joins the configuration with the peers, and with
+// [Current], which holds the Snapshot in force. Package reload keeps that up to date.
 package trust
 
 import (
@@ -18,18 +21,19 @@ import (
 	"github.com/parley-agents/parley/keys"
 )
 
-// maxOffersSize leaves a Manifest, and a TCT that grants all of it, room in a
-// handshake message and a request's headers.
+// maxOffersSize limits the capabilities on offer, so that the Manifest fits in a
+// handshake message and a TCT that grants them all fits in a request's headers.
 const maxOffersSize = 16 << 10
 
-// neverGranted is the capability that AITP keeps out of handshakes. On offer, it
-// would make the TCT of a peer that is allowed it look outdated for good.
+// neverGranted is a capability that AITP never grants in a handshake. If we offered it,
+// the TCT of a peer that is allowed it would always look outdated.
 const neverGranted = "aitp.attestation"
 
 // A Peer is a trusted agent. Its Allow list is its ceiling.
 type Peer struct {
 	Entry config.Peer
-	// AID is zero for an OIDC peer and for one that speaks no AITP, and AIP for one whose AIP identity is not known.
+	// AID is zero for an OIDC peer and for a peer that speaks no AITP.
+	// AIP is zero if the peer's AIP identity is not known.
 	AID identity.AID
 	AIP identity.AIP
 	// Endpoints and Multiaddrs are Entry.Endpoints, by kind.
@@ -39,7 +43,7 @@ type Peer struct {
 	InConfig bool
 	// Pin is the key that the operator wrote. AID differs from it once the peer has rotated.
 	Pin keys.PublicKey
-	// Anchor is that of an OIDC peer's issuer.
+	// Anchor is the trust anchor of an OIDC peer's issuer.
 	Anchor *config.Anchor
 	former []keys.PublicKey
 }
@@ -104,7 +108,7 @@ func build(cfg *config.Config, added []config.Peer, successors Successors, self 
 		if len(successors) > 0 && !peer.AID.IsZero() {
 			peer.follow(successors[peer.Pin.Thumbprint()])
 		}
-		if err := s.add(peer, self); err != nil {
+		if err := (builder{s}).add(peer, self); err != nil {
 			return nil, err
 		}
 		if cfg.Offers == nil {
@@ -152,7 +156,10 @@ func (p *Peer) addEndpoint(endpoint string) error {
 	return err
 }
 
-func (s *Snapshot) add(peer *Peer, self identity.AID) error {
+// A builder fills the indexes of a Snapshot that nobody else can see yet.
+type builder struct{ *Snapshot }
+
+func (s builder) add(peer *Peer, self identity.AID) error {
 	name, key := peer.Entry.Name, peer.AID.Key()
 	switch {
 	case key == self.Key() && !self.IsZero():
@@ -173,7 +180,7 @@ func (s *Snapshot) add(peer *Peer, self identity.AID) error {
 	return cmp.Or(s.addSubjects(peer), s.addSigner(peer))
 }
 
-func (s *Snapshot) index(peer *Peer) {
+func (s builder) index(peer *Peer) {
 	s.byName[peer.Entry.Name] = peer
 	if !peer.AID.IsZero() {
 		s.byKey[peer.AID.Key()] = peer

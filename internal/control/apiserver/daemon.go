@@ -13,9 +13,20 @@ import (
 	"github.com/parley-agents/parley/localapi"
 )
 
-func (s *Server) status(http.ResponseWriter, *http.Request) (any, error) { return s.Status(), nil }
+// Daemon serves the operations on the daemon itself.
+type Daemon struct {
+	Status  func() localapi.Status
+	Ready   func(context.Context) error
+	Doctor  func(context.Context) localapi.Diagnosis
+	Metrics http.Handler
+	LogFile string
+	// Stopping ends the requests that would never end by themselves.
+	Stopping context.Context
+}
 
-func (s *Server) ready(w http.ResponseWriter, r *http.Request) (any, error) {
+func (s *Daemon) status(http.ResponseWriter, *http.Request) (any, error) { return s.Status(), nil }
+
+func (s *Daemon) ready(w http.ResponseWriter, r *http.Request) (any, error) {
 	if err := s.Ready(r.Context()); err != nil {
 		details := problem.Local(err)
 		details.Status = http.StatusServiceUnavailable
@@ -26,26 +37,26 @@ func (s *Server) ready(w http.ResponseWriter, r *http.Request) (any, error) {
 	return nil, nil
 }
 
-func (s *Server) metrics(w http.ResponseWriter, r *http.Request) (any, error) {
+func (s *Daemon) metrics(w http.ResponseWriter, r *http.Request) (any, error) {
 	s.Metrics.ServeHTTP(w, r)
 	return nil, nil
 }
 
-func (s *Server) doctor(_ http.ResponseWriter, r *http.Request) (any, error) {
+func (s *Daemon) doctor(_ http.ResponseWriter, r *http.Request) (any, error) {
 	return s.Doctor(r.Context()), nil
 }
 
-func (s *Server) identity(http.ResponseWriter, *http.Request) (any, error) {
+func (s *Daemon) identity(http.ResponseWriter, *http.Request) (any, error) {
 	return s.Status().Identity, nil
 }
 
-func (*Server) openAPI(w http.ResponseWriter, _ *http.Request) (any, error) {
+func (*Daemon) openAPI(w http.ResponseWriter, _ *http.Request) (any, error) {
 	w.Header().Set("Content-Type", "application/yaml")
 	_, _ = io.WriteString(w, localapi.OpenAPI)
 	return nil, nil
 }
 
-func (s *Server) log(w http.ResponseWriter, r *http.Request) (any, error) {
+func (s *Daemon) log(w http.ResponseWriter, r *http.Request) (any, error) {
 	query := r.URL.Query()
 	last, errLast := strconv.Atoi(cmp.Or(query.Get("last"), "0"))
 	follow, errFollow := strconv.ParseBool(cmp.Or(query.Get("follow"), "false"))
@@ -59,7 +70,7 @@ func (s *Server) log(w http.ResponseWriter, r *http.Request) (any, error) {
 	w.Header().Set("Content-Type", "application/jsonl")
 	control := http.NewResponseController(w)
 	_ = control.Flush()
-	err := audit.Read(ctx, s.Log.Path(), last, follow, func(line []byte) error {
+	err := audit.Read(ctx, s.LogFile, last, follow, func(line []byte) error {
 		if _, err := w.Write(line); err != nil || !follow {
 			return err
 		}

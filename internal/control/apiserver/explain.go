@@ -6,13 +6,13 @@ import (
 	"time"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/inbound"
+	"github.com/parley-agents/parley/internal/inbound/prove"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/localapi"
 )
 
-func (s *Server) explain(_ http.ResponseWriter, r *http.Request) (any, error) {
+func (s *Signatures) explain(_ http.ResponseWriter, r *http.Request) (any, error) {
 	var saved localapi.SavedRequest
 	if err := decode(r, &saved); err != nil {
 		return nil, err
@@ -21,10 +21,10 @@ func (s *Server) explain(_ http.ResponseWriter, r *http.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	return describeExplanation(s.Gate.Explain(s.Self.Trust.Load(), req, public, saved.At))
+	return describeExplanation(s.Explain(s.Trust.Load(), req, public, saved.At))
 }
 
-// ExplainOffline takes the request's own word for its origin if no other is stated or configured.
+// ExplainOffline explains a request without a daemon. If no origin is stated or configured, it uses the request's own.
 func ExplainOffline(saved localapi.SavedRequest, s *trust.Snapshot, now time.Time) (*localapi.Explanation, error) {
 	req, public, err := readSaved(saved)
 	if err != nil {
@@ -35,10 +35,10 @@ func ExplainOffline(saved localapi.SavedRequest, s *trust.Snapshot, now time.Tim
 			return nil, fault.RequestInvalid.Errorf("the request names no host").WithRemedy("State its origin with --origin.")
 		}
 	}
-	return describeExplanation(inbound.ExplainOffline(s, req, public, cmp.Or(saved.At, now)))
+	return describeExplanation(prove.ExplainOffline(s, req, public, cmp.Or(saved.At, now)))
 }
 
-func readSaved(saved localapi.SavedRequest) (req *inbound.Request, public origin.Origin, err error) {
+func readSaved(saved localapi.SavedRequest) (req *prove.Request, public origin.Origin, err error) {
 	if saved.Origin != "" {
 		if public, err = origin.Parse(saved.Origin); err != nil {
 			return nil, public, fault.RequestInvalid.Errorf("origin: %w", err)
@@ -51,7 +51,7 @@ func readSaved(saved localapi.SavedRequest) (req *inbound.Request, public origin
 	return req, public, err
 }
 
-func describeExplanation(e *inbound.Explanation, err error) (*localapi.Explanation, error) {
+func describeExplanation(e *prove.Explanation, err error) (*localapi.Explanation, error) {
 	if err != nil {
 		return nil, err
 	}

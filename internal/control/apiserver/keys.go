@@ -6,18 +6,30 @@ import (
 	"errors"
 	"net/http"
 
-	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/credential/aip"
+	"github.com/parley-agents/parley/internal/credential/servicekey"
 	"github.com/parley-agents/parley/internal/keystore"
+	"github.com/parley-agents/parley/internal/outbound/peer"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/localapi"
 )
 
-// A verifier keeps a document for five minutes.
+// Keys serves the operations on our own keys.
+type Keys struct {
+	Trust       *trust.Current
+	AIP         *aip.Identity
+	ServiceKeys *servicekey.Set
+	Identity    func() localapi.Identity
+	Rotate      func(context.Context, keystore.KeySpec) error
+	Ping        func(ctx context.Context, name string) (*peer.Session, error)
+}
+
+// A new key signs only after verifiers have dropped their copy of the document, which they keep for five minutes.
 const defaultAfterS, defaultOverlapS int64 = 10 * 60, 24 * 60 * 60
 
-func (s *Server) keys(http.ResponseWriter, *http.Request) (any, error) {
-	list := localapi.KeyList{AIP: s.Self.AIP.String()}
-	for _, k := range s.Tokens.Keys() {
+func (s *Keys) keys(http.ResponseWriter, *http.Request) (any, error) {
+	list := localapi.KeyList{AIP: s.Identity().AIP}
+	for _, k := range s.AIP.Keys() {
 		list.Keys = append(list.Keys, localapi.AIPKey{
 			ID: k.ID, JKT: k.Key.Thumbprint(), ValidFrom: k.ValidFrom, ValidUntil: k.ValidUntil, SignsFrom: k.SignsFrom, Signing: k.Signing,
 		})
@@ -25,7 +37,7 @@ func (s *Server) keys(http.ResponseWriter, *http.Request) (any, error) {
 	return list, nil
 }
 
-func (s *Server) rotateAIPKey(w http.ResponseWriter, r *http.Request) (any, error) {
+func (s *Keys) rotateAIPKey(w http.ResponseWriter, r *http.Request) (any, error) {
 	var rotation localapi.KeyRotation
 	if err := decode(r, &rotation); err != nil {
 		return nil, err
@@ -35,24 +47,24 @@ func (s *Server) rotateAIPKey(w http.ResponseWriter, r *http.Request) (any, erro
 	if err := errors.Join(errAfter, errOverlap); err != nil {
 		return nil, err
 	}
-	if err := s.Tokens.RotateKey(after, overlap); err != nil {
+	if err := s.AIP.RotateKey(after, overlap); err != nil {
 		return nil, err
 	}
 	return s.keys(w, r)
 }
 
-func (s *Server) removeAIPKey(w http.ResponseWriter, r *http.Request) (any, error) {
-	if err := s.Tokens.RemoveKey(r.PathValue("id")); err != nil {
+func (s *Keys) removeAIPKey(w http.ResponseWriter, r *http.Request) (any, error) {
+	if err := s.AIP.RemoveKey(r.PathValue("id")); err != nil {
 		return nil, err
 	}
 	return s.keys(w, r)
 }
 
-func (s *Server) documents(http.ResponseWriter, *http.Request) (any, error) {
-	document, err := s.Tokens.Document()
-	files, cfg := map[string]string{s.Tokens.DocumentPath(): string(document)}, s.Self.Trust.Load().Config
-	for _, path := range self.KeyDocumentPaths {
-		if content := s.Self.KeyDocument(cfg, path); content != nil {
+func (s *Keys) documents(http.ResponseWriter, *http.Request) (any, error) {
+	document, err := s.AIP.Document()
+	files, cfg := map[string]string{s.AIP.DocumentPath(): string(document)}, s.Trust.Load().Config
+	for _, path := range servicekey.DocumentPaths {
+		if content := s.ServiceKeys.Document(cfg, path); content != nil {
 			files[path] = string(content)
 		}
 	}
@@ -64,8 +76,8 @@ func KeySpec(key localapi.RootKey) keystore.KeySpec {
 	return keystore.KeySpec{Kind: key.Key, Alg: key.Alg, TPM: key.TPM}
 }
 
-// rotateRoot then shakes hands with each peer, so that it drops the old key now.
-func (s *Server) rotateRoot(_ http.ResponseWriter, r *http.Request) (any, error) {
+// rotateRoot rotates the key and then shakes hands with each peer, so that each drops the old key now.
+func (s *Keys) rotateRoot(_ http.ResponseWriter, r *http.Request) (any, error) {
 	var key localapi.RootKey
 	if err := decode(r, &key); err != nil {
 		return nil, err
@@ -73,9 +85,9 @@ func (s *Server) rotateRoot(_ http.ResponseWriter, r *http.Request) (any, error)
 	if err := s.Rotate(r.Context(), KeySpec(key)); err != nil {
 		return nil, err
 	}
-	told, unreached := trust.Reach(r.Context(), s.Self.Trust.Load().Reachable(), func(ctx context.Context, peer string) error {
-		_, err := s.Outbound.Ping(ctx, peer)
+	told, unreached := trust.Reach(r.Context(), s.Trust.Load().Reachable(), func(ctx context.Context, peer string) error {
+		_, err := s.Ping(ctx, peer)
 		return err
 	})
-	return localapi.Rotated{Identity: s.Status().Identity, Told: told, Unreached: unreached}, nil
+	return localapi.Rotated{Identity: s.Identity(), Told: told, Unreached: unreached}, nil
 }

@@ -45,7 +45,7 @@ func readOpenAPI(t *testing.T) (file openAPIFile) {
 
 func TestOpenAPIHasEveryRouteWithItsRight(t *testing.T) {
 	served, documented := map[string]any{}, map[string]any{}
-	for _, r := range routes {
+	for _, r := range new(API).routes() {
 		served[r.pattern] = map[right]string{mayCall: "call", mayAdminister: "admin"}[r.needs]
 	}
 	for pattern, item := range readOpenAPI(t).Paths {

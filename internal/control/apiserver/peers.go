@@ -7,11 +7,21 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
-	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/outbound/peer"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/problem"
+	"github.com/parley-agents/parley/keys"
 	"github.com/parley-agents/parley/localapi"
 )
+
+// Peers serves the operations on peers.
+type Peers struct {
+	Trust *trust.Current
+	Edit  func(trust.Edit) (*trust.Snapshot, error)
+	Ping  func(ctx context.Context, name string) (*peer.Session, error)
+	// Tier returns the tier that we give a peer's key, or "" if that is not known yet.
+	Tier func(context.Context, keys.PublicKey) string
+}
 
 // PeerEntry returns a peer of the API as it is stored.
 func PeerEntry(p localapi.Peer) config.Peer {
@@ -43,11 +53,11 @@ func DescribePeers(s *trust.Snapshot) []localapi.Peer {
 	return peers
 }
 
-func (s *Server) peers(http.ResponseWriter, *http.Request) (any, error) {
-	return localapi.PeerList{Peers: DescribePeers(s.Self.Trust.Load())}, nil
+func (s *Peers) peers(http.ResponseWriter, *http.Request) (any, error) {
+	return localapi.PeerList{Peers: DescribePeers(s.Trust.Load())}, nil
 }
 
-func (s *Server) putPeer(_ http.ResponseWriter, r *http.Request) (any, error) {
+func (s *Peers) putPeer(_ http.ResponseWriter, r *http.Request) (any, error) {
 	peer := localapi.Peer{Name: r.PathValue("name")}
 	if err := decode(r, &peer); err != nil {
 		return nil, err
@@ -62,7 +72,7 @@ func (s *Server) putPeer(_ http.ResponseWriter, r *http.Request) (any, error) {
 	return DescribePeer(snapshot.Named(peer.Name)), nil
 }
 
-func (s *Server) removePeer(w http.ResponseWriter, r *http.Request) (any, error) {
+func (s *Peers) removePeer(w http.ResponseWriter, r *http.Request) (any, error) {
 	_, err := s.Edit(trust.Remove(r.PathValue("name")))
 	if err == nil {
 		w.WriteHeader(http.StatusNoContent)
@@ -70,8 +80,8 @@ func (s *Server) removePeer(w http.ResponseWriter, r *http.Request) (any, error)
 	return nil, err
 }
 
-func (s *Server) ping(w http.ResponseWriter, r *http.Request) (any, error) {
-	session, err := s.Outbound.Ping(r.Context(), r.PathValue("name"))
+func (s *Peers) ping(w http.ResponseWriter, r *http.Request) (any, error) {
+	session, err := s.Ping(r.Context(), r.PathValue("name"))
 	if err != nil {
 		details := problem.Local(err)
 		if details.Code != string(fault.NoSuchPeer) {
@@ -80,14 +90,8 @@ func (s *Server) ping(w http.ResponseWriter, r *http.Request) (any, error) {
 		details.Write(w)
 		return nil, nil
 	}
-	ctx, cancel := context.WithTimeout(r.Context(), self.HandshakeVerdictWait)
-	defer cancel()
-	theirs, decided := s.Self.TierOf(ctx, session.Peer.AID.Key())
-	if !decided {
-		theirs = ""
-	}
 	return localapi.Ping{
-		TierHeld: session.Tier, TierIssued: theirs, Path: session.Path,
+		TierHeld: session.Tier, TierIssued: s.Tier(r.Context(), session.Peer.AID.Key()), Path: session.Path,
 		Peer: r.PathValue("name"), AID: session.Peer.AID.String(), Endpoint: session.Endpoint.String(),
 		GrantsHeld: session.Held.Grants, GrantsIssued: session.Issued.Grants, ExpiresAt: session.Held.ExpiresAt.UTC(),
 		RoundTripMS: float64(session.RoundTrip.Microseconds()) / 1000, ClockOffsetS: int64(session.ClockOffset / time.Second),

@@ -2,28 +2,41 @@ package apiserver
 
 import (
 	"bytes"
+	"context"
+	"encoding/base64"
 	"maps"
 	"net/http"
 	"strings"
+	"time"
 
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/inbound"
+	"github.com/parley-agents/parley/internal/inbound/prove"
+	"github.com/parley-agents/parley/internal/outbound/service"
+	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/localapi"
 )
 
-func (s *Server) sign(_ http.ResponseWriter, r *http.Request) (any, error) {
+// Signatures serves the operations for an agent that sends or receives a request by itself.
+type Signatures struct {
+	Trust    *trust.Current
+	Services *service.Client
+	Verify   func(context.Context, *prove.Request) (http.Header, error)
+	Explain  func(*trust.Snapshot, *prove.Request, origin.Origin, time.Time) (*prove.Explanation, error)
+}
+
+func (s *Signatures) sign(_ http.ResponseWriter, r *http.Request) (any, error) {
 	req, err := decodeRequest(r)
 	if err != nil {
 		return nil, err
 	}
-	added, err := s.Outbound.Sign(r.Context(), req.Method, req.URL, req.Headers, req.Body)
+	added, err := s.Services.Sign(r.Context(), req.Method, req.URL, req.Headers, req.Body)
 	return flatten(added), err
 }
 
-func (s *Server) verify(w http.ResponseWriter, r *http.Request) (any, error) {
+func (s *Signatures) verify(w http.ResponseWriter, r *http.Request) (any, error) {
 	described, err := decodeRequest(r)
 	if err != nil {
 		return nil, err
@@ -32,7 +45,7 @@ func (s *Server) verify(w http.ResponseWriter, r *http.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	header, err := s.Gate.Verify(r.Context(), req)
+	header, err := s.Verify(r.Context(), req)
 	if err != nil {
 		maps.Copy(w.Header(), header)
 		return nil, err
@@ -41,8 +54,8 @@ func (s *Server) verify(w http.ResponseWriter, r *http.Request) (any, error) {
 }
 
 // asArrived returns a described request as the listener would give it to the gate.
-func asArrived(described *localapi.Request) (*inbound.Request, error) {
-	req := &inbound.Request{
+func asArrived(described *localapi.Request) (*prove.Request, error) {
+	req := &prove.Request{
 		Method: described.Method, Target: described.URL, Header: described.Headers, Host: described.Headers.Get("Host"), Source: "socket",
 		Body: bytes.NewReader(described.Body), Length: int64(len(described.Body)),
 	}
@@ -64,7 +77,7 @@ func decodeRequest(r *http.Request) (*localapi.Request, error) {
 	return &req, checkRequest(&req)
 }
 
-// checkRequest holds a described request to the rules of one that net/http read.
+// checkRequest applies the checks that net/http makes to a request that was described in JSON.
 func checkRequest(req *localapi.Request) error {
 	if !httpguts.ValidHeaderFieldName(req.Method) {
 		return fault.RequestInvalid.Errorf("method %.32q is not an HTTP method", req.Method)
@@ -88,4 +101,16 @@ func flatten(h http.Header) localapi.Headers {
 		flat[name] = strings.Join(values, ", ")
 	}
 	return localapi.Headers{Headers: flat}
+}
+
+func (s *Signatures) services(http.ResponseWriter, *http.Request) (any, error) {
+	cfg, list := s.Trust.Load().Config, localapi.ServiceList{Services: []localapi.Service{}}
+	for _, service := range cfg.Services {
+		known := s.Services.KnownTo(cfg, &service)
+		list.Services = append(list.Services, localapi.Service{
+			URL: service.URL.String(), Sign: service.Profile(), JKT: known.Key.Thumbprint(),
+			KnownAs: known.As, Subject: known.Subject, PublicKeyBase64: base64.StdEncoding.EncodeToString(known.Raw),
+		})
+	}
+	return list, nil
 }

@@ -2,40 +2,57 @@ package apiserver
 
 import (
 	"cmp"
+	"context"
 	"net/http"
+	"time"
 
+	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/fault"
-	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/credential/tct"
 	"github.com/parley-agents/parley/internal/state/audit"
+	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/localapi"
 )
 
-func (s *Server) describeTCTs(records []self.TCTRecord) localapi.TCTList {
-	snapshot, list := s.Self.Trust.Load(), localapi.TCTList{TCTs: []localapi.TCT{}}
+// TCTs serves the operations on AITP's session tokens.
+type TCTs struct {
+	Trust   *trust.Current
+	Records *tct.Records
+	// Sync takes in the records of other replicas.
+	Sync     func() error
+	Delegate func(ctx context.Context, peer string, to identity.AID, scope []string, ttl time.Duration) (*handshake.Delegation, error)
+	Log      audit.Recorder
+}
+
+func (s *TCTs) describeTCTs(records []tct.Record) localapi.TCTList {
+	snapshot, list := s.Trust.Load(), localapi.TCTList{TCTs: []localapi.TCT{}}
 	for _, r := range records {
-		tct := localapi.TCT{
+		described := localapi.TCT{
 			ID: r.ID, Subject: r.Subject.String(), Grants: r.Grants, ExpiresAt: r.ExpiresAt.UTC(), RevokedAt: r.RevokedAt.UTC(),
-			Delegable: s.Self.Delegator(snapshot, r.ID) != nil, Source: r.Source,
+			Delegable: s.Records.Delegator(snapshot, r.ID) != nil, Source: r.Source,
 		}
-		if peer := s.Self.Holder(snapshot, r.ID, r.Subject); peer != nil {
-			tct.Peer = peer.Entry.Name
+		if peer := s.Records.Holder(snapshot, r.ID, r.Subject); peer != nil {
+			described.Peer = peer.Entry.Name
 		}
-		list.TCTs = append(list.TCTs, tct)
+		list.TCTs = append(list.TCTs, described)
 	}
 	return list
 }
 
-func (s *Server) tcts(http.ResponseWriter, *http.Request) (any, error) {
+func (s *TCTs) tcts(http.ResponseWriter, *http.Request) (any, error) {
 	// Whoever revokes from this list must not miss what another replica has just issued.
-	if err := s.Self.Store.Sync(); err != nil {
+	if err := s.Sync(); err != nil {
 		return nil, err
 	}
-	return s.describeTCTs(s.Self.TCTs()), nil
+	return s.describeTCTs(s.Records.List()), nil
 }
 
-func (s *Server) revokeTCT(_ http.ResponseWriter, r *http.Request) (any, error) {
-	records, err := s.Self.Revoke(r.PathValue("id"))
+func (s *TCTs) revokeTCT(_ http.ResponseWriter, r *http.Request) (any, error) {
+	if err := s.Sync(); err != nil {
+		return nil, err
+	}
+	records, err := s.Records.Revoke(r.PathValue("id"))
 	if err != nil {
 		return nil, err
 	}
@@ -48,7 +65,7 @@ func (s *Server) revokeTCT(_ http.ResponseWriter, r *http.Request) (any, error) 
 }
 
 // delegateTCT gives our own authority away, so it needs the right to issue that scope.
-func (s *Server) delegateTCT(_ http.ResponseWriter, r *http.Request) (any, error) {
+func (s *TCTs) delegateTCT(_ http.ResponseWriter, r *http.Request) (any, error) {
 	var asked localapi.TCTGrant
 	if err := decode(r, &asked); err != nil {
 		return nil, err
@@ -58,10 +75,10 @@ func (s *Server) delegateTCT(_ http.ResponseWriter, r *http.Request) (any, error
 	}
 	to, errTo := s.aidOf(asked.To)
 	ttl, errTTL := seconds("ttl_s", cmp.Or(asked.TTLS, maxSeconds))
-	if err := cmp.Or(errTo, errTTL, s.mayIssue(r, asked.Scope)); err != nil {
+	if err := cmp.Or(errTo, errTTL, mayIssue(s.Trust.Load(), r, asked.Scope)); err != nil {
 		return nil, err
 	}
-	d, err := s.Outbound.Delegate(r.Context(), asked.Peer, to, asked.Scope, ttl)
+	d, err := s.Delegate(r.Context(), asked.Peer, to, asked.Scope, ttl)
 	if err != nil {
 		return nil, err
 	}
@@ -72,8 +89,8 @@ func (s *Server) delegateTCT(_ http.ResponseWriter, r *http.Request) (any, error
 	return localapi.Delegation{Token: d.Token, To: to.String(), Source: d.Claim.ID, Scope: d.Claim.Grants, ExpiresAt: d.Claim.ExpiresAt.UTC()}, nil
 }
 
-func (s *Server) aidOf(who string) (identity.AID, error) {
-	if peer := s.Self.Trust.Load().Named(who); peer != nil && !peer.AID.IsZero() {
+func (s *TCTs) aidOf(who string) (identity.AID, error) {
+	if peer := s.Trust.Load().Named(who); peer != nil && !peer.AID.IsZero() {
 		return peer.AID, nil
 	}
 	aid, err := identity.ParseAID(who)

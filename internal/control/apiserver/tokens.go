@@ -9,10 +9,25 @@ import (
 	"github.com/parley-agents/parley/delegation"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/credential/aip"
+	"github.com/parley-agents/parley/internal/credential/resolve"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/state/audit"
-	"github.com/parley-agents/parley/internal/wire/capability"
+	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/localapi"
 )
+
+// Tokens serves the operations on AIP tokens.
+type Tokens struct {
+	Keys    *keystore.Current
+	Trust   *trust.Current
+	Issuer  *aip.Issuer
+	Revoke  func(ctx context.Context, token string) (*aip.Revoked, error)
+	Check   func(ctx context.Context, token string, request delegation.Request) (*delegation.Chain, error)
+	Archive resolve.Archive
+	Log     audit.Recorder
+	Now     func() time.Time
+}
 
 // maxSeconds bounds a lifetime or a delay: ten years.
 const maxSeconds = 10 * 365 * 24 * 60 * 60
@@ -24,7 +39,7 @@ func seconds(name string, n int64) (time.Duration, error) {
 	return time.Duration(n) * time.Second, nil
 }
 
-func (s *Server) decodeGrant(r *http.Request) (asked localapi.Grant, grant delegation.Grant, err error) {
+func (s *Tokens) decodeGrant(r *http.Request) (asked localapi.Grant, grant delegation.Grant, err error) {
 	if err := decode(r, &asked); err != nil {
 		return asked, grant, err
 	}
@@ -37,7 +52,7 @@ func (s *Server) decodeGrant(r *http.Request) (asked localapi.Grant, grant deleg
 		Policy: asked.Policy, Ephemeral: asked.Ephemeral, RequireProvenance: asked.RequireProvenance,
 	}
 	if asked.To != "" {
-		if grant.To, err = s.Tokens.Who(asked.To); err != nil {
+		if grant.To, err = s.Issuer.Who(asked.To); err != nil {
 			return asked, grant, err
 		}
 	}
@@ -49,7 +64,7 @@ func (s *Server) decodeGrant(r *http.Request) (asked localapi.Grant, grant deleg
 	}
 	ttl, err := seconds("ttl_s", asked.TTLS)
 	if ttl > 0 {
-		grant.Expires = s.Self.Now().Add(ttl)
+		grant.Expires = s.Now().Add(ttl)
 	}
 	return asked, grant, err
 }
@@ -57,7 +72,7 @@ func (s *Server) decodeGrant(r *http.Request) (asked localapi.Grant, grant deleg
 func isEmpty(list []string) bool { return list != nil && len(list) == 0 }
 
 // made logs a block that we signed, and answers with its token.
-func (s *Server) made(r *http.Request, chain *delegation.Chain, err error) (any, error) {
+func (s *Tokens) made(r *http.Request, chain *delegation.Chain, err error) (any, error) {
 	if err != nil {
 		return nil, err
 	}
@@ -67,31 +82,22 @@ func (s *Server) made(r *http.Request, chain *delegation.Chain, err error) (any,
 	return token, nil
 }
 
-func (s *Server) logToken(r *http.Request, chain *delegation.Chain) {
+func (s *Tokens) logToken(r *http.Request, chain *delegation.Chain) {
 	entry := audit.Entry{
 		Event: audit.EventToken, Direction: audit.Out, Method: r.Method, Path: r.URL.Path,
 		Caller: chain.Holder().String(), OnBehalfOf: chain.Issuer().String(), Hop: chain.Last().ID, Grants: chain.Last().Scope,
 	}
-	if holder := s.Self.Trust.Load().Known(chain.Holder()); holder != nil {
+	if holder := s.Trust.Load().Known(chain.Holder()); holder != nil {
 		entry.Peer = holder.Entry.Name
 	}
 	s.Log.Record(entry, nil)
 }
 
-func (s *Server) describe(chain *delegation.Chain) *localapi.Token {
-	return describeToken(chain, s.Self.Now(), s.Self.Current().Identity, s.Self.Trust.Load())
+func (s *Tokens) describe(chain *delegation.Chain) *localapi.Token {
+	return describeToken(chain, s.Now(), s.Keys.Load().Identity, s.Trust.Load())
 }
 
-// mayIssue guards every new authority block. An upgrade makes one too, which
-// revoking the compact token would not reach.
-func (s *Server) mayIssue(r *http.Request, scope []string) error {
-	if limit, err := issuable(s.Self.Trust.Load(), r); err != nil || !capability.CoversAll(limit, scope) {
-		return fault.Forbidden.Errorf("this user may not issue that scope").WithRemedy("List it under `socket.issue_scope`, or run this as the daemon's user.")
-	}
-	return nil
-}
-
-func (s *Server) issueToken(_ http.ResponseWriter, r *http.Request) (any, error) {
+func (s *Tokens) issueToken(_ http.ResponseWriter, r *http.Request) (any, error) {
 	asked, grant, err := s.decodeGrant(r)
 	if err != nil {
 		return nil, err
@@ -99,14 +105,14 @@ func (s *Server) issueToken(_ http.ResponseWriter, r *http.Request) (any, error)
 	if asked.Token != "" {
 		return nil, fault.RequestInvalid.Errorf("a new token has no parent").WithRemedy("Narrow a token with /v1/tokens/delegate.")
 	}
-	if err := s.mayIssue(r, grant.Scope); err != nil {
+	if err := mayIssue(s.Trust.Load(), r, grant.Scope); err != nil {
 		return nil, err
 	}
-	chain, err := s.Tokens.Issue(r.Context(), grant, asked.Compact)
+	chain, err := s.Issuer.Issue(r.Context(), grant, asked.Compact)
 	return s.made(r, chain, err)
 }
 
-func (s *Server) delegateToken(_ http.ResponseWriter, r *http.Request) (any, error) {
+func (s *Tokens) delegateToken(_ http.ResponseWriter, r *http.Request) (any, error) {
 	asked, grant, err := s.decodeGrant(r)
 	if err != nil {
 		return nil, err
@@ -114,12 +120,12 @@ func (s *Server) delegateToken(_ http.ResponseWriter, r *http.Request) (any, err
 	if asked.Compact {
 		return nil, fault.RequestInvalid.Errorf("only a new token can be compact")
 	}
-	chain, err := s.Tokens.Delegate(r.Context(), asked.Token, grant)
+	chain, err := s.Issuer.Delegate(r.Context(), asked.Token, grant)
 	return s.made(r, chain, err)
 }
 
 // extendToken serves an operation that adds to the token of a TokenRequest.
-func (s *Server) extendToken(r *http.Request, add func(context.Context, localapi.TokenRequest) (*delegation.Chain, error)) (any, error) {
+func (s *Tokens) extendToken(r *http.Request, add func(context.Context, localapi.TokenRequest) (*delegation.Chain, error)) (any, error) {
 	var req localapi.TokenRequest
 	if err := decode(r, &req); err != nil {
 		return nil, err
@@ -128,26 +134,26 @@ func (s *Server) extendToken(r *http.Request, add func(context.Context, localapi
 	return s.made(r, chain, err)
 }
 
-func (s *Server) upgradeToken(_ http.ResponseWriter, r *http.Request) (any, error) {
+func (s *Tokens) upgradeToken(_ http.ResponseWriter, r *http.Request) (any, error) {
 	return s.extendToken(r, func(ctx context.Context, req localapi.TokenRequest) (*delegation.Chain, error) {
-		compact, err := s.Tokens.Read(ctx, req.Token)
+		compact, err := s.Issuer.Verifier.Read(ctx, req.Token)
 		if err != nil {
 			return nil, err
 		}
-		if err := s.mayIssue(r, compact.Last().Scope); err != nil {
+		if err := mayIssue(s.Trust.Load(), r, compact.Last().Scope); err != nil {
 			return nil, err
 		}
-		return s.Tokens.Upgrade(ctx, req.Token)
+		return s.Issuer.Upgrade(ctx, req.Token)
 	})
 }
 
-func (s *Server) completeToken(_ http.ResponseWriter, r *http.Request) (any, error) {
+func (s *Tokens) completeToken(_ http.ResponseWriter, r *http.Request) (any, error) {
 	return s.extendToken(r, func(ctx context.Context, req localapi.TokenRequest) (*delegation.Chain, error) {
 		c := req.Completion
 		if c == nil {
 			return nil, fault.RequestInvalid.Errorf("the request has no completion")
 		}
-		return s.Tokens.Complete(ctx, req.Token, delegation.Completion{
+		return s.Issuer.Complete(ctx, req.Token, delegation.Completion{
 			Status: cmp.Or(c.Status, "completed"), ResultHash: c.ResultHash, VerificationStatus: c.VerificationStatus,
 			TokensUsed: c.TokensUsed, DurationMS: c.DurationMS, CostUSD: c.CostUSD, LDPProvenanceID: c.LDPProvenanceID,
 		})
@@ -156,25 +162,25 @@ func (s *Server) completeToken(_ http.ResponseWriter, r *http.Request) (any, err
 
 var errNoReview = fault.RequestInvalid.Errorf("the request has no review")
 
-func (s *Server) countersignToken(_ http.ResponseWriter, r *http.Request) (any, error) {
+func (s *Tokens) countersignToken(_ http.ResponseWriter, r *http.Request) (any, error) {
 	return s.extendToken(r, func(ctx context.Context, req localapi.TokenRequest) (*delegation.Chain, error) {
 		if req.Review == nil {
 			return nil, errNoReview
 		}
-		return s.Tokens.Countersign(ctx, req.Token, req.Review.Verified)
+		return s.Issuer.Countersign(ctx, req.Token, req.Review.Verified)
 	})
 }
 
-func (s *Server) attestToken(_ http.ResponseWriter, r *http.Request) (any, error) {
+func (s *Tokens) attestToken(_ http.ResponseWriter, r *http.Request) (any, error) {
 	return s.extendToken(r, func(ctx context.Context, req localapi.TokenRequest) (*delegation.Chain, error) {
 		if req.Review == nil {
 			return nil, errNoReview
 		}
-		return s.Tokens.Attest(ctx, req.Token, req.Review.Verified, cmp.Or(req.Review.VerificationStatus, "peer_verified"))
+		return s.Issuer.Attest(ctx, req.Token, req.Review.Verified, cmp.Or(req.Review.VerificationStatus, "peer_verified"))
 	})
 }
 
-func (s *Server) verifyToken(_ http.ResponseWriter, r *http.Request) (any, error) {
+func (s *Tokens) verifyToken(_ http.ResponseWriter, r *http.Request) (any, error) {
 	var check localapi.TokenCheck
 	if err := decode(r, &check); err != nil {
 		return nil, err
@@ -183,28 +189,28 @@ func (s *Server) verifyToken(_ http.ResponseWriter, r *http.Request) (any, error
 	if err := cost.UnmarshalText([]byte(cmp.Or(check.CostUSD, "0"))); err != nil {
 		return nil, fault.RequestInvalid.Errorf("cost_usd: %w", err)
 	}
-	request := delegation.Request{Capability: check.Capability, Domain: check.Domain, Cost: delegation.USD(cost), Time: s.Self.Now()}
-	chain, err := s.Gate.CheckToken(r.Context(), check.Token, request)
+	request := delegation.Request{Capability: check.Capability, Domain: check.Domain, Cost: delegation.USD(cost), Time: s.Now()}
+	chain, err := s.Check(r.Context(), check.Token, request)
 	if err != nil {
 		return nil, err
 	}
 	return s.describe(chain), nil
 }
 
-func (s *Server) showToken(_ http.ResponseWriter, r *http.Request) (any, error) {
+func (s *Tokens) showToken(_ http.ResponseWriter, r *http.Request) (any, error) {
 	var asked localapi.TokenAudit
 	if err := decode(r, &asked); err != nil {
 		return nil, err
 	}
-	return ShowToken(asked, s.Tokens.Archive, s.Self.Now(), s.Self.Current().Identity, s.Self.Trust.Load(), s.Tokens.Revocations.Check)
+	return ShowToken(asked, s.Archive, s.Now(), s.Keys.Load().Identity, s.Trust.Load(), s.Issuer.CheckRevoked)
 }
 
-func (s *Server) revokeToken(_ http.ResponseWriter, r *http.Request) (any, error) {
+func (s *Tokens) revokeToken(_ http.ResponseWriter, r *http.Request) (any, error) {
 	var req localapi.TokenRequest
 	if err := decode(r, &req); err != nil {
 		return nil, err
 	}
-	revoked, err := s.Tokens.Revoke(r.Context(), req.Token)
+	revoked, err := s.Revoke(r.Context(), req.Token)
 	if err != nil {
 		return nil, err
 	}
@@ -212,11 +218,11 @@ func (s *Server) revokeToken(_ http.ResponseWriter, r *http.Request) (any, error
 	return localapi.Revocation{ID: revoked.Chain.Last().ID, Published: revoked.Published, Told: revoked.Told, Unreached: revoked.Unreached}, nil
 }
 
-func (s *Server) publishToken(_ http.ResponseWriter, r *http.Request) (any, error) {
+func (s *Tokens) publishToken(_ http.ResponseWriter, r *http.Request) (any, error) {
 	var req localapi.TokenRequest
 	if err := decode(r, &req); err != nil {
 		return nil, err
 	}
-	url, err := s.Tokens.Publish(r.Context(), req.Token)
+	url, err := s.Issuer.References.Publish(r.Context(), req.Token)
 	return localapi.Reference{URL: url}, err
 }

@@ -1,4 +1,4 @@
-// Package doctor looks for what is wrong with a sidecar, and says how to mend it.
+// Package doctor looks for what is wrong with a sidecar, and says how to fix it. Start with [Examine].
 package doctor
 
 import (
@@ -29,8 +29,8 @@ import (
 
 const probeTimeout = 5 * time.Second
 
-// A Patient is a sidecar. Identity and Trust are nil where their error is set.
-type Patient struct {
+// A Sidecar is what to examine. Identity is nil if KeyErr is set, and Trust is nil if ConfigErr is.
+type Sidecar struct {
 	Home     home.Dir
 	Identity *keystore.Identity
 	Trust    *trust.Snapshot
@@ -38,7 +38,7 @@ type Patient struct {
 
 	KeyErr, ConfigErr, Stopped error
 
-	// The rest is for one that runs. Ping returns the peer's clock less ours.
+	// The other fields are set only if the daemon is running. Ping returns the peer's clock minus ours.
 	Status *localapi.Status
 	Origin origin.Origin
 	// Noticed are the mistakes in the configuration that its traffic has shown.
@@ -47,13 +47,13 @@ type Patient struct {
 }
 
 type examination struct {
-	Patient
+	Sidecar
 	localapi.Diagnosis
 }
 
 // Examine makes every check that it can. It shakes hands with each peer that has an endpoint.
-func Examine(ctx context.Context, p Patient) localapi.Diagnosis {
-	e := &examination{Patient: p}
+func Examine(ctx context.Context, p Sidecar) localapi.Diagnosis {
+	e := &examination{Sidecar: p}
 	e.Weaker, e.Warnings = []localapi.WeakerMode{}, []localapi.Error{}
 	e.add("daemon", p.Stopped, "running")
 	e.checkKey()
@@ -80,7 +80,7 @@ func Examine(ctx context.Context, p Patient) localapi.Diagnosis {
 	return e.Diagnosis
 }
 
-// add notes a check, which failed with err, or else found what the format says.
+// add records a check. If err is nil, the format describes what the check found.
 func (e *examination) add(name string, err error, format string, args ...any) {
 	check := localapi.Check{Name: name, OK: err == nil, Detail: fmt.Sprintf(format, args...)}
 	if err != nil {
@@ -144,7 +144,7 @@ func (e *examination) checkUpstream(ctx context.Context) {
 	}
 }
 
-// checkURL goes to our public origin as a peer would.
+// checkURL connects to our public origin as a peer would.
 func (e *examination) checkURL(ctx context.Context) {
 	err := e.fetchOwnManifest(ctx)
 	if err != nil {

@@ -20,7 +20,7 @@ type pinged struct {
 	err    error
 }
 
-// checkPeers also judges our clock, since theirs are all that it must agree with.
+// checkPeers also checks our clock, since it only has to agree with theirs.
 func (e *examination) checkPeers(ctx context.Context) {
 	var results sync.Map
 	reached, unreached := trust.Reach(ctx, e.Trust.Reachable(), func(ctx context.Context, name string) error {
@@ -38,9 +38,10 @@ func (e *examination) checkPeers(ctx context.Context) {
 		value, tried := results.Load(name)
 		r, _ := value.(pinged)
 		if !tried {
-			continue // it shakes no hands
+			continue // this peer does not speak AITP
 		}
-		if handshakes++; errors.Is(r.err, context.DeadlineExceeded) {
+		handshakes++
+		if errors.Is(r.err, context.DeadlineExceeded) {
 			r.err = fault.Unreachable.Errorf("no handshake in time").WithRemedy("Run `parley ping %s`.", name)
 		}
 		if errors.Is(r.err, fault.ClockDisagreement) {

@@ -16,7 +16,7 @@ func TestEveryUnsafeSettingIsKnownAndInTheThreatModel(t *testing.T) {
 		require.NoError(t, err)
 		return string(data)
 	}
-	files, err := filepath.Glob("../config/*.go")
+	files, err := filepath.Glob("../../config/*.go")
 	require.NoError(t, err)
 	found := 0
 	for _, file := range files {

@@ -1,5 +1,7 @@
 // Package metrics counts decisions for Prometheus. No label takes a value that
 // a caller chose, or the name of a peer, so the number of series is bounded.
+//
+// Start with [Handler].
 package metrics
 
 import (
@@ -13,18 +15,15 @@ import (
 	"github.com/parley-agents/parley/internal/state/audit"
 )
 
-// Metrics serves itself over HTTP, and is safe for concurrent use.
-type Metrics struct {
-	http.Handler
-	registry  *prometheus.Registry
+// Decisions counts the entries of the decision log. It is safe for concurrent use.
+type Decisions struct {
 	decisions *prometheus.CounterVec
 	seconds   *prometheus.HistogramVec
 }
 
-// New returns metrics that also tell of the process.
-func New(version string) *Metrics {
-	m := &Metrics{
-		registry: prometheus.NewRegistry(),
+// NewDecisions returns counters that start at zero.
+func NewDecisions() *Decisions {
+	return &Decisions{
 		decisions: prometheus.NewCounterVec(prometheus.CounterOpts{
 			Name: "parley_decisions_total", Help: "Decisions, with those that a flood kept out of the log.",
 		}, []string{"event", "direction", "decision", "code"}),
@@ -33,21 +32,29 @@ func New(version string) *Metrics {
 			Buckets: prometheus.ExponentialBuckets(0.00025, 4, 10),
 		}, []string{"direction"}),
 	}
-	m.registry.MustRegister(m.decisions, m.seconds, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+}
+
+// A Gauge is a value that is read at each scrape.
+type Gauge struct {
+	Name, Help string
+	Read       func() int
+}
+
+// Handler serves the decisions, the gauges, and the usual metrics of a Go process.
+func Handler(version string, m *Decisions, gauges ...Gauge) http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(m.decisions, m.seconds, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
 		prometheus.NewGaugeFunc(prometheus.GaugeOpts{
 			Name: "parley_build_info", Help: "Always 1.", ConstLabels: prometheus.Labels{"version": version},
 		}, func() float64 { return 1 }))
-	m.Handler = promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4, DisableCompression: true})
-	return m
-}
-
-// Gauge adds a value that is read at each scrape.
-func (m *Metrics) Gauge(name, help string, read func() int) {
-	m.registry.MustRegister(prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: name, Help: help}, func() float64 { return float64(read()) }))
+	for _, g := range gauges {
+		registry.MustRegister(prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: g.Name, Help: g.Help}, func() float64 { return float64(g.Read()) }))
+	}
+	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4, DisableCompression: true})
 }
 
 // Observe counts a line of the log.
-func (m *Metrics) Observe(e *audit.Entry) {
+func (m *Decisions) Observe(e *audit.Entry) {
 	code := e.Code
 	if code != "" && !fault.Code(code).Known() {
 		code = string(fault.PeerRefused) // a peer may answer with any text

@@ -86,8 +86,8 @@ func readDocuments(documents [][]byte, at, now time.Time) (keyHistory, error) {
 	return given, nil
 }
 
-// checkKeys believes the archive over a given document, which anyone can write
-// for any identity, and which cannot show that its key was later removed.
+// checkKeys prefers the archive to a given document. Anyone can write such a document
+// for any identity, and it cannot show that its key was later removed.
 func (a *Audit) checkKeys(archived, given keyHistory) error {
 	for i, signature := range a.signatures() {
 		key, seen := archived.find(signature)
@@ -95,9 +95,10 @@ func (a *Audit) checkKeys(archived, given keyHistory) error {
 		if !seen && !isGiven {
 			continue // an aip:key identity, or an unsigned hop
 		}
-		// The archive may be out of date, though not about a removal.
+		// The archive may lack a newer key, but a removal that it has seen always counts.
 		if isGiven && key.RemovedAt.IsZero() && !key.ValidAt(a.At) {
-			if key = stated; len(archived[signature.by]) > 0 {
+			key = stated
+			if len(archived[signature.by]) > 0 {
 				a.Doubts = append(a.Doubts, fmt.Sprintf("only the given document vouches for the key of block %d; those fetched from %s do not", i, signature.by.DocumentURL()))
 			}
 		}

@@ -14,7 +14,7 @@ const referenceComponent = "x-aip-token-ref"
 // Carried is a token, or the URL of one, as a request had it. The zero value is none.
 type Carried struct {
 	Value string
-	// Component is what a signature must cover in order to cover it.
+	// Component is the name under which a signature covers the field.
 	Component string
 }
 
@@ -36,7 +36,7 @@ func FromHeader(h http.Header) (found Carried, err error) {
 		take(value, "x-aip-token")
 	}
 	for _, line := range h["Authorization"] {
-		// Beside a reference, AIP puts a word here that it never defines.
+		// Beside a reference, AIP puts a short placeholder here, which is no token.
 		if value, ok := cutScheme(line); ok && (references == nil || len(value) >= minTokenSize) {
 			take(value, "authorization")
 		}
@@ -52,7 +52,7 @@ func FromHeader(h http.Header) (found Carried, err error) {
 	return found, err
 }
 
-// minTokenSize is what a signature alone takes.
+// minTokenSize is the length of a signature in base64url. Every token is longer.
 const minTokenSize = 86
 
 func cutScheme(authorization string) (string, bool) {
@@ -69,7 +69,8 @@ func Strip(h http.Header) {
 	}
 	isAIP := func(line string) bool { _, ok := cutScheme(line); return ok }
 	if lines := h["Authorization"]; slices.ContainsFunc(lines, isAIP) {
-		if h["Authorization"] = slices.DeleteFunc(slices.Clone(lines), isAIP); len(h["Authorization"]) == 0 {
+		h["Authorization"] = slices.DeleteFunc(slices.Clone(lines), isAIP)
+		if len(h["Authorization"]) == 0 {
 			delete(h, "Authorization")
 		}
 	}

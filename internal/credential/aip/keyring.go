@@ -20,7 +20,7 @@ const (
 	keyHorizon = 90 * 24 * time.Hour
 	// backdate covers a verifier whose clock is behind.
 	backdate = 5 * time.Minute
-	// maxListed is all that a document holds.
+	// maxListed is the most keys that a document holds.
 	maxListed = 16
 )
 
@@ -77,7 +77,7 @@ func hasRotated(dir home.Dir, id *keystore.Identity) bool {
 	return len(past) > 1 && past[0].Key == id.Companion.Public()
 }
 
-// signer returns the newest key whose time has come, or else the next to come.
+// signer returns the newest key that may sign now, or else the one that may sign soonest.
 func (r *keyring) signer(now time.Time) *keys.PrivateKey {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
@@ -105,7 +105,7 @@ func (r *keyring) holding(key keys.PublicKey, now time.Time) *keys.PrivateKey {
 }
 
 // list returns the keys to publish. A retired key stays, with its dates, so
-// that the document goes on vouching for what it signed in its time.
+// that what it signed while it was valid can still be verified.
 func (r *keyring) list(now time.Time) []KeyInfo {
 	signing := r.signer(now)
 	r.mu.RLock()

@@ -9,10 +9,9 @@ import (
 
 	"github.com/parley-agents/parley/httpsig"
 	"github.com/parley-agents/parley/identity"
-	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/base/strictjson"
-	"github.com/parley-agents/parley/internal/credential/self"
+	"github.com/parley-agents/parley/internal/keystore"
 	"github.com/parley-agents/parley/internal/wire/jws"
 	"github.com/parley-agents/parley/keys"
 )
@@ -23,8 +22,8 @@ const (
 	maxProofSize = 2 << 10
 )
 
-// A proof is an AIP identity's own word that a root key calls for it. The call's
-// signature covers the proof, so each of the two keys vouches for the other.
+// A proof is the value of Parley-Identity. In it, an AIP identity states that a root key
+// makes calls on its behalf. The call's signature covers the proof, so both keys agree to that.
 type proof struct {
 	Issuer       identity.AIP `json:"iss"`
 	Confirmation struct {
@@ -35,76 +34,63 @@ type proof struct {
 	key keys.PublicKey // that signed it
 }
 
-// Credentials show that a call is by a token's holder.
-type Credentials struct {
-	// Key signs the call.
-	Key *self.RequestKey
-	// Proof is the value of Parley-Identity, if one is needed.
-	Proof string
+// CredentialsFor returns the key that must sign a call with this token, and the value of
+// Parley-Identity if one is needed. If one of our sub-agents holds or hands over
+// the token, the key is that sub-agent's.
+func (i *Issuer) CredentialsFor(ctx context.Context, text string) (_ *keystore.RequestKey, proof string, err error) {
+	if sub := i.presentingSubAgent(ctx, text); sub != nil {
+		jwt, err := i.certify(ctx, sub, sub.Public())
+		return &keystore.RequestKey{Signer: sub, JWT: jwt}, "", err
+	}
+	own := i.Keys.Load()
+	key, err := own.RequestKey(ctx)
+	if named, _ := own.AIP.Key(); err == nil && named != own.AID.Key() {
+		proof, err = i.certify(ctx, i.Identity.keyring.signer(i.Now()), own.AID.Key())
+	}
+	return key, proof, err
 }
 
-// CredentialsFor returns what a call with this token must carry: a sub-agent's
-// if one of ours holds or hands over the token, and otherwise our own.
-func (s *Service) CredentialsFor(ctx context.Context, text string) (Credentials, error) {
-	if sub := s.presentingSubAgent(ctx, text); sub != nil {
-		jwt, err := s.vouch(ctx, sub, sub.Public())
-		return Credentials{Key: &self.RequestKey{Signer: sub, JWT: jwt}}, err
-	}
-	root := s.self.Current()
-	key, err := root.RequestKey(ctx)
-	if own, _ := s.self.AIP.Key(); err != nil || own == root.AID.Key() {
-		return Credentials{Key: key}, err
-	}
-	proof, err := s.vouch(ctx, s.keyring.signer(s.self.Now()), root.AID.Key())
-	return Credentials{key, proof}, err
+// certify returns a JWT in which signer names key. For our root key that is a proof,
+// and for a sub-agent's own key it is a jkt-jwt.
+func (i *Issuer) certify(ctx context.Context, signer *keys.PrivateKey, key keys.PublicKey) (string, error) {
+	return i.certified.Of([2]keys.PublicKey{signer.Public(), key}, func(now time.Time) (jwt string, expires time.Time, err error) {
+		expires = now.Add(proofLife)
+		if !i.Keys.Load().IsOrWas(key) {
+			jwt, err = httpsig.IssueJKTJWT(signer, key, now, proofLife)
+			return jwt, expires, err
+		}
+		claims := proof{Issuer: i.Identity.id, Expires: expires.Unix()}
+		claims.Confirmation.JKT = key.Thumbprint()
+		jwt, err = jws.Sign(signer, jws.Header{Alg: "EdDSA", Typ: proofType}, claims)
+		return jwt, expires, err
+	}).Get(ctx)
 }
 
-// vouch returns signer's word for our root key, which is a proof, or a
-// sub-agent's for its own key, which is a jkt-jwt.
-func (s *Service) vouch(ctx context.Context, signer *keys.PrivateKey, key keys.PublicKey) (string, error) {
-	pair := [2]keys.PublicKey{signer.Public(), key}
-	value, ok := s.credentials.Get(pair)
-	if !ok {
-		value = cache.NewExpiring(s.self.Now, func(now time.Time) (word string, expires time.Time, err error) {
-			if expires = now.Add(proofLife); s.self.Current().IsOrWas(key) {
-				claims := proof{Issuer: s.self.AIP, Expires: expires.Unix()}
-				claims.Confirmation.JKT = key.Thumbprint()
-				word, err = jws.Sign(signer, jws.Header{Alg: "EdDSA", Typ: proofType}, claims)
-			} else {
-				word, err = httpsig.IssueJKTJWT(signer, key, now, proofLife)
-			}
-			return word, expires, err
-		})
-		s.credentials.Put(pair, value)
-	}
-	return value.Get(ctx)
-}
-
-// Prove returns the key of id under which a call signed for the root key caller
-// is one by id. header is its Parley-Identity, if the signature covers one.
-func (s *Service) Prove(ctx context.Context, id identity.AIP, caller keys.PublicKey, header string) (keys.PublicKey, error) {
+// Prove checks that a call which is signed under the root key caller is a call by id.
+// It returns the key of id that says so. header is Parley-Identity, if the signature covers it.
+func (v *Verifier) Prove(ctx context.Context, id identity.AIP, caller keys.PublicKey, header string) (keys.PublicKey, error) {
 	if header == "" {
-		err := s.SpeaksFor(ctx, caller, id)
+		err := v.CheckKey(ctx, caller, id)
 		if err != nil && !errors.Is(err, fault.AIPIdentityUnresolvable) {
 			err = fault.AIPSignatureInvalid.Errorf("the token is for %s, and the call is signed by %s", id, caller.Thumbprint())
 		}
 		return caller, err
 	}
-	p, ok := s.proofs.Get(header)
+	p, ok := v.proofs.Get(header)
 	if !ok {
 		var err error
-		if p, err = s.readProof(ctx, id, header); err != nil {
+		if p, err = v.readProof(ctx, id, header); err != nil {
 			return keys.PublicKey{}, err
 		}
-		s.proofs.Put(strings.Clone(header), p)
+		v.proofs.Put(strings.Clone(header), p)
 	}
-	if p.Issuer != id || p.Confirmation.JKT != caller.Thumbprint() || s.self.Now().Unix() >= p.Expires {
+	if p.Issuer != id || p.Confirmation.JKT != caller.Thumbprint() || v.own.now().Unix() >= p.Expires {
 		return keys.PublicKey{}, fault.AIPSignatureInvalid.Errorf("the token is for %s, and Parley-Identity is expired or another's", id)
 	}
-	return p.key, s.SpeaksFor(ctx, p.key, id)
+	return p.key, v.CheckKey(ctx, p.key, id)
 }
 
-func (s *Service) readProof(ctx context.Context, id identity.AIP, header string) (*proof, error) {
+func (v *Verifier) readProof(ctx context.Context, id identity.AIP, header string) (*proof, error) {
 	var p proof
 	token, err := jws.Parse(header)
 	if err != nil || len(header) > maxProofSize || token.Header.Typ != proofType || strictjson.Unmarshal(token.Claims, &p) != nil {
@@ -114,7 +100,7 @@ func (s *Service) readProof(ctx context.Context, id identity.AIP, header string)
 		return nil, fault.AIPSignatureInvalid.Errorf("the token is for %s, and the call is by %s", id, p.Issuer)
 	}
 	for retry := true; ; retry = false {
-		candidates, err := s.candidates(ctx, id)
+		candidates, err := v.candidates(ctx, id)
 		if err != nil {
 			return nil, err
 		}
@@ -122,7 +108,7 @@ func (s *Service) readProof(ctx context.Context, id identity.AIP, header string)
 			p.key = candidates[i]
 			return &p, nil
 		}
-		if !retry || !s.refresh(ctx, id) {
+		if !retry || !v.refresh(ctx, id) {
 			return nil, fault.AIPSignatureInvalid.Errorf("the caller claims to be %s, without that identity's signature", id)
 		}
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/credential/attestation"
 	"github.com/parley-agents/parley/internal/net/fetch"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/keys"
@@ -72,13 +73,13 @@ type Resolver struct {
 	now            func() time.Time
 	peers, unknown *cache.Cache[cache.Digest, *Key]
 	sets           *keySets
-	verdicts       verdicts
+	certificates   *attestation.Verifier
 }
 
 // NewResolver returns a resolver that fetches through network.
-func NewResolver(network fetch.Network, now func() time.Time) *Resolver {
+func NewResolver(network fetch.Network, certificates *attestation.Verifier, now func() time.Time) *Resolver {
 	return &Resolver{
-		now: now, sets: newKeySets(network, now),
+		now: now, certificates: certificates, sets: newKeySets(network, now),
 		peers: cache.New[cache.Digest, *Key](peerTokens), unknown: cache.New[cache.Digest, *Key](unknownTokens),
 	}
 }

@@ -55,7 +55,7 @@ func TestATokenIsVerifiedOnceAndTimedAlways(t *testing.T) {
 		httpsig.SchemeJWT: tokenFor(key, key.Public()), httpsig.SchemeJKTJWT: must(httpsig.IssueJKTJWT(key, key.Public(), time.Now(), time.Minute)),
 	} {
 		now := time.Now()
-		r, q := NewResolver(nowhere, func() time.Time { return now }), queryFor(scheme, jwt)
+		r, q := NewResolver(nowhere, nil, func() time.Time { return now }), queryFor(scheme, jwt)
 		assert.Same(t, must(r.Resolve(t.Context(), q)), must(r.Resolve(t.Context(), q)))
 
 		other := map[string]string{httpsig.SchemeJWT: httpsig.SchemeJKTJWT, httpsig.SchemeJKTJWT: httpsig.SchemeJWT}[scheme]
@@ -71,7 +71,7 @@ func TestATokenIsVerifiedOnceAndTimedAlways(t *testing.T) {
 }
 
 func TestAnUnknownIssuersTokenForAPeersKeyStaysOutOfThePeersCache(t *testing.T) {
-	r, public := NewResolver(nowhere, time.Now), must(keys.Generate(keys.Ed25519)).Public()
+	r, public := NewResolver(nowhere, nil, time.Now), must(keys.Generate(keys.Ed25519)).Public()
 	for issuer, amongPeers := range map[string]bool{"": true, site: false} {
 		q, key := queryFor(httpsig.SchemeJWT, "by "+issuer, config.Peer{Name: "p", JKT: public.Thumbprint()}), newKey(httpsig.SchemeJWT, public, public)
 		key.Issuer = issuer
@@ -141,7 +141,7 @@ func FuzzAgentToken(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if signer, err := NewResolver(nowhere, time.Now).Resolve(t.Context(), queryFor(httpsig.SchemeJWT, jwt)); err == nil {
+		if signer, err := NewResolver(nowhere, nil, time.Now).Resolve(t.Context(), queryFor(httpsig.SchemeJWT, jwt)); err == nil {
 			require.Equal(t, key.Public(), signer.Identity)
 			require.Empty(t, signer.Issuer+signer.Subject)
 		} else {

@@ -8,22 +8,15 @@ import (
 	"encoding/pem"
 	"errors"
 	"slices"
-	"sync"
-	"time"
 
 	"github.com/parley-agents/parley/httpsig"
-	"github.com/parley-agents/parley/internal/base/cache"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/wire/attest"
 	"github.com/parley-agents/parley/keys"
 )
 
-const (
-	maxChainSize = 32 << 10
-	// maxVerdictWait bounds how long a call waits for a CA's revocation data.
-	maxVerdictWait = 8 * time.Second
-)
+const maxChainSize = 32 << 10
 
 // certified finds the key of an x509 signature.
 func (r *Resolver) certified(ctx context.Context, q Query) (*Key, error) {
@@ -40,7 +33,7 @@ func (r *Resolver) certified(ctx context.Context, q Query) (*Key, error) {
 	} else if !found {
 		return nil, fault.UnknownKey.Errorf("x5t is not the hash of the first certificate at %s", q.Member.URL)
 	}
-	verdict, err := r.verdictOn(q.Trust.Config, d).Get(ctx)
+	verdict, err := r.certificates.Chain(ctx, d.chain)
 	if err != nil {
 		return nil, fault.InvalidKey.Errorf("the certificate was not judged: %w", err)
 	} else if verdict.Outcome != attest.Verified {
@@ -87,38 +80,4 @@ func parseChain(data []byte) (chain []*x509.Certificate, _ error) {
 		return nil, errors.New("it holds no certificate in PEM form")
 	}
 	return chain, nil
-}
-
-// verdicts are kept by the fetched document and not by the leaf, which anyone
-// could serve with a broken chain.
-type verdicts struct {
-	mu       sync.Mutex
-	config   *config.Config
-	verifier *attest.Verifier
-	values   *cache.Cache[*document, *cache.Expiring[attest.Result]]
-}
-
-// verdictOn forgets every verdict when the settings that they rest on change.
-func (r *Resolver) verdictOn(cfg *config.Config, d *document) *cache.Expiring[attest.Result] {
-	v := &r.verdicts
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if v.config != cfg && (v.config == nil || !cfg.AttestsLike(v.config)) {
-		v.values = cache.New[*document, *cache.Expiring[attest.Result]](maxSets)
-		v.verifier = attest.NewVerifier(cfg.Attestation.Policy(), r.now, func(url string, ocspRequest []byte) ([]byte, error) {
-			return r.sets.network.Revocation(context.Background(), cfg.FetchPolicy(), url, ocspRequest)
-		})
-	}
-	v.config = cfg
-	value, ok := v.values.Get(d)
-	if verifier := v.verifier; !ok {
-		value = cache.NewExpiring(r.now, func(time.Time) (attest.Result, time.Time, error) {
-			ctx, cancel := context.WithTimeout(context.Background(), maxVerdictWait)
-			defer cancel()
-			result := verifier.VerifySigner(ctx, d.chain)
-			return result, result.Until, nil
-		})
-		v.values.Put(d, value)
-	}
-	return value
 }

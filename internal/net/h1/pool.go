@@ -54,7 +54,7 @@ func (p *Pool) RoundTrip(req *http.Request) (*http.Response, error) {
 	var lost error // of an attempt that may have been delivered
 	if c := p.take(); c != nil {
 		resp, err := c.exchange(req)
-		if err == nil || c.answered || ctx.Err() != nil || !p.opts.Repeat || !proxy.Repeatable(req) {
+		if err == nil || c.answered || ctx.Err() != nil || !p.opts.Repeat || !proxy.Repeatable(req.Method) {
 			return resp, err
 		}
 		lost = err

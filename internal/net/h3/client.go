@@ -110,7 +110,7 @@ func (c *Client) RoundTrip(req *http.Request) (*http.Response, error) {
 // watch cancels a repeatable request if its connection goes silent, so that it can be sent over another path.
 // Any other request can only wait.
 func watch(ctx context.Context, conn *conn, req *http.Request, giveUp context.CancelCauseFunc) (answered func()) {
-	if !proxy.Repeatable(req) {
+	if !proxy.Repeatable(req.Method) {
 		return func() {}
 	}
 	var done atomic.Bool

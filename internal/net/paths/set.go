@@ -128,7 +128,7 @@ func (s *Set) RoundTrip(ctx context.Context, build func(origin.Origin) (*http.Re
 		if Unsent(err) {
 			continue
 		}
-		if lost != nil || !proxy.Repeatable(req) {
+		if lost != nil || !proxy.Repeatable(req.Method) {
 			break
 		}
 		lost = err

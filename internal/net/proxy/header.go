@@ -25,9 +25,7 @@ func Target(r *http.Request) string {
 }
 
 // Repeatable reports whether a request that may have been delivered can be sent again.
-func Repeatable(req *http.Request) bool {
-	return req.Method == http.MethodGet || req.Method == http.MethodHead
-}
+func Repeatable(method string) bool { return method == http.MethodGet || method == http.MethodHead }
 
 // RequestHeader returns the fields of a request that may go to the next hop,
 // less those that drop matches. Add identity afterwards: a sender can have any

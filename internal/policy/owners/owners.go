@@ -1,5 +1,7 @@
 // Package owners ties an id that the agent handed out, such as that of an A2A
 // task or an MCP session, to the caller that it was handed to.
+//
+// Start with [Table.Claim] and [Table.Find].
 package owners
 
 import (
@@ -65,21 +67,22 @@ type reservation struct {
 }
 
 // Open reads the table.
-func Open(db *store.DB, now func() time.Time) (*Table, error) {
-	rows, err := store.OpenTable[record](db, "owners")
-	if err != nil {
+func Open(db *store.DB, now func() time.Time) (t *Table, err error) {
+	t = &Table{shared: db.Shared(), now: now, maxPool: maxPool, reserved: map[string]*reservation{}}
+	if t.rows, err = store.OpenTable(db, "owners", t.adopt); err != nil {
 		return nil, err
 	}
-	t := &Table{rows: rows, shared: db.Shared(), now: now, maxPool: maxPool, reserved: map[string]*reservation{}}
 	t.count()
-	rows.OnChange(func(records []record) {
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		for _, r := range records {
-			t.counts[r.Pool]++ // This also counts a renewal, which the next call of count corrects.
-		}
-	})
 	return t, nil
+}
+
+// adopt counts other replicas' records. It also counts a renewal, which the next call of count corrects.
+func (t *Table) adopt(records []record) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, r := range records {
+		t.counts[r.Pool]++
+	}
 }
 
 func (t *Table) count() {

@@ -21,7 +21,7 @@ var alice, bob = policy.Owner{ID: "alice", Pool: "alice"}, policy.Owner{ID: "bob
 func newTable(t *testing.T) (*Table, *time.Time) {
 	now := time.Unix(1_800_000_000, 0)
 	clock := func() time.Time { return now }
-	db, err := store.Open(filepath.Join(t.TempDir(), "state.db"), clock)
+	db, err := store.Open(filepath.Join(t.TempDir(), "state.db"), clock, nil)
 	require.NoError(t, err)
 	t.Cleanup(func() { db.Close() })
 	table, err := Open(db, clock)
@@ -98,10 +98,9 @@ func (unreachable) Changes(store.Position) (store.Changes, error) {
 }
 
 func TestAnOutageDoesNotPassForAnUnknownID(t *testing.T) {
-	db, err := store.Open(filepath.Join(t.TempDir(), "state.db"), time.Now)
+	db, err := store.Open(filepath.Join(t.TempDir(), "state.db"), time.Now, unreachable{})
 	require.NoError(t, err)
 	defer db.Close()
-	db.Share(unreachable{}, nil)
 	table, err := Open(db, time.Now)
 	require.NoError(t, err)
 	_, err = table.Owns(alice, policy.Session, "begun on another replica")

@@ -1,15 +1,18 @@
 // Package audit is the decision log: one line of JSON for each call and each
 // handshake, in a file that rotates within a size limit. The lines are chained
 // by their hashes and the last is signed, so [Verify] finds an edit or a gap.
+//
+// Start with [Log.Record].
 package audit
 
 import (
+	"context"
 	"time"
 )
 
 const (
 	version = 1
-	// maxText bounds each value that a stranger can choose.
+	// maxText bounds each value that an unauthenticated caller can choose.
 	maxText = 512
 )
 
@@ -59,8 +62,8 @@ type Entry struct {
 	// DurationMS follows from Began, for a call.
 	DurationMS float64   `json:"duration_ms,omitzero"`
 	Began      time.Time `json:"-"`
-	// Stranger marks a caller that is not trusted and has not reached the agent. Its
-	// refusals are rationed, and so is an Inquiry, which asks only about itself.
+	// Stranger marks a caller that is not trusted and has not reached the agent. Its refusals
+	// are logged at a limited rate. So is an Inquiry, in which a caller asks only about itself.
 	Stranger, Inquiry bool `json:"-"`
 	*Attribution
 
@@ -79,4 +82,11 @@ func clip(s string) string {
 		return s[:maxText] + "..."
 	}
 	return s
+}
+
+// A Recorder takes entries. [Log] is one.
+type Recorder interface {
+	Record(Entry, error)
+	RecordAttribution(Entry, *Attribution)
+	RecordEnd(context.Context, Entry)
 }

@@ -24,7 +24,7 @@ var key, _ = keys.FromSeed(keys.Ed25519, make([]byte, 32))
 
 func open(t *testing.T, file string) *audit.Log {
 	t.Helper()
-	l, err := audit.Open(file, 1<<20, key, time.Now)
+	l, err := audit.Open(file, 1<<20, key, time.Now, func(*audit.Entry) {})
 	require.NoError(t, err)
 	t.Cleanup(func() { l.Close() })
 	return l
@@ -77,7 +77,7 @@ func TestAStrangersTextStaysOneShortLine(t *testing.T) {
 
 func TestFollowAcrossARotation(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "log")
-	l, err := audit.Open(file, 500, key, time.Now)
+	l, err := audit.Open(file, 500, key, time.Now, func(*audit.Entry) {})
 	require.NoError(t, err)
 	defer l.Close()
 	l.Record(audit.Entry{Path: "/1"}, nil)

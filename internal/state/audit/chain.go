@@ -32,9 +32,9 @@ func hashOf(line []byte) string {
 	return b64.Encode(sum[:])
 }
 
-// appendLink closes an entry's JSON as the line that has seq and follows prev.
+// appendLink adds the members seq and prev to an entry's JSON object, and ends the line.
 func appendLink(entry []byte, seq uint64, prev string) []byte {
-	line := strconv.AppendUint(append(entry, `,"seq":`...), seq, 10)
+	line := strconv.AppendUint(append(entry[:len(entry)-1], `,"seq":`...), seq, 10)
 	return append(append(append(line, `,"prev":"`...), prev...), "\"}\n"...)
 }
 

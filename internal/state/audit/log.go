@@ -8,6 +8,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/keys"
 )
@@ -15,14 +18,12 @@ import (
 // A Log is two files, the one being written and the one before it, and a
 // checkpoint. It is safe for concurrent use.
 type Log struct {
-	// Observe, if it is set before the first entry, sees each.
-	Observe func(*Entry)
-
+	observe func(*Entry)
 	path    string
 	maxFile int64
 	signer  keys.Signer
 	now     func() time.Time
-	ration  ration
+	quota   quota
 
 	// signing orders the checkpoints, and is taken before mu.
 	signing sync.Mutex
@@ -31,7 +32,6 @@ type Log struct {
 	mu   sync.Mutex
 	file *os.File
 	size int64
-	line []byte // room for the next
 	// last is the line that was written last, and seq the number that was given
 	// last: an entry that could not be written leaves a gap.
 	last      link
@@ -41,9 +41,10 @@ type Log struct {
 	failure   error // of the last write
 }
 
-// Open appends to the log at path, which takes up to limit bytes in all.
-func Open(path string, limit int64, signer keys.Signer, now func() time.Time) (*Log, error) {
-	l := &Log{path: path, maxFile: limit / 2, signer: signer, now: now, ration: ration{size: float64(limit / rationParts)}}
+// Open appends to the log at path, which takes up to limit bytes in all. observe
+// sees every entry, including those that the rate limit keeps out of the file.
+func Open(path string, limit int64, signer keys.Signer, now func() time.Time, observe func(*Entry)) (*Log, error) {
+	l := &Log{observe: observe, path: path, maxFile: limit / 2, signer: signer, now: now, quota: quota{size: float64(limit / quotaParts)}}
 	if err := l.resume(); errors.Is(err, fault.StateTooNew) {
 		return nil, err
 	} else if err != nil {
@@ -52,8 +53,8 @@ func Open(path string, limit int64, signer keys.Signer, now func() time.Time) (*
 	return l, nil
 }
 
-// resume goes on from the checkpoint, through the lines that follow from it. So
-// what was changed while no daemon ran is never signed.
+// resume continues the chain from the checkpoint, through the lines that link to it.
+// A line that was changed while no daemon ran does not link, so it is never signed.
 func (l *Log) resume() error {
 	c, errSigned := readCheckpoint(l.path, l.signer.Public())
 	lost := errors.Is(errSigned, errCheckpoint)
@@ -63,7 +64,8 @@ func (l *Log) resume() error {
 	l.last = c.link
 	follow := func(line []byte) error {
 		if seq, prev, ok := readLink(line); ok {
-			if l.fileFirst = cmp.Or(l.fileFirst, seq); seq > l.last.Seq && (prev == l.last.Hash || lost) {
+			l.fileFirst = cmp.Or(l.fileFirst, seq)
+			if seq > l.last.Seq && (prev == l.last.Hash || lost) {
 				l.last = link{seq, hashOf(line)}
 			}
 		}
@@ -73,7 +75,8 @@ func (l *Log) resume() error {
 	if l.size, err = eachLine(l.path, follow); err != nil {
 		return err
 	}
-	if l.seq, l.signed = l.last.Seq, c; lost {
+	l.seq, l.signed = l.last.Seq, c
+	if lost {
 		l.signed = checkpoint{link: l.last, First: cmp.Or(l.fileFirst, 1), Unsigned: l.last.Seq}
 		err = l.signed.write(l.path, l.signer, l.now())
 	}
@@ -110,19 +113,21 @@ func (l *Log) Record(e Entry, err error) {
 		refusal := fault.From(err)
 		e.Decision, e.Code, e.Reason = "refuse", string(refusal.Code), refusal.Reason()
 	}
-	if e.clip(); !e.Began.IsZero() {
+	e.clip()
+	if !e.Began.IsZero() {
 		e.DurationMS = float64(time.Since(e.Began).Microseconds()) / 1000
 	}
-	if l.Observe != nil {
-		l.Observe(&e)
-	}
-	if !l.ration.admits(&e) {
+	l.observe(&e)
+	entry, err := json.Marshal(&e, jsontext.AllowInvalidUTF8(true)) // invalid bytes are replaced
+	if !l.quota.admits(&e, len(entry)) {
 		return
 	}
 	l.mu.Lock()
 	l.seq++
-	l.line = appendLink(e.appendJSON(l.line[:0]), l.seq, l.last.Hash)
-	l.failure = l.write(l.line)
+	if err == nil {
+		err = l.write(appendLink(entry, l.seq, l.last.Hash))
+	}
+	l.failure = err
 	full := l.size >= l.maxFile
 	l.mu.Unlock()
 	if full {
@@ -209,9 +214,6 @@ func (l *Log) Checkpoint() error {
 	}
 	return nil
 }
-
-// Path returns the file's path.
-func (l *Log) Path() string { return l.path }
 
 // Close signs the log and closes it.
 func (l *Log) Close() error {

@@ -16,7 +16,7 @@ func TestALogThatWasEmptiedToMakeRoomGoesOnCleanly(t *testing.T) {
 	key, err := keys.Generate(keys.Ed25519)
 	require.NoError(t, err)
 	for _, makeRoom := range []func(string) error{os.Remove, func(path string) error { return os.Truncate(path, 0) }} {
-		l, err := Open(filepath.Join(t.TempDir(), "log"), 1<<20, key, time.Now)
+		l, err := Open(filepath.Join(t.TempDir(), "log"), 1<<20, key, time.Now, func(*Entry) {})
 		require.NoError(t, err)
 		l.Record(Entry{Peer: "before"}, nil)
 		l.file.Close() // so that a write fails

@@ -27,7 +27,7 @@ func record(l *audit.Log, n int) {
 // rotatedLog is closed, has dropped its oldest lines, and has some in each file.
 func rotatedLog(t testing.TB) string {
 	file := filepath.Join(t.TempDir(), "log")
-	l, err := audit.Open(file, 4<<10, key, time.Now)
+	l, err := audit.Open(file, 4<<10, key, time.Now, func(*audit.Entry) {})
 	require.NoError(t, err)
 	record(l, 36)
 	require.NoError(t, l.Close())
@@ -107,7 +107,7 @@ func TestAnyChangedByteIsFound(t *testing.T) {
 
 func TestACrashLeavesNoFalseAlarm(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "log")
-	crashed, err := audit.Open(file, 1<<20, key, time.Now)
+	crashed, err := audit.Open(file, 1<<20, key, time.Now, func(*audit.Entry) {})
 	require.NoError(t, err)
 	record(crashed, 3)
 	require.NoError(t, crashed.Checkpoint())

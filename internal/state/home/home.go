@@ -1,4 +1,5 @@
-// Package home is the directory that holds one agent's key and state.
+// Package home is the directory that holds one agent's key and state. It knows where
+// each file is, and other packages read and write them. Start with [Find].
 package home
 
 import (

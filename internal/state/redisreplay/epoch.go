@@ -41,18 +41,14 @@ type history struct {
 // the server accepted nothing before.
 type loss struct{ epoch, trusted, strangers int64 }
 
-func openHistory(db *store.DB, server string) (*history, error) {
-	uses, err := store.OpenTable[epochUse](db, "redis_epochs")
-	if err != nil {
-		return nil, err
-	}
-	h := &history{server: server, uses: uses}
-	uses.OnChange(func([]epochUse) {
+func openHistory(db *store.DB, server string) (h *history, err error) {
+	h = &history{server: server}
+	h.uses, err = store.OpenTable(db, "redis_epochs", func([]epochUse) {
 		h.mu.Lock()
 		defer h.mu.Unlock()
 		h.loss = loss{}
 	})
-	return h, nil
+	return h, err
 }
 
 // admit refuses an entry if an earlier claim of it could have left no trace.

@@ -67,11 +67,10 @@ type follower struct {
 func follow(t *testing.T, server *redis.Server, secret string, clock time.Duration) follower {
 	f := follower{rows: NewRows(connect(t, server.Address, secret), func(int) {})}
 	var err error
-	f.db, err = store.Open(filepath.Join(t.TempDir(), "state.db"), func() time.Time { return time.Now().Add(clock) })
+	f.db, err = store.Open(filepath.Join(t.TempDir(), "state.db"), func() time.Time { return time.Now().Add(clock) }, f.rows)
 	require.NoError(t, err)
 	t.Cleanup(func() { f.db.Close() })
-	f.db.Share(f.rows, func(bool) error { return nil })
-	f.Table, err = store.OpenTable[note](f.db, "notes")
+	f.Table, err = store.OpenTable[note](f.db, "notes", nil)
 	require.NoError(t, err)
 	require.NoError(t, f.db.Sync())
 	return f

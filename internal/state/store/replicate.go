@@ -15,15 +15,24 @@ import (
 // maxSwaps bounds the attempts at a row that other replicas keep changing.
 const maxSwaps = 8
 
-// versionsName is that of the bucket beside a shared table's own.
-func (t *Table[R]) versionsName() []byte { return slices.Concat(t.name, []byte(" versions")) }
+// A sharedTable is the part of a Table that exchanges its records with other
+// replicas. The Table's locks guard its fields.
+type sharedTable[R Record] struct {
+	*Table[R]
+	onChange    func([]R)
+	versions    map[string]int64
+	unannounced []R
+}
 
-func (t *Table[R]) loadVersions(tx *bolt.Tx) error {
+// versionsName returns the name of the bucket that holds the versions of a table's rows.
+func versionsName(table []byte) []byte { return slices.Concat(table, []byte(" versions")) }
+
+func (t *sharedTable[R]) loadVersions(tx *bolt.Tx) error {
 	t.versions = make(map[string]int64, len(t.rows))
 	for key := range t.rows {
 		t.versions[key] = 1 // if it was written before there were replicas
 	}
-	bucket := tx.Bucket(t.versionsName())
+	bucket := tx.Bucket(versionsName(t.name))
 	if bucket == nil {
 		return nil
 	}
@@ -39,48 +48,8 @@ func (t *Table[R]) loadVersions(tx *bolt.Tx) error {
 	})
 }
 
-// OnChange has [DB.Sync] report the records that other replicas wrote. Call it before the first.
-func (t *Table[R]) OnChange(f func([]R)) { t.onChange = f }
-
-// Find is Get for a record that another replica may have written a moment ago.
-// On a miss it is a [DB.Sync].
-func (t *Table[R]) Find(key string) (row R, ok bool, err error) {
-	if row, ok = t.Get(key); ok || t.shared == nil {
-		return row, ok, nil
-	}
-	err = t.db.Sync()
-	row, ok = t.Get(key)
-	return row, ok, err
-}
-
-// Update stores row if replaces says so of the record that has its key, which no
-// writer changes in between, here or on another replica. It reports whether it did.
-func (t *Table[R]) Update(row R, replaces func(old R, found bool) bool) (bool, error) {
-	wanted := func(R) bool { return replaces(t.Get(row.Key())) }
-	if t.shared != nil {
-		return t.swap([]R{row}, wanted)
-	}
-	t.writing.Lock()
-	defer t.writing.Unlock()
-	if !wanted(row) {
-		return false, nil
-	}
-	err := t.put([]R{row})
-	return err == nil, err
-}
-
-// PutIf is Update for many records of a shared table, a batch at a time.
-func (t *Table[R]) PutIf(records []R, wanted func(R) bool) error {
-	for batch := range slices.Chunk(records, batchSize) {
-		if _, err := t.swap(batch, wanted); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
 // swap writes to the Remote first, so that no replica acts on a record that the others cannot find.
-func (t *Table[R]) swap(records []R, wanted func(R) bool) (bool, error) {
+func (t *sharedTable[R]) swap(records []R, wanted func(R) bool) (bool, error) {
 	for range maxSwaps {
 		// The versions come first, so that a change after wanted has looked fails the swap.
 		all, err := t.asRows(records)
@@ -98,12 +67,12 @@ func (t *Table[R]) swap(records []R, wanted func(R) bool) (bool, error) {
 			// The time orders two writes of which an emptied Remote saw only one.
 			known[i], rows[i].Version = rows[i].Version, max(rows[i].Version+1, t.db.now().UnixMicro())
 		}
-		if swapped, err := t.shared.remote.Swap(rows, known); err != nil {
+		if swapped, err := t.db.shared.remote.Swap(rows, known); err != nil {
 			return false, err
 		} else if swapped {
 			return true, t.merge(rows, false)
 		}
-		if err := t.shared.pull(); err != nil {
+		if err := t.db.shared.pull(); err != nil {
 			return false, err
 		}
 	}
@@ -111,7 +80,7 @@ func (t *Table[R]) swap(records []R, wanted func(R) bool) (bool, error) {
 }
 
 // asRows gives each record the version that its key has now.
-func (t *Table[R]) asRows(records []R) ([]Row, error) {
+func (t *sharedTable[R]) asRows(records []R) ([]Row, error) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	rows := make([]Row, len(records))
@@ -125,14 +94,14 @@ func (t *Table[R]) asRows(records []R) ([]Row, error) {
 	return rows, nil
 }
 
-func (t *Table[R]) export(has func(key string, version int64) bool) ([]Row, error) {
+func (t *sharedTable[R]) export(has func(key string, version int64) bool) ([]Row, error) {
 	t.writing.Lock() // or an old record could go out under its successor's version
 	defer t.writing.Unlock()
 	return t.asRows(slices.DeleteFunc(t.All(), func(r R) bool { return has(r.Key(), t.versions[r.Key()]) }))
 }
 
 // merge keeps the rows that are later than ours.
-func (t *Table[R]) merge(rows []Row, foreign bool) error {
+func (t *sharedTable[R]) merge(rows []Row, foreign bool) error {
 	if len(rows) == 0 {
 		return nil
 	}
@@ -151,12 +120,12 @@ func (t *Table[R]) merge(rows []Row, foreign bool) error {
 		records, versions[row.Key] = append(records, r), row.Version
 	}
 	return t.write(records, func(bucket *bolt.Bucket, r R) error {
-		beside, err := bucket.Tx().CreateBucketIfNotExists(t.versionsName())
+		beside, err := bucket.Tx().CreateBucketIfNotExists(versionsName(t.name))
 		if err != nil {
 			return err
 		}
 		data := binary.AppendVarint(nil, versions[r.Key()])
-		if err := beside.Put([]byte(r.Key()), append(checksum(t.versionsName(), data), data...)); err != nil {
+		if err := beside.Put([]byte(r.Key()), append(checksum(versionsName(t.name), data), data...)); err != nil {
 			return err
 		}
 		return t.putRow(bucket, r)
@@ -168,7 +137,7 @@ func (t *Table[R]) merge(rows []Row, foreign bool) error {
 	})
 }
 
-func (t *Table[R]) announce() bool {
+func (t *sharedTable[R]) announce() bool {
 	t.mu.Lock()
 	records := t.unannounced
 	t.unannounced = nil
@@ -180,11 +149,11 @@ func (t *Table[R]) announce() bool {
 }
 
 // drop has the Remote forget records. The other replicas forget theirs by the same rule that we do.
-func (t *Table[R]) drop(records []R) error {
+func (t *sharedTable[R]) drop(records []R) error {
 	for batch := range slices.Chunk(records, batchSize) {
 		rows, err := t.asRows(batch)
 		if err == nil {
-			err = t.shared.remote.Drop(rows)
+			err = t.db.shared.remote.Drop(rows)
 		}
 		if err != nil {
 			return err

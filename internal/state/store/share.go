@@ -5,22 +5,13 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
-
-	"github.com/parley-agents/parley/internal/base/fault"
 )
 
-const (
-	// maxAge is that of the view on which a new call may be decided.
-	maxAge = time.Second
-	// maxOpenAge lets what is under way sit out a hiccup.
-	maxOpenAge = 3 * time.Second
-	// batchSize bounds the rows that are offered or dropped at once.
-	batchSize = 256
-)
+// batchSize is the most rows that are offered or dropped at once.
+const batchSize = 256
 
-// A Row is a record as replicas exchange it. Of two with one key, that with the
-// greater Version stands, in whichever order they arrive.
+// A Row is a record as replicas exchange it. If two rows have the same key, the one
+// with the greater Version wins, in whichever order they arrive.
 type Row struct {
 	Table, Key string
 	Version    int64
@@ -34,7 +25,7 @@ type Position struct{ Epoch, Serial int64 }
 type Changes struct {
 	Rows []Row
 	Next Position
-	// Anew says that the Position meant nothing there, so Rows are the first of all.
+	// Anew says that the Remote did not know the Position, so Rows start from the beginning.
 	Anew bool
 	More bool
 }
@@ -42,14 +33,14 @@ type Changes struct {
 // A Remote holds the latest of each row for all replicas. It may lose them.
 type Remote interface {
 	Changes(after Position) (Changes, error)
-	// Swap stores all rows, or none if it has a version of one beyond the known one.
+	// Swap stores all rows, or none if it has a later version of any than the known one.
 	Swap(rows []Row, known []int64) (swapped bool, err error)
 	// Offer stores each row that is later than what it has, and Drop deletes each that is not older.
 	Offer([]Row) error
 	Drop([]Row) error
 }
 
-// follower is a shared Table of any type.
+// A follower is a shared table, whatever the type of its records.
 type follower interface {
 	merge(rows []Row, foreign bool) error
 	export(has func(key string, version int64) bool) ([]Row, error)
@@ -58,10 +49,9 @@ type follower interface {
 
 type sharing struct {
 	remote Remote
-	settle func(changed bool) error
 	tables map[string]follower
 
-	// pulling is taken by writers, who hold their owners' locks, so nothing is announced under it.
+	// Writers take pulling while they hold their own locks, so no change is announced under it.
 	pulling  sync.Mutex
 	position Position
 	// found has what the Remote was seen to hold, while it may lack rows of ours.
@@ -70,13 +60,7 @@ type sharing struct {
 	syncing sync.Mutex
 	begun   atomic.Int64 // counts the syncs
 	lastErr error
-	asOf    atomic.Int64 // when the last sync that succeeded began, in Unix nanoseconds
-}
-
-// Share makes the tables write through to remote. Call it before any is opened,
-// and [DB.Sync] after all are. A sync ends with settle, and fails if that does.
-func (db *DB) Share(remote Remote, settle func(changed bool) error) {
-	db.shared = &sharing{remote: remote, settle: settle, tables: map[string]follower{}}
+	changes atomic.Uint64
 }
 
 // Shared reports whether there are replicas.
@@ -84,7 +68,7 @@ func (db *DB) Shared() bool { return db.shared != nil }
 
 // Sync takes in all that any replica had written when it was called. Callers
 // that wait together share one round trip. It runs the functions given to
-// [Table.OnChange], so the caller must hold no lock that they take.
+// [OpenTable], so the caller must hold no lock that they take.
 func (db *DB) Sync() error {
 	s := db.shared
 	if s == nil {
@@ -101,41 +85,20 @@ func (db *DB) Sync() error {
 }
 
 func (s *sharing) sync() error {
-	began := time.Now()
 	if err := s.pull(); err != nil {
 		return err
 	}
-	changed := false
 	for _, t := range s.tables {
-		changed = t.announce() || changed
-	}
-	if err := s.settle(changed); err != nil {
-		return err
-	}
-	s.asOf.Store(began.UnixNano())
-	return nil
-}
-
-// olderThan goes by the wall clock, which counts time spent asleep.
-func (s *sharing) olderThan(age time.Duration) bool {
-	return s != nil && time.Duration(time.Now().UnixNano()-s.asOf.Load()).Abs() > age
-}
-
-// Fresh is [DB.Sync], unless one succeeded within a second.
-func (db *DB) Fresh() error {
-	if db.shared.olderThan(maxAge) {
-		return db.Sync()
+		if t.announce() {
+			s.changes.Add(1)
+		}
 	}
 	return nil
 }
 
-// Stale fails if the other replicas have not been heard for some seconds. It never waits.
-func (db *DB) Stale() error {
-	if db.shared.olderThan(maxOpenAge) {
-		return fault.StoreUnavailable.Errorf("what other replicas revoked has been unknown for over %s", maxOpenAge)
-	}
-	return nil
-}
+// Changes returns a number that grows whenever a sync brings other replicas' records.
+// It is for a DB that is shared.
+func (db *DB) Changes() uint64 { return db.shared.changes.Load() }
 
 func (s *sharing) pull() error {
 	s.pulling.Lock()

@@ -1,8 +1,10 @@
-// Package store keeps records that must outlast a crash, until they expire.
+// Package store keeps records that must survive a crash, until they expire.
 //
-// A write is on disk before it returns. Reads come from memory, so that a call
-// never waits for the disk. With replicas, a write goes to a [Remote] first, and
-// each file is a whole copy from which that is refilled.
+// A write is on disk before it returns. Reads come from memory, so a call never
+// waits for the disk. With replicas, a write goes to the [Remote] first. Each
+// replica's file holds a full copy, from which an emptied Remote is refilled.
+//
+// Start with [Open] and [OpenTable].
 package store
 
 import (
@@ -31,11 +33,12 @@ type DB struct {
 	bolt *bolt.DB
 	now  func() time.Time
 
-	shared *sharing // or nil
+	shared *sharing // nil without replicas
 }
 
-// Open opens the file at path, which it creates if it is missing.
-func Open(path string, now func() time.Time) (*DB, error) {
+// Open opens the file at path, and creates it if it is missing. If remote is not nil,
+// the tables write through to it. Then open them all before the first [DB.Sync].
+func Open(path string, now func() time.Time, remote Remote) (*DB, error) {
 	info, err := os.Stat(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		if err := create(path); err != nil {
@@ -46,6 +49,9 @@ func Open(path string, now func() time.Time) (*DB, error) {
 		return nil, fault.StateDamaged.Errorf("%s is empty", path)
 	}
 	db := &DB{path: path, now: now}
+	if remote != nil {
+		db.shared = &sharing{remote: remote, tables: map[string]follower{}}
+	}
 	found := 0
 	err = db.guard(func() (err error) {
 		if db.bolt, err = bolt.Open(path, 0o600, &bolt.Options{Timeout: time.Second}); err != nil {

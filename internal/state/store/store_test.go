@@ -28,12 +28,12 @@ func hour100() time.Time { return time.Unix(100*3600, 0) }
 
 // use opens the table in file for the length of f.
 func use(file string, f func(*store.Table[row])) error {
-	db, err := store.Open(file, hour100)
+	db, err := store.Open(file, hour100, nil)
 	if err != nil {
 		return err
 	}
 	defer db.Close()
-	table, err := store.OpenTable[row](db, "revoked")
+	table, err := store.OpenTable[row](db, "revoked", nil)
 	if err == nil {
 		f(table)
 	}
@@ -102,7 +102,7 @@ func TestDamageIsReportedAndKept(t *testing.T) {
 func TestAFileInUseIsNotCalledDamaged(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "state.db")
 	require.NoError(t, use(file, func(*store.Table[row]) {
-		_, err := store.Open(file, hour100)
+		_, err := store.Open(file, hour100, nil)
 		assert.Equal(t, fault.StoreUnavailable, fault.CodeOf(err))
 	}))
 }

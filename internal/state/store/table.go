@@ -41,20 +41,19 @@ type Table[R Record] struct {
 	mu      sync.RWMutex
 	rows    map[string]R
 
-	shared      *sharing // or nil, and then the rest is unused
-	versions    map[string]int64
-	unannounced []R
-	onChange    func([]R)
+	shared *sharedTable[R] // nil unless replicas share the table
 }
 
-// OpenTable reads the table of that name into memory.
-func OpenTable[R Record](db *DB, name string) (*Table[R], error) {
+// OpenTable reads the table of that name into memory. [DB.Sync] calls onChange,
+// which may be nil, with the records that other replicas wrote.
+func OpenTable[R Record](db *DB, name string, onChange func([]R)) (*Table[R], error) {
 	t, err := OpenLocalTable[R](db, name)
 	if err != nil || db.shared == nil {
 		return t, err
 	}
-	t.shared, db.shared.tables[name] = db.shared, t
-	return t, db.guard(func() error { return db.bolt.View(t.loadVersions) })
+	t.shared = &sharedTable[R]{Table: t, onChange: onChange}
+	db.shared.tables[name] = t.shared
+	return t, db.guard(func() error { return db.bolt.View(t.shared.loadVersions) })
 }
 
 // OpenLocalTable is OpenTable for a table that replicas do not share.
@@ -127,12 +126,49 @@ func (t *Table[R]) All() []R {
 // Put stores all of the records or none.
 func (t *Table[R]) Put(rows ...R) error {
 	if t.shared != nil {
-		_, err := t.swap(rows, func(R) bool { return true })
+		_, err := t.shared.swap(rows, func(R) bool { return true })
 		return err
 	}
 	t.writing.Lock()
 	defer t.writing.Unlock()
 	return t.put(rows)
+}
+
+// Find is Get for a record that another replica may have written a moment ago.
+// On a miss it is a [DB.Sync].
+func (t *Table[R]) Find(key string) (row R, ok bool, err error) {
+	if row, ok = t.Get(key); ok || t.shared == nil {
+		return row, ok, nil
+	}
+	err = t.db.Sync()
+	row, ok = t.Get(key)
+	return row, ok, err
+}
+
+// Update stores row if replaces accepts the record that has its key now. No writer on
+// any replica changes that record in between. Update reports whether it stored row.
+func (t *Table[R]) Update(row R, replaces func(old R, found bool) bool) (bool, error) {
+	wanted := func(R) bool { return replaces(t.Get(row.Key())) }
+	if t.shared != nil {
+		return t.shared.swap([]R{row}, wanted)
+	}
+	t.writing.Lock()
+	defer t.writing.Unlock()
+	if !wanted(row) {
+		return false, nil
+	}
+	err := t.put([]R{row})
+	return err == nil, err
+}
+
+// PutIf is Update for many records of a shared table, a batch at a time.
+func (t *Table[R]) PutIf(records []R, wanted func(R) bool) error {
+	for batch := range slices.Chunk(records, batchSize) {
+		if _, err := t.shared.swap(batch, wanted); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (t *Table[R]) put(rows []R) error {
@@ -156,8 +192,8 @@ func (t *Table[R]) Sweep() error {
 	return t.remove(old)
 }
 
-// Delete forgets all of the records or none. Another replica may bring one back,
-// so what must stay withdrawn is a record that says so.
+// Delete removes all of the records or none. Another replica may bring one back, so
+// to withdraw something for good, store a record that says so.
 func (t *Table[R]) Delete(rows ...R) error {
 	t.writing.Lock()
 	defer t.writing.Unlock()
@@ -166,12 +202,12 @@ func (t *Table[R]) Delete(rows ...R) error {
 
 func (t *Table[R]) remove(rows []R) error {
 	if t.shared != nil {
-		if err := t.drop(rows); err != nil {
+		if err := t.shared.drop(rows); err != nil {
 			return err
 		}
 	}
 	return t.write(rows, func(bucket *bolt.Bucket, row R) error {
-		if beside := bucket.Tx().Bucket(t.versionsName()); beside != nil {
+		if beside := bucket.Tx().Bucket(versionsName(t.name)); beside != nil {
 			if err := beside.Delete([]byte(row.Key())); err != nil {
 				return err
 			}
@@ -179,7 +215,9 @@ func (t *Table[R]) remove(rows []R) error {
 		return bucket.Delete([]byte(row.Key()))
 	}, func(row R) {
 		delete(t.rows, row.Key())
-		delete(t.versions, row.Key())
+		if t.shared != nil {
+			delete(t.shared.versions, row.Key())
+		}
 	})
 }
 

@@ -102,7 +102,8 @@ func (o *Outbox) Send(ctx context.Context, peer string, post func(ctx context.Co
 		if err == nil {
 			err = post(ctx, notice)
 		}
-		if o.note(peer, from, r.Serial, err); err != nil {
+		o.note(peer, from, r.Serial, err)
+		if err != nil {
 			return err
 		}
 	}

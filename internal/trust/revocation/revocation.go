@@ -1,9 +1,11 @@
-// Package revocation knows which AIP tokens have been cut off, and by whom.
+// Package revocation records which AIP tokens have been revoked, and by whom.
 //
-// AIP leaves the format open, so this one is parley's own. A hop is revoked by
-// its id, which ends every token that derives from it. The word of a delegator
-// counts for its own hop and those after it, whether we have it from that
-// delegator or from the token's issuer. Our own word counts here for any token.
+// AIP leaves the format open, so this one is parley's own. A hop is revoked by its
+// id, which ends every token that derives from it. A delegator may revoke its own hop
+// and the hops after it. We accept that from the delegator itself or from the token's
+// issuer. This daemon may revoke any token for the calls that it receives.
+//
+// Start with [List.Check] and [List.Revoke].
 package revocation
 
 import (
@@ -16,6 +18,7 @@ import (
 	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/state/store"
+	"github.com/parley-agents/parley/internal/trust"
 )
 
 // What a source says itself and what it relays are bounded apart, so that no
@@ -49,11 +52,11 @@ func (r record) Expiry() time.Time { return r.ExpiresAt }
 type share struct {
 	of    identity.AIP
 	limit int
-	// hearsay marks what a source has from others.
-	hearsay bool
+	// relayed marks the records that a source passes on from others.
+	relayed bool
 }
 
-// share returns the zero share for our own word, which has no limit.
+// share returns the zero share for our own revocations, which have no limit.
 func (r record) share(self identity.AIP) share {
 	switch {
 	case r.Source != self:
@@ -66,10 +69,11 @@ func (r record) share(self identity.AIP) share {
 
 // A List is safe for concurrent use.
 type List struct {
-	self  identity.AIP
-	db    *store.DB
-	table *store.Table[record]
-	now   func() time.Time
+	self     identity.AIP
+	shared   bool
+	replicas trust.Replicas
+	table    *store.Table[record]
+	now      func() time.Time
 
 	writing sync.Mutex
 	mu      sync.RWMutex
@@ -77,21 +81,19 @@ type List struct {
 }
 
 type index struct {
-	// ids spares a token that nobody revoked every look-up but one for each hop.
+	// ids has every revoked hop, so a token that nobody revoked costs one look-up for each hop.
 	ids       map[string]bool
 	counts    map[share]int
 	published []record // by serial
 }
 
-// Open reads the list of the agent self.
-func Open(db *store.DB, self identity.AIP, now func() time.Time) (*List, error) {
-	table, err := store.OpenTable[record](db, "revoked_hops")
-	if err != nil {
+// Open reads the list of the agent whose identity is self.
+func Open(db *store.DB, self identity.AIP, replicas trust.Replicas, now func() time.Time) (l *List, err error) {
+	l = &List{self: self, shared: db.Shared(), replicas: replicas, now: now}
+	if l.table, err = store.OpenTable(db, "revoked_hops", l.adopt); err != nil {
 		return nil, err
 	}
-	l := &List{self: self, db: db, table: table, now: now}
 	l.reindex()
-	table.OnChange(l.adopt)
 	return l, nil
 }
 
@@ -141,7 +143,7 @@ func (l *List) Sweep() error {
 
 // Check refuses a chain that has a revoked hop.
 func (l *List) Check(chain *delegation.Chain) error {
-	if err := l.db.Stale(); err != nil {
+	if err := l.replicas.CheckRecent(); err != nil {
 		return err
 	}
 	l.mu.RLock()

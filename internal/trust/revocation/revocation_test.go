@@ -17,6 +17,7 @@ import (
 	"github.com/parley-agents/parley/internal/base/b64"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/state/store"
+	"github.com/parley-agents/parley/internal/trust/reload"
 	"github.com/parley-agents/parley/keys"
 )
 
@@ -59,13 +60,13 @@ type fixture struct {
 func open(t testing.TB, self identity.AIP) *fixture {
 	f := &fixture{clock: epoch}
 	now := func() time.Time { return f.clock }
-	f.db = must(store.Open(filepath.Join(t.TempDir(), "state.db"), now))
+	f.db = must(store.Open(filepath.Join(t.TempDir(), "state.db"), now, nil))
 	t.Cleanup(func() { f.db.Close() })
-	f.List = must(Open(f.db, self, now))
+	f.List = must(Open(f.db, self, new(reload.Loader), now))
 	return f
 }
 
-func (f *fixture) reopen() { f.List = must(Open(f.db, f.self, f.now)) }
+func (f *fixture) reopen() { f.List = must(Open(f.db, f.self, new(reload.Loader), f.now)) }
 
 func (f *fixture) page(after int64) (page Page) {
 	must(0, json.Unmarshal(must(f.Page(after)), &page))

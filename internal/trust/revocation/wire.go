@@ -48,7 +48,7 @@ type Entry struct {
 
 // Page returns what we published after a serial.
 func (l *List) Page(after int64) ([]byte, error) {
-	if err := l.db.Fresh(); err != nil {
+	if err := l.replicas.EnsureRecent(); err != nil {
 		return nil, err
 	}
 	l.mu.RLock()
@@ -62,7 +62,7 @@ func (l *List) Page(after int64) ([]byte, error) {
 	for _, r := range rest[:min(len(rest), pageSize)] {
 		page.Revocations, page.Next = append(page.Revocations, Entry{r.ID, r.By, r.ExpiresAt}), r.Serial
 	}
-	if l.db.Shared() && !page.More {
+	if l.shared && !page.More {
 		page.Next = min(page.Next, l.now().Add(-overlap).UnixMicro())
 	}
 	return strictjson.Marshal(page)
@@ -88,7 +88,7 @@ func (l *List) Learn(source identity.AIP, data []byte) (*Page, error) {
 	if err := l.put(own, false); err != nil {
 		return nil, err
 	}
-	// Too much hearsay must not keep us from the source's next page.
+	// Too many relayed revocations must not keep us from the source's next page.
 	if err := l.put(relayed, false); err != nil && !errors.Is(err, fault.RateLimited) {
 		return nil, err
 	}
