@@ -39,7 +39,7 @@ func logVerdicts(life context.Context, trusted *trust.Current, log audit.Recorde
 			Event: audit.EventAttestation, Direction: audit.In, Caller: subject.String(),
 			Operation: string(r.Format), Attestation: string(r.Outcome), Revocation: string(r.Revocation), Reason: r.Detail,
 		}
-		if peer := trusted.Load().Continues(subject.Key()); peer != nil {
+		if peer := trusted.Load().PinnedOrFormer(subject.Key()); peer != nil {
 			entry.Peer = peer.Entry.Name
 		}
 		var err error

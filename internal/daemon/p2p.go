@@ -46,7 +46,7 @@ func startP2P(life *lifecycle, opts Options, own *keystore.Current, trusted *tru
 
 // pinnedName returns the name of the peer whose pinned key signed a certificate, or "".
 func pinnedName(trusted *trust.Current, cert *rootcert.Certificate) string {
-	if peer := trusted.Load().Vouching(cert); peer != nil {
+	if peer := trusted.Load().ByCertificate(cert); peer != nil {
 		return peer.Entry.Name
 	}
 	return ""

@@ -84,7 +84,7 @@ func (s Stopped) PutPeer(_ context.Context, peer localapi.Peer) (*localapi.Peer,
 	if err != nil {
 		return nil, err
 	}
-	return apiserver.DescribePeer(snapshot.Named(peer.Name)), nil
+	return apiserver.DescribePeer(snapshot.ByName(peer.Name)), nil
 }
 
 // RemovePeer is [localapi.Client.RemovePeer].

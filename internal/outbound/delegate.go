@@ -38,7 +38,7 @@ func (d *Delegator) handOver(ctx context.Context, s *trust.Snapshot, to destinat
 		}
 		return nil
 	}
-	configured := s.Named(l.Peer().Entry.Name).Entry.Delegate
+	configured := s.ByName(l.Peer().Entry.Name).Entry.Delegate
 	message := asA2A(call, asked != nil || configured != nil)
 	if message == nil {
 		configured = nil

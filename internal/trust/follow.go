@@ -39,9 +39,9 @@ func (s *Snapshot) Rotation(m *manifest.Manifest) *Rotation {
 	return nil
 }
 
-// Vouching returns the peer whose root key signed a certificate, or whose
+// ByCertificate returns the peer whose root key signed a certificate, or whose
 // successor did, or nil.
-func (s *Snapshot) Vouching(v *rootcert.Certificate) *Peer {
+func (s *Snapshot) ByCertificate(v *rootcert.Certificate) *Peer {
 	if peer := s.Pinned(v.Root.Key()); peer != nil {
 		return peer
 	}
@@ -84,9 +84,9 @@ func (p *Peer) follow(path []identity.AID) {
 	}
 }
 
-// Continues returns the peer that has that root key, or had it before it
+// PinnedOrFormer returns the peer that has that root key, or had it before it
 // rotated. It is for a call that is already open; a new one needs [Snapshot.Pinned].
-func (s *Snapshot) Continues(key keys.PublicKey) *Peer {
+func (s *Snapshot) PinnedOrFormer(key keys.PublicKey) *Peer {
 	if peer := s.byKey[key]; peer != nil {
 		return peer
 	}

@@ -39,9 +39,9 @@ func (s builder) addSubjects(peer *Peer) error {
 	return nil
 }
 
-// Vouched returns the peer that an issuer's subject is, or nil. An exact subject
+// BySubject returns the peer that an issuer's subject is, or nil. An exact subject
 // comes first, and then the longest prefix.
-func (s *Snapshot) Vouched(issuer, name string) *Peer {
+func (s *Snapshot) BySubject(issuer, name string) *Peer {
 	if peer := s.bySubject[subject{issuer, name}]; peer != nil || config.CheckSubject(name) != nil {
 		return peer
 	}
@@ -57,7 +57,7 @@ func (s *Snapshot) Vouched(issuer, name string) *Peer {
 // kind of identity that it presents, or nil.
 func (s *Snapshot) Identified(p handshake.Peer) *Peer {
 	if p.Issuer != "" {
-		return s.Vouched(p.Issuer, p.Subject)
+		return s.BySubject(p.Issuer, p.Subject)
 	}
 	return s.Pinned(p.AID.Key())
 }

@@ -19,8 +19,8 @@ func (s builder) addSigner(peer *Peer) error {
 	return nil
 }
 
-// Signer returns the peer with that thumbprint or key URL, or nil.
-func (s *Snapshot) Signer(name string) *Peer { return s.bySigner[name] }
+// BySigner returns the peer with that thumbprint or key URL, or nil.
+func (s *Snapshot) BySigner(name string) *Peer { return s.bySigner[name] }
 
 // NamesSigner reports whether the operator wrote an issuer or key URL anywhere.
 func (s *Snapshot) NamesSigner(url string) bool {

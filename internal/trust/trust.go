@@ -199,14 +199,14 @@ func (s builder) index(peer *Peer) {
 	}
 }
 
-// Known returns the peer with that AIP identity, or nil.
-func (s *Snapshot) Known(id identity.AIP) *Peer { return s.byAIP[id] }
+// ByAIP returns the peer with that AIP identity, or nil.
+func (s *Snapshot) ByAIP(id identity.AIP) *Peer { return s.byAIP[id] }
 
-// At returns a peer that has that endpoint, or its AIP document there, or nil.
-func (s *Snapshot) At(o origin.Origin) *Peer { return s.byOrigin[o] }
+// ByOrigin returns a peer that has that endpoint, or its AIP document there, or nil.
+func (s *Snapshot) ByOrigin(o origin.Origin) *Peer { return s.byOrigin[o] }
 
-// Named returns the peer of that name, or nil.
-func (s *Snapshot) Named(name string) *Peer { return s.byName[name] }
+// ByName returns the peer of that name, or nil.
+func (s *Snapshot) ByName(name string) *Peer { return s.byName[name] }
 
 // Pinned returns the peer with that root key, or nil.
 func (s *Snapshot) Pinned(key keys.PublicKey) *Peer { return s.byKey[key] }

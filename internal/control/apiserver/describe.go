@@ -47,7 +47,7 @@ func describeToken(c *delegation.Chain, at time.Time, me *keystore.Identity, s *
 	named := func(id identity.AIP) string {
 		if me != nil && id == me.AIP {
 			t.Names[id.String()] = me.Name
-		} else if peer := s.Known(id); peer != nil {
+		} else if peer := s.ByAIP(id); peer != nil {
 			t.Names[id.String()] = peer.Entry.Name
 		}
 		return id.String()

@@ -69,7 +69,7 @@ func (s *Peers) putPeer(_ http.ResponseWriter, r *http.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	return DescribePeer(snapshot.Named(peer.Name)), nil
+	return DescribePeer(snapshot.ByName(peer.Name)), nil
 }
 
 func (s *Peers) removePeer(w http.ResponseWriter, r *http.Request) (any, error) {

@@ -90,7 +90,7 @@ func (s *TCTs) delegateTCT(_ http.ResponseWriter, r *http.Request) (any, error) 
 }
 
 func (s *TCTs) aidOf(who string) (identity.AID, error) {
-	if peer := s.Trust.Load().Named(who); peer != nil && !peer.AID.IsZero() {
+	if peer := s.Trust.Load().ByName(who); peer != nil && !peer.AID.IsZero() {
 		return peer.AID, nil
 	}
 	aid, err := identity.ParseAID(who)

@@ -87,7 +87,7 @@ func (s *Tokens) logToken(r *http.Request, chain *delegation.Chain) {
 		Event: audit.EventToken, Direction: audit.Out, Method: r.Method, Path: r.URL.Path,
 		Caller: chain.Holder().String(), OnBehalfOf: chain.Issuer().String(), Hop: chain.Last().ID, Grants: chain.Last().Scope,
 	}
-	if holder := s.Trust.Load().Known(chain.Holder()); holder != nil {
+	if holder := s.Trust.Load().ByAIP(chain.Holder()); holder != nil {
 		entry.Peer = holder.Entry.Name
 	}
 	s.Log.Record(entry, nil)

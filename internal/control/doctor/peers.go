@@ -25,7 +25,7 @@ func (e *examination) checkPeers(ctx context.Context) {
 	var results sync.Map
 	reached, unreached := trust.Reach(ctx, e.Trust.Reachable(), func(ctx context.Context, name string) error {
 		var r pinged
-		if peer := e.Trust.Named(name); !peer.AID.IsZero() || peer.Entry.Issuer != "" {
+		if peer := e.Trust.ByName(name); !peer.AID.IsZero() || peer.Entry.Issuer != "" {
 			r.offset, r.err = e.Ping(ctx, name)
 			results.Store(name, r)
 		}

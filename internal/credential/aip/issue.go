@@ -59,7 +59,7 @@ func (i *Issuer) Sweep() error { return i.subAgents.Sweep() }
 
 // Who returns the identity that a peer's name, our own, or an identifier stands for.
 func (i *Issuer) Who(name string) (identity.AIP, error) {
-	if peer := i.Trust.Load().Named(name); peer != nil && peer.AIP.IsZero() {
+	if peer := i.Trust.Load().ByName(name); peer != nil && peer.AIP.IsZero() {
 		return identity.AIP{}, fault.RequestInvalid.Errorf("%s has a P-256 key, and was pinned without its AIP identifier", name).
 			WithRemedy("Run the whole line that its `parley id` prints, with --aip.")
 	} else if peer != nil {

@@ -94,7 +94,7 @@ func (r *References) Dereference(ctx context.Context, peers Peers, snapshot *tru
 	ctx, cancel := context.WithTimeout(ctx, fetch.Timeout)
 	defer cancel()
 	var body []byte
-	switch peer := snapshot.At(o); {
+	switch peer := snapshot.ByOrigin(o); {
 	case o == r.origin:
 		if token, ok := r.Published(id); ok {
 			return token, nil

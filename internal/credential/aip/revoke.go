@@ -57,7 +57,7 @@ func (r *Revoker) Withdrawn(ctx context.Context, snapshot *trust.Snapshot, chain
 	if err := r.verifier.checkSigners(ctx, chain); err != nil {
 		return err
 	}
-	if issuer := snapshot.Known(chain.Issuer()); issuer != nil && chain.Issuer() != r.verifier.own.id && len(issuer.Entry.Endpoints) > 0 {
+	if issuer := snapshot.ByAIP(chain.Issuer()); issuer != nil && chain.Issuer() != r.verifier.own.id && len(issuer.Entry.Endpoints) > 0 {
 		// Under steady use, the feed is read in the background and no call waits.
 		_, _ = r.feeds.Of(issuer.AIP, (&feed{revoker: r, issuer: issuer.AIP}).refresh).Get(ctx)
 	}
@@ -99,7 +99,7 @@ func (r *Revoker) Revoke(ctx context.Context, text string) (*Revoked, error) {
 func (r *Revoker) RetryNotices(ctx context.Context) error {
 	snapshot := r.trust.Load()
 	due := r.outbox.Due(func(name string) bool {
-		peer := snapshot.Named(name)
+		peer := snapshot.ByName(name)
 		return peer != nil && len(peer.Entry.Endpoints) > 0
 	})
 	trust.Reach(ctx, due, r.sendNotices)
@@ -143,7 +143,7 @@ func (f *feed) readPages() {
 	ctx, cancel := context.WithTimeout(context.Background(), feedTimeout)
 	defer cancel()
 	for range maxFeedPages {
-		peer := f.revoker.trust.Load().Known(f.issuer) // which may have been renamed or removed
+		peer := f.revoker.trust.Load().ByAIP(f.issuer) // which may have been renamed or removed
 		if peer == nil {
 			return
 		}

@@ -192,13 +192,13 @@ func (r *Resolver) Withdrawn(ctx context.Context, q Query, key *Key) (err error)
 
 // Peer returns the configured peer that k belongs to, or nil.
 func (k *Key) Peer(s *trust.Snapshot) *trust.Peer {
-	if peer := s.Signer(k.Thumbprint); peer != nil {
+	if peer := s.BySigner(k.Thumbprint); peer != nil {
 		return peer
 	}
 	if k.Issuer != "" {
-		return s.Vouched(k.Issuer, k.Subject)
+		return s.BySubject(k.Issuer, k.Subject)
 	}
-	return s.Signer(k.ID)
+	return s.BySigner(k.ID)
 }
 
 // Sweep frees the tokens that have expired.

@@ -65,7 +65,7 @@ func (id *OIDCIdentity) peer(s *trust.Snapshot) *trust.Peer {
 	if anchor := s.Anchor(id.Issuer); anchor == nil || id.Replayable != "" && id.Replayable != anchor.UnsafeReplayableAudience {
 		return nil
 	}
-	return s.Vouched(id.Issuer, id.Subject)
+	return s.BySubject(id.Issuer, id.Subject)
 }
 
 // Records are the TCTs that we have issued and revoked. They are safe for concurrent use.
@@ -165,7 +165,7 @@ func (t *Records) Holder(s *trust.Snapshot, id string, subject identity.AID) *tr
 	if r, _ := t.issued.Get(id); r.OIDC != nil {
 		return r.OIDC.peer(s)
 	}
-	return s.Continues(subject.Key())
+	return s.PinnedOrFormer(subject.Key())
 }
 
 // Delegator returns the peer that holds a TCT, if it may still delegate that TCT.

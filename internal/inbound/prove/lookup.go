@@ -56,7 +56,7 @@ func (l *Lookup) Trusted(ctx context.Context, s *trust.Snapshot, p *Proof) (t po
 		signer = l.trustInSigner(ctx, s, p.Signature, &t)
 	}
 	if token := caller.Token; token != nil {
-		t.Issuer, t.Tokens = policyPeer(s.Known(token.Issuer())), l.tokenSettings(s.Config)
+		t.Issuer, t.Tokens = policyPeer(s.ByAIP(token.Issuer())), l.tokenSettings(s.Config)
 		t.TokenWithdrawn = l.TokenWithdrawn(ctx, s, token.Chain)
 		if t.TokenWithdrawn == nil && p.presenterKey != (keys.PublicKey{}) {
 			t.TokenWithdrawn = l.Tokens.CheckKey(ctx, p.presenterKey, token.Presenter)
@@ -68,7 +68,7 @@ func (l *Lookup) Trusted(ctx context.Context, s *trust.Snapshot, p *Proof) (t po
 // issuer gathers what [policy.CheckIssuer] needs. presenter is the caller's key, or zero.
 func (l *Lookup) issuer(s *trust.Snapshot, issuer identity.AIP, presenter keys.PublicKey) (t policy.Trust) {
 	t.Pinned, t.Rotated = pinned(s, presenter)
-	t.Issuer, t.Tokens = policyPeer(s.Known(issuer)), l.tokenSettings(s.Config)
+	t.Issuer, t.Tokens = policyPeer(s.ByAIP(issuer)), l.tokenSettings(s.Config)
 	return t
 }
 
@@ -138,7 +138,7 @@ func listedAs(s *trust.Snapshot, key *sigkey.Key) string {
 
 // pinned returns the peer that has or had a root key, and whether it has replaced that key.
 func pinned(s *trust.Snapshot, key keys.PublicKey) (_ *policy.Peer, rotated bool) {
-	peer := s.Continues(key)
+	peer := s.PinnedOrFormer(key)
 	return policyPeer(peer), peer != nil && s.Pinned(key) == nil
 }
 

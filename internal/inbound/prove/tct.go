@@ -25,7 +25,7 @@ func (p *Prover) proveTCT(s *trust.Snapshot, req *Request, tct *handshake.TCT) (
 	if err != nil {
 		return proof, err
 	}
-	sponsor := s.Named(claimed.Sponsor)
+	sponsor := s.ByName(claimed.Sponsor)
 	if !IsSigned(req.Header) {
 		return proof, p.Challenges.Verify(sponsor, tct, req)
 	}

@@ -81,7 +81,7 @@ func (x *Redemptions) redeem(ctx context.Context, req *prove.Request, entry *aud
 		return nil, err
 	}
 	for _, key := range []keys.PublicKey{d.Delegator.Key(), d.Claim.Subject.Key()} {
-		if peer := s.Continues(key); peer != nil && s.Pinned(key) == nil {
+		if peer := s.PinnedOrFormer(key); peer != nil && s.Pinned(key) == nil {
 			return nil, fault.PeerUnknown.Errorf("the delegation names a former key of %s", peer.Entry.Name)
 		}
 	}

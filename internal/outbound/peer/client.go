@@ -104,7 +104,7 @@ type Client struct {
 
 // Link returns the link to the peer of that name. It does not connect yet.
 func (c *Client) Link(s *trust.Snapshot, name string) (*Link, error) {
-	peer := s.Named(name)
+	peer := s.ByName(name)
 	switch {
 	case peer == nil:
 		return nil, fault.NoSuchPeer.Errorf("no peer is named %.64q", name)

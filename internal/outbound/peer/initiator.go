@@ -146,7 +146,7 @@ func (h *initiator) fetchManifest(ctx context.Context) (*manifest.Manifest, erro
 	}
 	if m.AID.Key() != h.link.peer.AID.Key() {
 		h.link.client.TCTs.Follow(m)
-		if peer := h.link.client.Trust.Load().Named(h.link.peer.Entry.Name); peer != nil && peer.AID.Key() == m.AID.Key() {
+		if peer := h.link.client.Trust.Load().ByName(h.link.peer.Entry.Name); peer != nil && peer.AID.Key() == m.AID.Key() {
 			return nil, errRotated
 		}
 		return nil, fault.PeerMismatch.Errorf("%s is %s, which is not the key pinned for it", h.Endpoint, m.AID)

@@ -88,7 +88,7 @@ func (l *Link) closeIdle() {
 
 // upToDate reports whether l was made for the peer as it is now.
 func (l *Link) upToDate(s *trust.Snapshot) bool {
-	peer := s.Named(l.peer.Entry.Name)
+	peer := s.ByName(l.peer.Entry.Name)
 	return peer != nil && peer.AID == l.peer.AID && peer.AIP == l.peer.AIP && peer.Entry.NoFollow == l.peer.Entry.NoFollow &&
 		reflect.DeepEqual(peer.Anchor, l.peer.Anchor) && slices.Equal(peer.Entry.Subjects(), l.peer.Entry.Subjects()) &&
 		s.Config.Roots == l.roots && l.attestation == l.client.Keys.Load().LastAttestation() && peer.Version() == l.peer.Version() &&
@@ -98,7 +98,7 @@ func (l *Link) upToDate(s *trust.Snapshot) bool {
 
 // Check reports why an open call to the peer should end under a new Snapshot.
 func (l *Link) Check(s *trust.Snapshot) error {
-	if s.Continues(l.peer.AID.Key()) == nil && s.Known(l.peer.AIP) == nil && !keepsSubjects(l.peer, s) && !l.upToDate(s) {
+	if s.PinnedOrFormer(l.peer.AID.Key()) == nil && s.ByAIP(l.peer.AIP) == nil && !keepsSubjects(l.peer, s) && !l.upToDate(s) {
 		return fault.NoSuchPeer.Errorf("%s is no longer a peer", l.peer.Entry.Name)
 	}
 	return nil

@@ -108,7 +108,7 @@ func (p *oidcPeer) forget(pinned *Link) {
 
 // keepsSubjects reports whether an OIDC peer is still trusted for all that it was.
 func keepsSubjects(was *trust.Peer, s *trust.Snapshot) bool {
-	is := s.Named(was.Entry.Name)
+	is := s.ByName(was.Entry.Name)
 	return was.Anchor != nil && is != nil && is.Entry.Issuer == was.Entry.Issuer &&
 		(was.Anchor.UnsafeReplayableAudience == "" || was.Anchor.UnsafeReplayableAudience == is.Anchor.UnsafeReplayableAudience) &&
 		!slices.ContainsFunc(was.Entry.Subjects(), func(subject string) bool { return !slices.Contains(is.Entry.Subjects(), subject) })
