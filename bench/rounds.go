@@ -104,9 +104,6 @@ func (s signatures) String() string {
 func (s signatures) floor() contender {
 	key, message := must(keys.Generate(keys.Ed25519)), block[:400]
 	signature, verifier := must(key.Sign(message)), key.Public().Verifier()
-	for range 4000 { // a busy key earns a table
-		verifier.Verify(message, signature)
-	}
 	operation := func() {
 		for range s.Signed {
 			must(key.Sign(message))

@@ -1,8 +1,6 @@
 package keys
 
 import (
-	"crypto/ecdsa"
-	"crypto/ed25519"
 	"crypto/rsa"
 	"crypto/sha256"
 	"errors"
@@ -10,18 +8,25 @@ import (
 	"math/big"
 	"slices"
 
+	"github.com/lestrrat-go/jwx/v3/jwk"
+
 	"github.com/parley-agents/parley/internal/base/b64"
 	"github.com/parley-agents/parley/internal/base/strictjson"
 )
 
-type jwk struct {
+// keyMaterial holds the members of a JWK that make up a public key.
+type keyMaterial struct {
 	Kty string `json:"kty"`
 	Crv string `json:"crv"`
-	Alg string `json:"alg"`
 	X   string `json:"x"`
 	Y   string `json:"y"`
 	N   string `json:"n"`
 	E   string `json:"e"`
+}
+
+type jwkMembers struct {
+	keyMaterial
+	Alg string `json:"alg"`
 
 	D strictjson.Raw `json:"d"`
 	P strictjson.Raw `json:"p"`
@@ -32,7 +37,7 @@ type jwk struct {
 // ParseJWK reads a public JWK. An alg member must fit the key. A JWK with
 // private members is refused: its key is no longer a secret.
 func ParseJWK(data []byte) (PublicKey, error) {
-	var j jwk
+	var j jwkMembers
 	if err := strictjson.Unmarshal(data, &j); err != nil {
 		return PublicKey{}, fmt.Errorf("not a JWK: %w", err)
 	}
@@ -46,32 +51,25 @@ func ParseJWK(data []byte) (PublicKey, error) {
 	return key.As(j.Alg)
 }
 
-func (j *jwk) key() (PublicKey, error) {
-	x, errX := b64.Decode(j.X)
-	y, errY := b64.Decode(j.Y)
-	n, errN := b64.Decode(j.N)
-	e, errE := b64.Decode(j.E)
-	if errors.Join(errX, errY, errN, errE) != nil {
+// key decodes the key with jwx. That library accepts padded base64 and curves that we cannot verify
+// with, so those are refused first. It is given only the key material, because it would
+// reject a key for a fault in a member that we do not use, such as x5c.
+func (m keyMaterial) key() (PublicKey, error) {
+	const maxExponentText = 6 // characters, which encode four bytes
+	if slices.ContainsFunc([]string{m.X, m.Y, m.N, m.E}, func(text string) bool { _, err := b64.Decode(text); return err != nil }) {
 		return PublicKey{}, errors.New("a member of the JWK is not unpadded base64url")
 	}
-	switch {
-	case j.Kty == "OKP" && j.Crv == "Ed25519":
-		return FromCrypto(ed25519.PublicKey(x))
-	case j.Kty == "RSA" && len(e) <= 4:
-		return FromCrypto(&rsa.PublicKey{N: new(big.Int).SetBytes(n), E: int(new(big.Int).SetBytes(e).Int64())})
-	case j.Kty == "EC":
-		for _, a := range algorithms {
-			if a.curve == nil || a.curve.Params().Name != j.Crv {
-				continue
-			}
-			key, err := ecdsa.ParseUncompressedPublicKey(a.curve, slices.Concat([]byte{4}, x, y))
-			if err != nil || len(x) != len(y) {
-				return PublicKey{}, fmt.Errorf("the key is not a point on %s", j.Crv)
-			}
-			return FromCrypto(key)
-		}
+	supported := m.Kty == "OKP" && m.Crv == "Ed25519" || m.Kty == "RSA" && len(m.E) <= maxExponentText ||
+		m.Kty == "EC" && slices.Contains([]string{"P-256", "P-384", "P-521"}, m.Crv)
+	if !supported {
+		return PublicKey{}, fmt.Errorf("%w: kty %.16q, crv %.16q", ErrAlgorithm, m.Kty, m.Crv)
 	}
-	return PublicKey{}, fmt.Errorf("%w: kty %.16q, crv %.16q", ErrAlgorithm, j.Kty, j.Crv)
+	var key any
+	material, _ := strictjson.Marshal(m) // strings
+	if err := jwk.ParseRawKey(material, &key); err != nil {
+		return PublicKey{}, fmt.Errorf("the JWK holds no valid %s key: %.200s", m.Kty, err)
+	}
+	return FromCrypto(key)
 }
 
 // JWK returns the members that RFC 7638 hashes, in canonical form.

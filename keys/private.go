@@ -57,7 +57,7 @@ func rederive(seed []byte, stated crypto.PublicKey) (*PrivateKey, error) {
 }
 
 func parsePrivateJWK(data []byte) (*PrivateKey, error) {
-	var j jwk
+	var j jwkMembers
 	if strictjson.Unmarshal(data, &j) != nil {
 		return nil, errors.New("the JSON is not a valid JWK")
 	}

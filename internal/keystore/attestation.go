@@ -51,11 +51,7 @@ func (d Files) attestationDamaged() error {
 
 func (d Files) writeAttestation(file *attestationFile) error {
 	file.Version = attestationVersion
-	data, err := json.MarshalIndent(file, "", "  ")
-	if err != nil {
-		return err
-	}
-	return statefile.Write(d.attestationFile(), append(data, '\n'))
+	return statefile.WriteJSON(d.attestationFile(), file, statefile.Write)
 }
 
 // sharesTPM reports whether f has an AK that can certify root.

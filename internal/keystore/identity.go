@@ -6,7 +6,6 @@
 package keystore
 
 import (
-	"encoding/json"
 	"errors"
 	"io/fs"
 	"os"
@@ -133,11 +132,7 @@ func (d Files) Rotate(spec KeySpec, now time.Time, ready func(*Identity) error) 
 
 func (f *identityFile) write(path string, store func(string, []byte) error) error {
 	f.Version = identityVersion
-	data, err := json.MarshalIndent(f, "", "  ")
-	if err != nil {
-		return err
-	}
-	return store(path, append(data, '\n'))
+	return statefile.WriteJSON(path, f, store)
 }
 
 // Identity reads the home's identity.

@@ -3,7 +3,6 @@ package keystore
 import (
 	"crypto/hkdf"
 	"crypto/sha256"
-	"encoding/json"
 	"errors"
 	"io/fs"
 	"os"
@@ -68,9 +67,5 @@ func (d Files) AIPKeys() ([]AIPKey, error) {
 
 // SetAIPKeys stores the keys.
 func (d Files) SetAIPKeys(list []AIPKey) error {
-	data, err := json.MarshalIndent(keyringFile{keyringVersion, list}, "", "  ")
-	if err != nil {
-		return err
-	}
-	return statefile.Write(d.keyringFile(), append(data, '\n'))
+	return statefile.WriteJSON(d.keyringFile(), keyringFile{keyringVersion, list}, statefile.Write)
 }

@@ -1,7 +1,6 @@
 package trust
 
 import (
-	"encoding/json"
 	"errors"
 	"io/fs"
 	"os"
@@ -39,9 +38,5 @@ func (d Files) Successors() (Successors, error) {
 
 // SetSuccessors stores them. Only the daemon does so.
 func (d Files) SetSuccessors(s Successors) error {
-	data, err := json.MarshalIndent(successorsFile{successorsVersion, s}, "", "  ")
-	if err != nil {
-		return err
-	}
-	return statefile.Write(d.home.SuccessorsFile(), append(data, '\n'))
+	return statefile.WriteJSON(d.home.SuccessorsFile(), successorsFile{successorsVersion, s}, statefile.Write)
 }

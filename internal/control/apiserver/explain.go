@@ -12,11 +12,7 @@ import (
 	"github.com/parley-agents/parley/localapi"
 )
 
-func (s *Signatures) explain(_ http.ResponseWriter, r *http.Request) (any, error) {
-	var saved localapi.SavedRequest
-	if err := decode(r, &saved); err != nil {
-		return nil, err
-	}
+func (s *Signatures) explain(_ *http.Request, saved localapi.SavedRequest) (any, error) {
 	req, public, err := readSaved(saved)
 	if err != nil {
 		return nil, err
@@ -43,9 +39,6 @@ func readSaved(saved localapi.SavedRequest) (req *prove.Request, public origin.O
 		if public, err = origin.Parse(saved.Origin); err != nil {
 			return nil, public, fault.RequestInvalid.Errorf("origin: %w", err)
 		}
-	}
-	if err := checkRequest(&saved.Request); err != nil {
-		return nil, public, err
 	}
 	req, err = asArrived(&saved.Request)
 	return req, public, err

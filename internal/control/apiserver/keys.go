@@ -37,11 +37,7 @@ func (s *Keys) keys(http.ResponseWriter, *http.Request) (any, error) {
 	return list, nil
 }
 
-func (s *Keys) rotateAIPKey(w http.ResponseWriter, r *http.Request) (any, error) {
-	var rotation localapi.KeyRotation
-	if err := decode(r, &rotation); err != nil {
-		return nil, err
-	}
+func (s *Keys) rotateAIPKey(r *http.Request, rotation localapi.KeyRotation) (any, error) {
 	after, errAfter := seconds("after_s", *cmp.Or(rotation.AfterS, new(defaultAfterS)))
 	overlap, errOverlap := seconds("overlap_s", *cmp.Or(rotation.OverlapS, new(defaultOverlapS)))
 	if err := errors.Join(errAfter, errOverlap); err != nil {
@@ -50,7 +46,7 @@ func (s *Keys) rotateAIPKey(w http.ResponseWriter, r *http.Request) (any, error)
 	if err := s.AIP.RotateKey(after, overlap); err != nil {
 		return nil, err
 	}
-	return s.keys(w, r)
+	return s.keys(nil, r)
 }
 
 func (s *Keys) removeAIPKey(w http.ResponseWriter, r *http.Request) (any, error) {
@@ -77,11 +73,7 @@ func KeySpec(key localapi.RootKey) keystore.KeySpec {
 }
 
 // rotateRoot rotates the key and then shakes hands with each peer, so that each drops the old key now.
-func (s *Keys) rotateRoot(_ http.ResponseWriter, r *http.Request) (any, error) {
-	var key localapi.RootKey
-	if err := decode(r, &key); err != nil {
-		return nil, err
-	}
+func (s *Keys) rotateRoot(r *http.Request, key localapi.RootKey) (any, error) {
 	if err := s.Rotate(r.Context(), KeySpec(key)); err != nil {
 		return nil, err
 	}

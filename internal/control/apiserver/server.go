@@ -56,25 +56,25 @@ func (a *API) routes() []route {
 		{"PUT /v1/peers/{name}", mayAdminister, a.Peers.putPeer},
 		{"DELETE /v1/peers/{name}", mayAdminister, a.Peers.removePeer},
 		{"POST /v1/peers/{name}/ping", mayCall, a.Peers.ping},
-		{"POST /v1/sign", mayCall, a.Signatures.sign},
+		{"POST /v1/sign", mayCall, withBody(a.Signatures.sign)},
 		{"POST /v1/verify", mayCall, a.Signatures.verify},
-		{"POST /v1/explain", mayCall, a.Signatures.explain},
-		{"POST /v1/tokens", mayCall, a.Tokens.issueToken},
-		{"POST /v1/tokens/delegate", mayCall, a.Tokens.delegateToken},
-		{"POST /v1/tokens/upgrade", mayCall, a.Tokens.upgradeToken},
-		{"POST /v1/tokens/complete", mayCall, a.Tokens.completeToken},
-		{"POST /v1/tokens/countersign", mayCall, a.Tokens.countersignToken},
-		{"POST /v1/tokens/attest", mayAdminister, a.Tokens.attestToken},
-		{"POST /v1/tokens/verify", mayCall, a.Tokens.verifyToken},
-		{"POST /v1/tokens/show", mayCall, a.Tokens.showToken},
-		{"POST /v1/tokens/revoke", mayAdminister, a.Tokens.revokeToken},
-		{"POST /v1/tokens/publish", mayCall, a.Tokens.publishToken},
+		{"POST /v1/explain", mayCall, withBody(a.Signatures.explain)},
+		{"POST /v1/tokens", mayCall, withBody(a.Tokens.issueToken)},
+		{"POST /v1/tokens/delegate", mayCall, withBody(a.Tokens.delegateToken)},
+		{"POST /v1/tokens/upgrade", mayCall, withBody(a.Tokens.upgradeToken)},
+		{"POST /v1/tokens/complete", mayCall, withBody(a.Tokens.completeToken)},
+		{"POST /v1/tokens/countersign", mayCall, withBody(a.Tokens.countersignToken)},
+		{"POST /v1/tokens/attest", mayAdminister, withBody(a.Tokens.attestToken)},
+		{"POST /v1/tokens/verify", mayCall, withBody(a.Tokens.verifyToken)},
+		{"POST /v1/tokens/show", mayCall, withBody(a.Tokens.showToken)},
+		{"POST /v1/tokens/revoke", mayAdminister, withBody(a.Tokens.revokeToken)},
+		{"POST /v1/tokens/publish", mayCall, withBody(a.Tokens.publishToken)},
 		{"GET /v1/tcts", mayCall, a.TCTs.tcts},
 		{"DELETE /v1/tcts/{id}", mayAdminister, a.TCTs.revokeTCT},
-		{"POST /v1/tcts/delegate", mayCall, a.TCTs.delegateTCT},
+		{"POST /v1/tcts/delegate", mayCall, withBody(a.TCTs.delegateTCT)},
 		{"GET /v1/keys", mayCall, a.Keys.keys},
-		{"POST /v1/keys", mayAdminister, a.Keys.rotateAIPKey},
-		{"POST /v1/id/rotate", mayAdminister, a.Keys.rotateRoot},
+		{"POST /v1/keys", mayAdminister, withBody(a.Keys.rotateAIPKey)},
+		{"POST /v1/id/rotate", mayAdminister, withBody(a.Keys.rotateRoot)},
 		{"DELETE /v1/keys/{id}", mayAdminister, a.Keys.removeAIPKey},
 		{"GET /v1/services", mayCall, a.Signatures.services},
 		{"GET /v1/documents", mayCall, a.Keys.documents},
@@ -139,6 +139,17 @@ func bufferBody(r *http.Request) error {
 	}
 	r.Body = io.NopCloser(bytes.NewReader(data))
 	return nil
+}
+
+// withBody returns an operation that decodes the request's JSON, and passes it to serve.
+func withBody[T any](serve func(*http.Request, T) (any, error)) operation {
+	return func(_ http.ResponseWriter, r *http.Request) (any, error) {
+		var body T
+		if err := decode(r, &body); err != nil {
+			return nil, err
+		}
+		return serve(r, body)
+	}
 }
 
 func decode(r *http.Request, v any) error {

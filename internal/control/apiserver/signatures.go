@@ -27,9 +27,8 @@ type Signatures struct {
 	Explain  func(*trust.Snapshot, *prove.Request, origin.Origin, time.Time) (*prove.Explanation, error)
 }
 
-func (s *Signatures) sign(_ http.ResponseWriter, r *http.Request) (any, error) {
-	req, err := decodeRequest(r)
-	if err != nil {
+func (s *Signatures) sign(r *http.Request, req localapi.Request) (any, error) {
+	if err := checkRequest(&req); err != nil {
 		return nil, err
 	}
 	added, err := s.Services.Sign(r.Context(), req.Method, req.URL, req.Headers, req.Body)
@@ -37,11 +36,11 @@ func (s *Signatures) sign(_ http.ResponseWriter, r *http.Request) (any, error) {
 }
 
 func (s *Signatures) verify(w http.ResponseWriter, r *http.Request) (any, error) {
-	described, err := decodeRequest(r)
-	if err != nil {
+	var described localapi.Request
+	if err := decode(r, &described); err != nil {
 		return nil, err
 	}
-	req, err := asArrived(described)
+	req, err := asArrived(&described)
 	if err != nil {
 		return nil, err
 	}
@@ -55,6 +54,9 @@ func (s *Signatures) verify(w http.ResponseWriter, r *http.Request) (any, error)
 
 // asArrived returns a described request as the listener would give it to the gate.
 func asArrived(described *localapi.Request) (*prove.Request, error) {
+	if err := checkRequest(described); err != nil {
+		return nil, err
+	}
 	req := &prove.Request{
 		Method: described.Method, Target: described.URL, Header: described.Headers, Host: described.Headers.Get("Host"), Source: "socket",
 		Body: bytes.NewReader(described.Body), Length: int64(len(described.Body)),
@@ -67,14 +69,6 @@ func asArrived(described *localapi.Request) (*prove.Request, error) {
 		req.Host, req.Target = named.Authority, target
 	}
 	return req, nil
-}
-
-func decodeRequest(r *http.Request) (*localapi.Request, error) {
-	var req localapi.Request
-	if err := decode(r, &req); err != nil {
-		return nil, err
-	}
-	return &req, checkRequest(&req)
 }
 
 // checkRequest applies the checks that net/http makes to a request that was described in JSON.

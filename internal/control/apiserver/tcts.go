@@ -65,11 +65,7 @@ func (s *TCTs) revokeTCT(_ http.ResponseWriter, r *http.Request) (any, error) {
 }
 
 // delegateTCT gives our own authority away, so it needs the right to issue that scope.
-func (s *TCTs) delegateTCT(_ http.ResponseWriter, r *http.Request) (any, error) {
-	var asked localapi.TCTGrant
-	if err := decode(r, &asked); err != nil {
-		return nil, err
-	}
+func (s *TCTs) delegateTCT(r *http.Request, asked localapi.TCTGrant) (any, error) {
 	if len(asked.Scope) == 0 {
 		return nil, fault.RequestInvalid.Errorf("a delegation needs a scope")
 	}

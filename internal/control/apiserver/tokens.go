@@ -39,13 +39,10 @@ func seconds(name string, n int64) (time.Duration, error) {
 	return time.Duration(n) * time.Second, nil
 }
 
-func (s *Tokens) decodeGrant(r *http.Request) (asked localapi.Grant, grant delegation.Grant, err error) {
-	if err := decode(r, &asked); err != nil {
-		return asked, grant, err
-	}
+func (s *Tokens) readGrant(asked localapi.Grant) (grant delegation.Grant, err error) {
 	// A program that narrowed a list down to nothing must not get the parent's whole list.
 	if isEmpty(asked.Scope) || isEmpty(asked.Domains) {
-		return asked, grant, fault.RequestInvalid.Errorf("scope or domains is an empty list").WithRemedy("Name at least one, or leave the list out.")
+		return grant, fault.RequestInvalid.Errorf("scope or domains is an empty list").WithRemedy("Name at least one, or leave the list out.")
 	}
 	grant = delegation.Grant{
 		Scope: asked.Scope, Domains: asked.Domains, MaxDepth: asked.MaxDepth, Context: asked.Context, Principal: asked.Principal,
@@ -53,20 +50,20 @@ func (s *Tokens) decodeGrant(r *http.Request) (asked localapi.Grant, grant deleg
 	}
 	if asked.To != "" {
 		if grant.To, err = s.Issuer.Who(asked.To); err != nil {
-			return asked, grant, err
+			return grant, err
 		}
 	}
 	if asked.BudgetUSD != "" {
 		grant.Budget = new(delegation.USD)
 		if *grant.Budget, err = delegation.ParseUSD(asked.BudgetUSD); err != nil {
-			return asked, grant, err
+			return grant, err
 		}
 	}
 	ttl, err := seconds("ttl_s", asked.TTLS)
 	if ttl > 0 {
 		grant.Expires = s.Now().Add(ttl)
 	}
-	return asked, grant, err
+	return grant, err
 }
 
 func isEmpty(list []string) bool { return list != nil && len(list) == 0 }
@@ -97,8 +94,8 @@ func (s *Tokens) describe(chain *delegation.Chain) *localapi.Token {
 	return describeToken(chain, s.Now(), s.Keys.Load().Identity, s.Trust.Load())
 }
 
-func (s *Tokens) issueToken(_ http.ResponseWriter, r *http.Request) (any, error) {
-	asked, grant, err := s.decodeGrant(r)
+func (s *Tokens) issueToken(r *http.Request, asked localapi.Grant) (any, error) {
+	grant, err := s.readGrant(asked)
 	if err != nil {
 		return nil, err
 	}
@@ -112,8 +109,8 @@ func (s *Tokens) issueToken(_ http.ResponseWriter, r *http.Request) (any, error)
 	return s.made(r, chain, err)
 }
 
-func (s *Tokens) delegateToken(_ http.ResponseWriter, r *http.Request) (any, error) {
-	asked, grant, err := s.decodeGrant(r)
+func (s *Tokens) delegateToken(r *http.Request, asked localapi.Grant) (any, error) {
+	grant, err := s.readGrant(asked)
 	if err != nil {
 		return nil, err
 	}
@@ -124,67 +121,49 @@ func (s *Tokens) delegateToken(_ http.ResponseWriter, r *http.Request) (any, err
 	return s.made(r, chain, err)
 }
 
-// extendToken serves an operation that adds to the token of a TokenRequest.
-func (s *Tokens) extendToken(r *http.Request, add func(context.Context, localapi.TokenRequest) (*delegation.Chain, error)) (any, error) {
-	var req localapi.TokenRequest
-	if err := decode(r, &req); err != nil {
+func (s *Tokens) upgradeToken(r *http.Request, req localapi.TokenRequest) (any, error) {
+	compact, err := s.Issuer.Verifier.Read(r.Context(), req.Token)
+	if err != nil {
 		return nil, err
 	}
-	chain, err := add(r.Context(), req)
+	if err := mayIssue(s.Trust.Load(), r, compact.Last().Scope); err != nil {
+		return nil, err
+	}
+	chain, err := s.Issuer.Upgrade(r.Context(), req.Token)
 	return s.made(r, chain, err)
 }
 
-func (s *Tokens) upgradeToken(_ http.ResponseWriter, r *http.Request) (any, error) {
-	return s.extendToken(r, func(ctx context.Context, req localapi.TokenRequest) (*delegation.Chain, error) {
-		compact, err := s.Issuer.Verifier.Read(ctx, req.Token)
-		if err != nil {
-			return nil, err
-		}
-		if err := mayIssue(s.Trust.Load(), r, compact.Last().Scope); err != nil {
-			return nil, err
-		}
-		return s.Issuer.Upgrade(ctx, req.Token)
+func (s *Tokens) completeToken(r *http.Request, req localapi.TokenRequest) (any, error) {
+	c := req.Completion
+	if c == nil {
+		return nil, fault.RequestInvalid.Errorf("the request has no completion")
+	}
+	chain, err := s.Issuer.Complete(r.Context(), req.Token, delegation.Completion{
+		Status: cmp.Or(c.Status, "completed"), ResultHash: c.ResultHash, VerificationStatus: c.VerificationStatus,
+		TokensUsed: c.TokensUsed, DurationMS: c.DurationMS, CostUSD: c.CostUSD, LDPProvenanceID: c.LDPProvenanceID,
 	})
-}
-
-func (s *Tokens) completeToken(_ http.ResponseWriter, r *http.Request) (any, error) {
-	return s.extendToken(r, func(ctx context.Context, req localapi.TokenRequest) (*delegation.Chain, error) {
-		c := req.Completion
-		if c == nil {
-			return nil, fault.RequestInvalid.Errorf("the request has no completion")
-		}
-		return s.Issuer.Complete(ctx, req.Token, delegation.Completion{
-			Status: cmp.Or(c.Status, "completed"), ResultHash: c.ResultHash, VerificationStatus: c.VerificationStatus,
-			TokensUsed: c.TokensUsed, DurationMS: c.DurationMS, CostUSD: c.CostUSD, LDPProvenanceID: c.LDPProvenanceID,
-		})
-	})
+	return s.made(r, chain, err)
 }
 
 var errNoReview = fault.RequestInvalid.Errorf("the request has no review")
 
-func (s *Tokens) countersignToken(_ http.ResponseWriter, r *http.Request) (any, error) {
-	return s.extendToken(r, func(ctx context.Context, req localapi.TokenRequest) (*delegation.Chain, error) {
-		if req.Review == nil {
-			return nil, errNoReview
-		}
-		return s.Issuer.Countersign(ctx, req.Token, req.Review.Verified)
-	})
-}
-
-func (s *Tokens) attestToken(_ http.ResponseWriter, r *http.Request) (any, error) {
-	return s.extendToken(r, func(ctx context.Context, req localapi.TokenRequest) (*delegation.Chain, error) {
-		if req.Review == nil {
-			return nil, errNoReview
-		}
-		return s.Issuer.Attest(ctx, req.Token, req.Review.Verified, cmp.Or(req.Review.VerificationStatus, "peer_verified"))
-	})
-}
-
-func (s *Tokens) verifyToken(_ http.ResponseWriter, r *http.Request) (any, error) {
-	var check localapi.TokenCheck
-	if err := decode(r, &check); err != nil {
-		return nil, err
+func (s *Tokens) countersignToken(r *http.Request, req localapi.TokenRequest) (any, error) {
+	if req.Review == nil {
+		return nil, errNoReview
 	}
+	chain, err := s.Issuer.Countersign(r.Context(), req.Token, req.Review.Verified)
+	return s.made(r, chain, err)
+}
+
+func (s *Tokens) attestToken(r *http.Request, req localapi.TokenRequest) (any, error) {
+	if req.Review == nil {
+		return nil, errNoReview
+	}
+	chain, err := s.Issuer.Attest(r.Context(), req.Token, req.Review.Verified, cmp.Or(req.Review.VerificationStatus, "peer_verified"))
+	return s.made(r, chain, err)
+}
+
+func (s *Tokens) verifyToken(r *http.Request, check localapi.TokenCheck) (any, error) {
 	var cost config.Cost
 	if err := cost.UnmarshalText([]byte(cmp.Or(check.CostUSD, "0"))); err != nil {
 		return nil, fault.RequestInvalid.Errorf("cost_usd: %w", err)
@@ -197,19 +176,11 @@ func (s *Tokens) verifyToken(_ http.ResponseWriter, r *http.Request) (any, error
 	return s.describe(chain), nil
 }
 
-func (s *Tokens) showToken(_ http.ResponseWriter, r *http.Request) (any, error) {
-	var asked localapi.TokenAudit
-	if err := decode(r, &asked); err != nil {
-		return nil, err
-	}
+func (s *Tokens) showToken(_ *http.Request, asked localapi.TokenAudit) (any, error) {
 	return ShowToken(asked, s.Archive, s.Now(), s.Keys.Load().Identity, s.Trust.Load(), s.Issuer.CheckRevoked)
 }
 
-func (s *Tokens) revokeToken(_ http.ResponseWriter, r *http.Request) (any, error) {
-	var req localapi.TokenRequest
-	if err := decode(r, &req); err != nil {
-		return nil, err
-	}
+func (s *Tokens) revokeToken(r *http.Request, req localapi.TokenRequest) (any, error) {
 	revoked, err := s.Revoke(r.Context(), req.Token)
 	if err != nil {
 		return nil, err
@@ -218,11 +189,7 @@ func (s *Tokens) revokeToken(_ http.ResponseWriter, r *http.Request) (any, error
 	return localapi.Revocation{ID: revoked.Chain.Last().ID, Published: revoked.Published, Told: revoked.Told, Unreached: revoked.Unreached}, nil
 }
 
-func (s *Tokens) publishToken(_ http.ResponseWriter, r *http.Request) (any, error) {
-	var req localapi.TokenRequest
-	if err := decode(r, &req); err != nil {
-		return nil, err
-	}
+func (s *Tokens) publishToken(r *http.Request, req localapi.TokenRequest) (any, error) {
 	url, err := s.Issuer.References.Publish(r.Context(), req.Token)
 	return localapi.Reference{URL: url}, err
 }

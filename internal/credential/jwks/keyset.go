@@ -4,20 +4,14 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/lestrrat-go/jwx/v3/jwk"
-
-	"github.com/parley-agents/parley/internal/base/b64"
 	"github.com/parley-agents/parley/internal/base/strictjson"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/wire/jws"
 	"github.com/parley-agents/parley/keys"
 )
 
-const (
-	maxKeys         = 128 // in one set
-	maxTried        = 8   // signature checks for one token
-	maxExponentText = 6   // characters, which encode the four bytes of an RSA exponent
-)
+// maxKeys bounds a key set, and maxTried bounds the signature checks for one token.
+const maxKeys, maxTried = 128, 8
 
 // ErrNoKeys is the error for a well-formed key set with no usable key.
 var ErrNoKeys = errors.New("the key set has no key that can verify a signature")
@@ -43,60 +37,21 @@ func ParseKeySet(data []byte) (set KeySet, err error) {
 		return nil, errors.New("it is not a key set")
 	}
 	for _, member := range document.Keys[:min(len(document.Keys), maxKeys)] {
-		if key, ok := parseKey(member); ok {
-			set = append(set, key)
+		var about struct {
+			ID  string `json:"kid"`
+			Use string `json:"use"`
+		}
+		if strictjson.Unmarshal(member, &about) != nil || about.Use != "" && about.Use != "sig" {
+			continue
+		}
+		if key, err := keys.ParseJWK(member); err == nil {
+			set = append(set, Key{about.ID, key})
 		}
 	}
 	if set == nil {
 		return nil, ErrNoKeys
 	}
 	return set, nil
-}
-
-// keyMaterial holds the members of a JWK that make up a public key.
-type keyMaterial struct {
-	Type  string `json:"kty"`
-	Curve string `json:"crv"`
-	X     string `json:"x"`
-	Y     string `json:"y"`
-	N     string `json:"n"`
-	E     string `json:"e"`
-}
-
-// parseKey reads a public signing key, and accepts the same keys as [keys.ParseJWK].
-//
-// jwx accepts duplicate members, padded base64 and private keys, so those are refused first.
-// It is given only the key material, because it rejects a key for a fault in a
-// member that we do not use, such as x5c.
-func parseKey(data []byte) (_ Key, ok bool) {
-	var m struct {
-		keyMaterial
-		ID  string `json:"kid"`
-		Use string `json:"use"`
-		Alg string `json:"alg"`
-
-		D strictjson.Raw `json:"d"`
-		P strictjson.Raw `json:"p"`
-		Q strictjson.Raw `json:"q"`
-		K strictjson.Raw `json:"k"`
-	}
-	if strictjson.Unmarshal(data, &m) != nil || m.Use != "" && m.Use != "sig" || len(m.D)+len(m.P)+len(m.Q)+len(m.K) > 0 {
-		return Key{}, false
-	}
-	malformed := func(text string) bool { _, err := b64.Decode(text); return err != nil }
-	if slices.ContainsFunc([]string{m.X, m.Y, m.N, m.E}, malformed) || m.Type == "RSA" && len(m.E) > maxExponentText {
-		return Key{}, false
-	}
-	var public any
-	material, err := strictjson.Marshal(m.keyMaterial)
-	if err != nil || jwk.ParseRawKey(material, &public) != nil {
-		return Key{}, false
-	}
-	key, err := keys.FromCrypto(public)
-	if err == nil && m.Alg != "" {
-		key, err = key.As(m.Alg)
-	}
-	return Key{m.ID, key}, err == nil
 }
 
 // Verifies reports whether a key of the set signed t. If the token or a key

@@ -9,7 +9,6 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/parley-agents/parley/internal/base/strictjson"
 	"github.com/parley-agents/parley/internal/wire/jws"
 	"github.com/parley-agents/parley/keys"
 )
@@ -35,38 +34,6 @@ func TestKeySetBoundsItsWork(t *testing.T) {
 	set, err = ParseKeySet(fmt.Appendf(nil, `{"keys":[%s{}]}`, strings.Repeat(string(other.Public().JWK())+",", 2*maxKeys)))
 	require.NoError(t, err)
 	assert.Len(t, set, maxKeys)
-}
-
-// FuzzKey checks that jwx, behind our checks, reads a key exactly as keys.ParseJWK does.
-func FuzzKey(f *testing.F) {
-	signer, err := keys.Generate(keys.ES256)
-	require.NoError(f, err)
-	const ed25519 = `"crv":"Ed25519","kty":"OKP","x":"O2onvM62pC1io6jQKm8Nc2UyFXcd4kOmOsBIoYtZ2ik`
-	rsa := `"kty":"RSA","n":"` + strings.Repeat("____", 86) + `","e":`
-	for _, key := range []string{
-		ed25519 + `"`, ed25519 + `="`, strings.Replace(ed25519, "Ed", "X", 1) + `"`, `"crv":"Ed25519","kty":"OKP","x":"AQ` + strings.Repeat("A", 41) + `"`,
-		strings.Trim(string(signer.Public().JWK()), "{}"), rsa + `"AQAB"`, rsa + `"AAEAAQ"`, rsa + `"AAABAAE"`, `"kty":"oct"`,
-	} {
-		for _, more := range []string{
-			``, `,"alg":"EdDSA"`, `,"alg":"PS256"`, `,"alg":""`, `,"d":null`, `,"k":"AA"`, `,"kty":"EC"`,
-			`,"x5c":7`, `,"key_ops":["dance"]`, `,"y":"="`, `,"crv":"other"`, `,"D":"AA"`,
-		} {
-			f.Add("{" + key + more + "}")
-		}
-	}
-	f.Fuzz(func(t *testing.T, text string) {
-		var about struct {
-			ID  string `json:"kid"`
-			Use string `json:"use"`
-		}
-		want, err := keys.ParseJWK([]byte(text))
-		usable := err == nil && strictjson.Unmarshal([]byte(text), &about) == nil && (about.Use == "" || about.Use == "sig")
-		got, ok := parseKey([]byte(text))
-		require.Equal(t, usable, ok)
-		if ok {
-			require.Equal(t, Key{about.ID, want}, got)
-		}
-	})
 }
 
 func FuzzKeySet(f *testing.F) {

@@ -8,7 +8,6 @@ import (
 	"crypto/rand"
 	"crypto/x509"
 	"crypto/x509/pkix"
-	"encoding/json"
 	"encoding/pem"
 	"errors"
 	"io/fs"
@@ -83,7 +82,7 @@ func (d Dir) Init(name, crlURL string, now time.Time) error {
 	if err := os.MkdirAll(string(d), 0o700); err != nil {
 		return fault.StoreUnavailable.Errorf("%w", err).WithRemedy("Name a directory that you can write to.")
 	}
-	if err := d.write(s, statefile.Create); errors.Is(err, fs.ErrExist) {
+	if err := statefile.WriteJSON(d.stateFile(), s, statefile.Create); errors.Is(err, fs.ErrExist) {
 		return fault.IdentityExists.Errorf("%s already holds a CA", d).WithRemedy("parley never overwrites a key. Name another directory.")
 	} else if err != nil {
 		return err
@@ -122,14 +121,6 @@ func (d Dir) read() (*state, error) {
 		return nil, damaged
 	}
 	return &s, nil
-}
-
-func (d Dir) write(s *state, store func(string, []byte) error) error {
-	data, err := json.MarshalIndent(s, "", "  ") //nolint:gosec // this is the key's own file
-	if err != nil {
-		return err
-	}
-	return store(d.stateFile(), append(data, '\n'))
 }
 
 // locked runs change under a file lock, so that concurrent processes cannot lose a revocation.

@@ -67,7 +67,7 @@ func (d Dir) Certify(request *tpm.Request, terms Terms, now time.Time) (reply *t
 		digest := sha256.Sum256(ek.RawSubjectPublicKeyInfo)
 		issued = Issued{Serial: certificate.SerialNumber.Text(16), Name: terms.Name, EK: hex.EncodeToString(digest[:]), ExpiresAt: certificate.NotAfter}
 		s.Issued = append(s.Issued, issued)
-		return d.write(s, statefile.Write)
+		return statefile.WriteJSON(d.stateFile(), s, statefile.Write)
 	})
 	if err != nil {
 		return nil, Issued{}, err

@@ -37,7 +37,7 @@ func (d Dir) WriteCRL(validFor time.Duration, now time.Time, revoke ...string) e
 			return err
 		}
 		// The state goes first, so that no later list has the same number or fewer entries.
-		if err := d.write(s, statefile.Write); err != nil {
+		if err := statefile.WriteJSON(d.stateFile(), s, statefile.Write); err != nil {
 			return err
 		}
 		return statefile.Write(d.CRLFile(), der)

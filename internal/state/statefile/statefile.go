@@ -3,6 +3,7 @@
 package statefile
 
 import (
+	"encoding/json"
 	"errors"
 	"io/fs"
 	"os"
@@ -92,4 +93,13 @@ func CheckVersion(path string, version, newest int) error {
 		return fault.StateDamaged.Errorf("%s states no format version", path)
 	}
 	return nil
+}
+
+// WriteJSON stores v as indented JSON. store is [Write] or [Create].
+func WriteJSON(path string, v any, store func(string, []byte) error) error {
+	data, err := json.MarshalIndent(v, "", "  ")
+	if err != nil {
+		return err
+	}
+	return store(path, append(data, '\n'))
 }
