@@ -6,6 +6,9 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"runtime"
+	"runtime/debug"
+	"runtime/metrics"
 	"slices"
 	"strings"
 	"syscall"
@@ -17,6 +20,8 @@ import (
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/daemon"
+	"github.com/parley-agents/parley/internal/net/connlimit"
+	"github.com/parley-agents/parley/internal/wire/p2paddr"
 	"github.com/parley-agents/parley/localapi"
 )
 
@@ -166,4 +171,72 @@ func configCommand(out *output, loc *locator) *cobra.Command {
 	}
 	check.Flags().StringVar(&configFile, "config", "", "the configuration `FILE`, as for \"parley run\"")
 	return group("config", "Work with the configuration file", check)
+}
+
+// minGarbage is how much garbage may gather between collections, however small the live heap is.
+const minGarbage = 10 << 20
+
+// While unauthenticated connections are being evicted, and for floodCooldown afterwards, garbage is
+// limited to floodPercent of the live heap. Go's default would double the memory that a flood
+// takes.
+const floodPercent, floodCooldown = 25, 10 * time.Second
+
+// tuneGC adjusts the GC percentage after each collection. A busy daemon has a small live heap, and
+// would otherwise collect every few hundred calls. A large heap may grow by half. If GOGC is set,
+// it applies instead.
+func tuneGC() {
+	if os.Getenv("GOGC") != "" {
+		return
+	}
+	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	var evictions uint64
+	var flooded time.Time
+	var afterCollection func(struct{})
+	afterCollection = func(struct{}) {
+		metrics.Read(live)
+		// Go treats a heap below 4 MiB as 4 MiB.
+		percent := max(50, int(100*minGarbage/max(live[0].Value.Uint64(), 4<<20))) //nolint:gosec // at most 250
+		if n := connlimit.Evictions(); n != evictions {
+			evictions, flooded = n, time.Now()
+		}
+		if time.Since(flooded) < floodCooldown {
+			percent = floodPercent
+		}
+		debug.SetGCPercent(percent)
+		runtime.AddCleanup(new([64]byte), afterCollection, struct{}{})
+	}
+	debug.FreeOSMemory() // release the garbage of starting up
+	afterCollection(struct{}{})
+}
+
+func relayCommand(out *output, loc *locator) *cobra.Command {
+	var flags config.P2P
+	cmd := &cobra.Command{
+		Use:   "relay",
+		Short: "Run a relay for agents behind NAT",
+		Long: `Run a libp2p relay in the foreground, and print what agents put in their
+configuration. It serves the peers of its home, and follows "parley peer add"
+and "parley peer remove" as it runs. It can neither read nor alter what it
+carries.`,
+		Example: `  parley relay
+  parley relay --announce /dns/relay.example/udp/4001/quic-v1,/dns/relay.example/tcp/4001`,
+		RunE: loc.withHome(func(cmd *cobra.Command, opts daemon.Options, _ []string) error {
+			opts.Logger = out.logger()
+			return daemon.RunRelay(cmd.Context(), opts, flags, func(addrs []p2paddr.Addr, peers int) error { return showRelay(out, addrs, peers) })
+		}),
+	}
+	cmd.Flags().StringSliceVar(&flags.Listen, "listen", nil, "the `MULTIADDRS` to listen on (default: UDP and TCP port 4001)")
+	cmd.Flags().StringSliceVar(&flags.Announce, "announce", nil, "the `MULTIADDRS` that agents are to dial, if they differ")
+	return cmd
+}
+
+func showRelay(out *output, addrs []p2paddr.Addr, peers int) error {
+	return out.print(map[string]any{"relays": addrs, "peers": peers}, func() {
+		out.notef("Relaying for %d peers; `parley peer add` lists more. Each puts this in its parley.yaml:", peers)
+		out.linef("p2p:")
+		out.linef("  relays:")
+		for _, addr := range addrs {
+			out.linef("    - %s", addr)
+		}
+	})
 }

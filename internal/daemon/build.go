@@ -72,12 +72,10 @@ func build(opts Options, life *lifecycle) (*Daemon, error) {
 	}
 	own := new(keystore.Current)
 	own.Store(keystore.NewKeys(id, now))
-	stamp := reload.Stamp(dir, cfg)
-	snapshot, err := trust.Read(dir, cfg, id.AID)
+	trusted, stamp, err := reload.Read(dir, cfg, id.AID)
 	if err != nil {
 		return nil, err
 	}
-	trusted := trust.NewCurrent(snapshot)
 	settings := func() *config.Config { return trusted.Load().Config }
 
 	// The listener comes early, because our public origin may follow from its address.
@@ -141,7 +139,7 @@ func build(opts Options, life *lifecycle) (*Daemon, error) {
 
 	// Credentials: those that we issue, and the means to check others'.
 	issuers, minter := oidc.NewIssuers(life.stopping, opts.Network, now), oidc.NewMinter(opts.Network, now)
-	issuers.Refresh(snapshot)
+	issuers.Refresh(trusted.Load())
 	tctIssuer := &tct.Issuer{
 		Trust: trusted, Records: tcts, Manifests: manifests, VerifyOIDC: issuers.Verify, MintOIDC: minter.Mint,
 		Follow: followRotations(loader, log, opts.Logger), Now: now,
@@ -150,12 +148,9 @@ func build(opts Options, life *lifecycle) (*Daemon, error) {
 	if err := root.renew(life.stopping, own.Load()); err != nil {
 		return nil, err
 	}
-	serviceKeys, err := servicekey.New(own, public, now)
-	if err != nil {
-		return nil, err
-	}
-	aipIdentity, err := aip.OpenIdentity(dir, id, trusted, db.Shared(), now)
-	if err != nil {
+	serviceKeys, errKeys := servicekey.New(own, public, now)
+	aipIdentity, errIdentity := aip.OpenIdentity(dir, id, trusted, db.Shared(), now)
+	if err := cmp.Or(errKeys, errIdentity); err != nil {
 		return nil, err
 	}
 	archive := resolve.Archive(dir.ArchiveDir())

@@ -1,12 +1,18 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
+	"os"
+	"strings"
 	"sync"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/parley-agents/parley/identity"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/credential/tct"
@@ -15,7 +21,11 @@ import (
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/trust/reload"
 	"github.com/parley-agents/parley/internal/wire/aitp"
+	"github.com/parley-agents/parley/internal/wire/attest"
+	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/internal/wire/rootcert"
+	"github.com/parley-agents/parley/localapi"
+	"github.com/parley-agents/parley/manifest"
 )
 
 // A rootKey keeps all that our root key signs up to date, and rotates that key.
@@ -99,4 +109,84 @@ func checkAlone(cfg *config.Config) error {
 		return fault.NotWithReplicas.Errorf("the root key cannot be rotated while `store` names a Redis")
 	}
 	return nil
+}
+
+// DefaultName returns the machine's name if that is a valid name for a peer, and otherwise "agent".
+func DefaultName() string {
+	host, _ := os.Hostname()
+	name, _, _ := strings.Cut(strings.ToLower(host), ".")
+	if origin.CheckName(name) != nil {
+		return "agent"
+	}
+	return name
+}
+
+// openIdentity opens the home's identity, and in a new home makes one.
+func openIdentity(opts Options, cfg *config.Config) (*keystore.Identity, error) {
+	id, err := keystore.In(opts.Home).Identity()
+	if errors.Is(err, fault.NoIdentity) {
+		if id, err = keystore.In(opts.Home).GenerateIdentity(cmp.Or(cfg.Name, DefaultName()), keystore.KeySpec{}); err == nil {
+			opts.Logger.Info("made a new identity", "home", string(opts.Home))
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	return id, rename(id, cfg)
+}
+
+// rename gives an identity the names that the configuration has for it.
+func rename(id *keystore.Identity, cfg *config.Config) error {
+	if _, isKey := cfg.AIP.Key(); isKey && cfg.AIP != id.AIP {
+		return fault.ConfigInvalid.Errorf("aip: %s is another agent's key", cfg.AIP).WithRemedy("Write an aip:web identifier, or leave `aip` out.")
+	}
+	id.Name, id.AIP = cmp.Or(cfg.Name, id.Name), cmp.Or(cfg.AIP, id.AIP)
+	return nil
+}
+
+func describe(id *keystore.Identity, public origin.Origin) localapi.Identity {
+	described := localapi.Identity{
+		Name: id.Name, AID: id.AID.String(), AIP: id.AIP.String(), JKT: id.AID.Key().Thumbprint(), Key: id.Kind,
+		Endpoints: []string{},
+	}
+	if !public.IsZero() {
+		described.Endpoints = append(described.Endpoints, public.String())
+	}
+	return described
+}
+
+// followRotations returns the function that follows a peer to the new key in its Manifest, and logs that.
+func followRotations(loader *reload.Loader, log audit.Recorder, logger hclog.Logger) func(*manifest.Manifest) {
+	return func(m *manifest.Manifest) {
+		rotation, err := loader.Follow(m)
+		if rotation == nil {
+			return
+		}
+		name := rotation.Peer.Entry.Name
+		log.Record(audit.Entry{Event: audit.EventRotation, Direction: audit.In, Peer: name, Caller: m.AID.String()}, err)
+		if err == nil {
+			logger.Info("followed a peer to its new key", "peer", name, "from", rotation.Peer.AID, "to", m.AID)
+		}
+	}
+}
+
+// logVerdicts returns the function that logs each new verdict on a peer's attestation.
+func logVerdicts(life context.Context, trusted *trust.Current, log audit.Recorder) func(identity.AID, attest.Result) {
+	return func(subject identity.AID, r attest.Result) {
+		if life.Err() != nil {
+			return // stopping the daemon cut the fetch short
+		}
+		entry := audit.Entry{
+			Event: audit.EventAttestation, Direction: audit.In, Caller: subject.String(),
+			Operation: string(r.Format), Attestation: string(r.Outcome), Revocation: string(r.Revocation), Reason: r.Detail,
+		}
+		if peer := trusted.Load().PinnedOrFormer(subject.Key()); peer != nil {
+			entry.Peer = peer.Entry.Name
+		}
+		var err error
+		if r.Outcome != attest.Verified {
+			err = fault.AttestationRefused.Errorf("%s", r.Detail)
+		}
+		log.Record(entry, err)
+	}
 }

@@ -56,10 +56,8 @@ type Handshakes struct {
 	failures, successes *ratelimit.Limiter
 	// identities counts successes by OIDC identity, which can have any number of keys.
 	identities *ratelimit.Limiter
-	// turns has a mutex for each key that was pinned when it said hello.
-	turns sync.Map
-	// answering has a channel for each other message that is being answered.
-	answering sync.Map
+	// locks has a channel for each lock that is held.
+	locks sync.Map
 }
 
 type openHandshake struct {
@@ -180,7 +178,7 @@ func (h *Handshakes) commit(ctx context.Context, reply http.Header, sessionID st
 func (h *Handshakes) consume(ctx context.Context, sessionID string, commit *handshake.Envelope) (*handshake.Session, []byte, error) {
 	none := fault.InvalidEnvelope.Errorf("%s has no handshake open for this commit", commit.Sender)
 	if h.Shared != nil {
-		defer h.awaitCopies(commit)()
+		defer h.lock(commit.Sender.Key().Thumbprint() + commit.MessageID)()
 	}
 	open, finish, err := h.find(ctx, sessionID, commit)
 	if open == nil {

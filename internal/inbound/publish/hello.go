@@ -3,14 +3,13 @@ package publish
 import (
 	"context"
 	"crypto/rand"
-	"fmt"
 	"net/http"
-	"sync"
 
 	"github.com/parley-agents/parley/handshake"
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/inbound/pending"
 	"github.com/parley-agents/parley/internal/net/connlimit"
+	"github.com/parley-agents/parley/internal/wire/aitp"
 	"github.com/parley-agents/parley/internal/wire/field"
 	"github.com/parley-agents/parley/keys"
 )
@@ -42,7 +41,8 @@ func (h *Handshakes) hello(ctx context.Context, reply http.Header, hello *handsh
 	}
 	h.successes.Allow(sender)
 	connlimit.Authenticated(ctx)
-	open := &openHandshake{sessionID: newSessionID(), nonce: machine.Nonce(), machine: machine}
+	id, _ := aitp.NewID(rand.Reader) // a UUID, as the reference expects; crypto/rand never fails
+	open := &openHandshake{sessionID: string(id), nonce: machine.Nonce(), machine: machine}
 	if err := h.keep(hello.Sender.Key(), open); err != nil {
 		return nil, err
 	}
@@ -50,15 +50,13 @@ func (h *Handshakes) hello(ctx context.Context, reply http.Header, hello *handsh
 	return ack, nil
 }
 
-// takeTurn has a peer's hellos answered one at a time.
+// takeTurn has a pinned peer's hellos answered one at a time. For any other sender it
+// orders only the copies of one hello, so that replaying it cannot get many OIDC tokens minted.
 func (h *Handshakes) takeTurn(hello *handshake.Envelope) (done func()) {
-	sender := hello.Sender.Key()
-	if h.Trust.Load().Pinned(sender) == nil {
-		return h.awaitCopies(hello)
+	if sender := hello.Sender.Key(); h.Trust.Load().Pinned(sender) != nil {
+		return h.lock(sender.Thumbprint())
 	}
-	turn, _ := h.turns.LoadOrStore(sender, new(sync.Mutex))
-	turn.(*sync.Mutex).Lock()
-	return turn.(*sync.Mutex).Unlock
+	return h.lock(hello.Sender.Key().Thumbprint() + hello.MessageID)
 }
 
 // respond is [handshake.Respond], within the share of the sender's OIDC identity.
@@ -92,28 +90,19 @@ func (h *Handshakes) respond(cfg handshake.Config, hello *handshake.Envelope) (*
 	return machine, ack, err
 }
 
-// awaitCopies has the copies of one hello answered one at a time, so that
-// whoever has seen a hello cannot have many tokens minted for it.
-func (h *Handshakes) awaitCopies(hello *handshake.Envelope) (done func()) {
-	id, ours := hello.Sender.Key().Thumbprint()+hello.MessageID, make(chan struct{})
+// lock waits until no other request holds the lock with that id.
+func (h *Handshakes) lock(id string) (unlock func()) {
+	ours := make(chan struct{})
 	for {
-		theirs, busy := h.answering.LoadOrStore(id, ours)
+		theirs, busy := h.locks.LoadOrStore(id, ours)
 		if !busy {
 			return func() {
-				h.answering.Delete(id)
+				h.locks.Delete(id)
 				close(ours)
 			}
 		}
 		<-theirs.(chan struct{})
 	}
-}
-
-// newSessionID returns a random UUID, which is what the reference expects.
-func newSessionID() string {
-	var b [16]byte
-	rand.Read(b[:])
-	b[6], b[8] = b[6]&0x0f|0x40, b[8]&0x3f|0x80
-	return fmt.Sprintf("%x-%x-%x-%x-%x", b[:4], b[4:6], b[6:8], b[8:10], b[10:])
 }
 
 // keep stores an open handshake until its commit arrives.

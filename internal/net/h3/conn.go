@@ -1,15 +1,20 @@
 package h3
 
 import (
+	"bufio"
 	"context"
 	"crypto/tls"
 	"errors"
+	"io"
 	"net"
+	"net/http"
 	"sync"
 	"time"
 
 	"github.com/quic-go/quic-go"
 	"github.com/quic-go/quic-go/http3"
+
+	"github.com/parley-agents/parley/internal/net/connlimit"
 )
 
 const (
@@ -156,4 +161,128 @@ func (c connected) WriteTo(p []byte, _ net.Addr) (int, error) { return c.Write(p
 
 func (c connected) WriteMsgUDP(p, oob []byte, _ *net.UDPAddr) (n, oobn int, err error) {
 	return c.UDPConn.WriteMsgUDP(p, oob, nil)
+}
+
+// setContentLength gives a request the length that it would have over TCP. HTTP/3
+// states none for a request without a body, so only a first read can tell.
+func setContentLength(w http.ResponseWriter, r *http.Request, timeout time.Duration) {
+	if r.ContentLength >= 0 {
+		r.Body = &exactBody{r.Body, r.ContentLength}
+		return
+	}
+	control, buffered := http.NewResponseController(w), bufio.NewReaderSize(r.Body, 0)
+	_ = control.SetReadDeadline(time.Now().Add(timeout))
+	switch _, err := buffered.Peek(1); err {
+	case nil:
+		r.Body = struct {
+			io.Reader
+			io.Closer
+		}{buffered, r.Body}
+	case io.EOF:
+		r.Body, r.ContentLength = http.NoBody, 0
+	default:
+		panic(http.ErrAbortHandler)
+	}
+	_ = control.SetReadDeadline(time.Time{})
+}
+
+// exactBody is a body that fails if it ends before its stated length, as net/http's do.
+type exactBody struct {
+	io.ReadCloser
+	left int64
+}
+
+func (e *exactBody) Read(p []byte) (int, error) {
+	n, err := e.ReadCloser.Read(p)
+	e.left -= int64(n)
+	if err == io.EOF && e.left > 0 {
+		err = io.ErrUnexpectedEOF
+	}
+	return n, err
+}
+
+// A reply is a response's body, which holds a stream until it is closed.
+type reply struct {
+	io.ReadCloser
+	finish func()
+}
+
+func (r *reply) Close() error {
+	defer r.finish()
+	return r.ReadCloser.Close()
+}
+
+// A serverConn is a connection to the server.
+type serverConn struct {
+	*connlimit.Conn
+	conn *quic.Conn
+
+	mu       sync.Mutex
+	requests int
+	// idle runs while no request is in progress. A stream whose header never ends is not a request.
+	idle *time.Timer
+}
+
+type serverConnKey struct{}
+
+func (c *serverConn) begin() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.requests++
+	c.idle.Stop()
+}
+
+func (c *serverConn) end(idle time.Duration) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.requests--
+	if c.requests == 0 && c.conn.Context().Err() == nil {
+		c.idle.Reset(idle)
+	}
+}
+
+// A connTable holds the server's open connections.
+type connTable struct {
+	tracker *connlimit.Tracker
+
+	mu    sync.Mutex
+	conns map[*serverConn]bool
+}
+
+// add tracks a new connection, and closes it unless a request header arrives within the timeout.
+func (t *connTable) add(conn *quic.Conn, timeout time.Duration) *serverConn {
+	hangUp := func(limit string) { _ = conn.CloseWithError(codeLimit, "limit: "+limit) }
+	c := &serverConn{Conn: t.tracker.Track(conn.RemoteAddr().String(), hangUp), conn: conn}
+	c.Poll(func() int64 { return int64(conn.ConnectionStats().BytesReceived) }) //nolint:gosec // far below 2^63
+	c.idle = time.AfterFunc(timeout, func() { hangUp("no complete request header in time") })
+	t.mu.Lock()
+	t.conns[c] = true
+	t.mu.Unlock()
+	context.AfterFunc(conn.Context(), func() {
+		c.idle.Stop()
+		c.Release()
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		delete(t.conns, c)
+	})
+	return c
+}
+
+// silentFromNow returns a function that closes every idle connection that has sent no packet since this call.
+func (t *connTable) silentFromNow() func() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	received := map[*serverConn]uint64{}
+	for c := range t.conns {
+		received[c] = c.conn.ConnectionStats().PacketsReceived
+	}
+	return func() {
+		for c, before := range received {
+			c.mu.Lock()
+			if c.requests == 0 && c.conn.ConnectionStats().PacketsReceived == before {
+				c.idle.Reset(0)
+			}
+			c.mu.Unlock()
+		}
+	}
 }

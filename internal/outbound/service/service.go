@@ -8,8 +8,10 @@ import (
 	"cmp"
 	"context"
 	"crypto/sha256"
+	"errors"
 	"maps"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
 	"sync"
@@ -21,12 +23,14 @@ import (
 	"github.com/parley-agents/parley/internal/config"
 	"github.com/parley-agents/parley/internal/credential/servicekey"
 	"github.com/parley-agents/parley/internal/keystore"
+	"github.com/parley-agents/parley/internal/net/proxy"
 	"github.com/parley-agents/parley/internal/net/spool"
 	"github.com/parley-agents/parley/internal/outbound/sign"
 	"github.com/parley-agents/parley/internal/state/audit"
 	"github.com/parley-agents/parley/internal/trust"
 	"github.com/parley-agents/parley/internal/wire/origin"
 	"github.com/parley-agents/parley/keys"
+	"github.com/parley-agents/parley/transport"
 )
 
 // IsHost reports whether a host on the socket names an outside service, and not a peer.
@@ -159,4 +163,57 @@ func (c *Client) Sign(ctx context.Context, method, rawURL string, header http.He
 	}
 	maps.DeleteFunc(signed, func(name string, values []string) bool { return slices.Equal(values, given[name]) })
 	return signed, nil
+}
+
+// A pool has the connections to servers that are not peers.
+type pool struct {
+	cfg *config.Config
+	*http.Transport
+}
+
+func (c *Client) pool(cfg *config.Config) *pool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.connections == nil || c.connections.cfg != cfg {
+		if c.connections != nil {
+			c.connections.CloseIdleConnections()
+		}
+		c.connections = &pool{cfg, transport.NewRoundTripper(transport.Trust{Roots: cfg.Roots, Now: c.Now})}
+		c.connections.Proxy = refuseRepeat
+	}
+	return c.connections
+}
+
+type triedKey struct{}
+
+var errRepeat = errors.New("the request needs a new signature")
+
+// refuseRepeat keeps net/http from sending one signature twice, as it would when
+// a kept connection breaks. Proxy is the one hook that can stop an attempt.
+func refuseRepeat(req *http.Request) (_ *url.URL, err error) {
+	tried := req.Context().Value(triedKey{}).(*bool)
+	if *tried {
+		err = errRepeat
+	}
+	*tried = true
+	return nil, err
+}
+
+// send repeats a call where net/http would, but only once, and signs each attempt anew.
+func (p *pool) send(ctx context.Context, call *sign.Call, to origin.Origin, signAttempt func(http.Header) error) (resp *http.Response, _ error) {
+	for repeated := false; ; repeated = true {
+		req := call.Request(context.WithValue(ctx, triedKey{}, new(bool)), to)
+		err := signAttempt(req.Header)
+		if err == nil {
+			resp, err = proxy.RoundTrip(p, req)
+		}
+		switch {
+		case errors.Is(err, errRepeat) && !repeated:
+			p.CloseIdleConnections() // the others have probably broken too
+		case err != nil && repeated: // the earlier attempt may have been delivered
+			return nil, fault.ConnectionLost.Errorf("the connection broke, and the next attempt failed: %w", err)
+		default:
+			return resp, err
+		}
+	}
 }

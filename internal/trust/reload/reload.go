@@ -29,9 +29,9 @@ const quietTime, maxQuietWaits = 100 * time.Millisecond, 3
 
 // Options are what a Loader needs. Only DB may be left out.
 type Options struct {
-	Home  home.Dir
+	Home home.Dir
+	// Trust and Stamp are the results of [Read].
 	Trust *trust.Current
-	// Stamp is the result of [Stamp] from just before the Snapshot in Trust was read.
 	Stamp string
 	// Self returns our AID, which no peer may have.
 	Self       func() identity.AID
@@ -58,6 +58,13 @@ type Loader struct {
 	failed, badConfig bool
 }
 
+// Read returns the trust to start with, and a stamp of the files that it was read from.
+func Read(dir home.Dir, cfg *config.Config, self identity.AID) (_ *trust.Current, stamp string, _ error) {
+	stamp = stampFiles(dir, cfg)
+	snapshot, err := trust.Read(dir, cfg, self)
+	return trust.NewCurrent(snapshot), stamp, err
+}
+
 // New returns a Loader. It reads no file until one of its methods is called.
 func New(opts Options) (l *Loader, err error) {
 	l = &Loader{opts: opts, stamp: opts.Stamp}
@@ -79,7 +86,7 @@ func (l *Loader) Reload() error {
 func (l *Loader) reload() error {
 	// The stamp comes first, so that a file that changes while we read is read again.
 	old := l.opts.Trust.Load()
-	l.stamp = Stamp(l.opts.Home, old.Config)
+	l.stamp = stampFiles(l.opts.Home, old.Config)
 	cfg, errConfig := l.readConfig(old.Config)
 	l.badConfig = errConfig != nil
 	if l.badConfig {
@@ -155,7 +162,7 @@ func (l *Loader) Poll() {
 	previous := l.stamp
 	l.mu.Unlock()
 	for range maxQuietWaits {
-		stamp := Stamp(l.opts.Home, l.opts.Trust.Load().Config)
+		stamp := stampFiles(l.opts.Home, l.opts.Trust.Load().Config)
 		if stamp == previous {
 			break
 		}
@@ -174,7 +181,7 @@ func (l *Loader) Exclusively(f func()) {
 
 func (l *Loader) reloadIfChanged() {
 	cfg := l.opts.Trust.Load().Config
-	changed := Stamp(l.opts.Home, cfg) != l.stamp
+	changed := stampFiles(l.opts.Home, cfg) != l.stamp
 	if !changed && l.badConfig {
 		// The new configuration may have lacked a file that the old one does not name.
 		_, err := l.readConfig(cfg)
@@ -236,9 +243,9 @@ func (l *Loader) Follow(m *manifest.Manifest) (rotation *trust.Rotation, _ error
 	return rotation, nil
 }
 
-// Stamp returns text that changes whenever a file that the trust is read from
+// stampFiles returns text that changes whenever a file that the trust is read from
 // does, including by the swap of a symbolic link.
-func Stamp(dir home.Dir, cfg *config.Config) string {
+func stampFiles(dir home.Dir, cfg *config.Config) string {
 	var stamp strings.Builder
 	for _, path := range append([]string{dir.PeersFile(), dir.SuccessorsFile(), dir.ConfigFile()}, cfg.Files...) {
 		if info, err := os.Stat(path); err == nil {

@@ -4,6 +4,8 @@ package field
 
 import (
 	"iter"
+	"net/http"
+	"regexp"
 	"strings"
 )
 
@@ -89,4 +91,20 @@ func IsReserved(name string) bool { return HasPrefix(name, "parley-") || HasPref
 // which is made for one hop.
 func IsOurs(name string) bool {
 	return IsReserved(name) || name == "Signature" || name == "Signature-Input" || name == "Signature-Key" || name == "Signature-Agent"
+}
+
+// Only a later version may have more parts.
+var traceparent = regexp.MustCompile(`^([0-9a-f]{2})-([0-9a-f]{32})-([0-9a-f]{16})-[0-9a-f]{2}(-.*)?$`)
+
+// TraceID returns the W3C Trace Context id of a request, or "" if it has no valid traceparent.
+func TraceID(h http.Header) string {
+	lines := h["Traceparent"]
+	if len(lines) != 1 || len(lines[0]) > 512 {
+		return ""
+	}
+	m := traceparent.FindStringSubmatch(lines[0])
+	if m == nil || m[1] == "ff" || m[1] == "00" && m[4] != "" || strings.Trim(m[2], "0") == "" || strings.Trim(m[3], "0") == "" {
+		return ""
+	}
+	return m[2]
 }
