@@ -23,7 +23,7 @@ func must[T any](value T, err error) T {
 }
 
 func TestTheSampleCardsCanBeSignedAndVerified(t *testing.T) {
-	files := must(filepath.Glob("../internal/wire/a2a/testdata/cards/*.json"))
+	files := must(filepath.Glob("../testdata/cards/*.json"))
 	require.NotEmpty(t, files)
 	for _, alg := range []keys.Algorithm{keys.Ed25519, keys.ES256} {
 		key, other := must(keys.Generate(alg)), must(keys.Generate(alg))

@@ -18,7 +18,7 @@ import (
 	"github.com/parley-agents/parley/internal/testenv/sidecar"
 )
 
-// sampleCards are the files of internal/wire/a2a/testdata/cards. Each has its own route.
+// sampleCards are the files of testdata/cards. Each has its own route.
 var sampleCards = []struct {
 	name      string
 	speaksOld bool
@@ -36,7 +36,7 @@ var sampleCards = []struct {
 func startCardAgent(t *testing.T, suite string) *sidecar.Sidecar {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /{name}/.well-known/agent-card.json", func(w http.ResponseWriter, r *http.Request) {
-		http.ServeFile(w, r, filepath.Join(testenv.Root(), "internal/wire/a2a/testdata/cards", r.PathValue("name")+".json"))
+		http.ServeFile(w, r, filepath.Join(testenv.Root(), "testdata/cards", r.PathValue("name")+".json"))
 	})
 	mux.HandleFunc("POST /{name}", func(w http.ResponseWriter, r *http.Request) {
 		var call struct {

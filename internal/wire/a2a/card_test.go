@@ -18,7 +18,7 @@ import (
 )
 
 func sampleCards(t testing.TB) map[string][]byte {
-	files, err := filepath.Glob("testdata/cards/*.json")
+	files, err := filepath.Glob("../../../testdata/cards/*.json")
 	require.NoError(t, err)
 	require.NotEmpty(t, files)
 	cards := map[string][]byte{}
