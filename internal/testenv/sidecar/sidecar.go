@@ -8,6 +8,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"flag"
 	"fmt"
 	"net/http"
 	"os"
@@ -30,7 +31,12 @@ var binary string
 
 // Main is the TestMain of a package that uses sidecars. It builds the binary,
 // unless $PARLEY_BINARY names one.
+// With -short it runs no test, since these suites are the slow ones.
 func Main(m *testing.M) {
+	flag.Parse()
+	if testing.Short() {
+		return
+	}
 	binary = os.Getenv("PARLEY_BINARY")
 	if binary != "" {
 		m.Run()
