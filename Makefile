@@ -1,7 +1,7 @@
 PREFIX ?= /usr/local
 TOOLS := $(shell scripts/setup --dir)
 
-.PHONY: build install demo test lint fuzz bench dist generate clean
+.PHONY: build install demo test race lint fuzz bench dist generate clean
 
 build:
 	CGO_ENABLED=0 go build -buildvcs=auto -trimpath -o bin/parley ./cmd/parley
@@ -17,6 +17,10 @@ demo: build
 test:
 	scripts/setup
 	@scripts/test
+
+# The race detector needs cgo, and so a C compiler.
+race:
+	go test -race -short -count=1 ./...
 
 lint:
 	scripts/setup lint

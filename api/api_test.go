@@ -51,7 +51,7 @@ func TestSurfaceOfConfig(t *testing.T) {
 	f.check(t, "config.txt")
 }
 
-// The OpenAPI file has exactly the routes and fields that are served, as tests in internal/apiserver hold.
+// The OpenAPI file has exactly the routes and fields that are served, as tests in internal/control/apiserver hold.
 func TestSurfaceOfSocket(t *testing.T) {
 	var file struct {
 		Paths      map[string]struct{ Get, Put, Post, Patch, Delete *operation }

@@ -66,8 +66,8 @@ func (m keyMaterial) key() (PublicKey, error) {
 	}
 	var key any
 	material, _ := strictjson.Marshal(m) // strings
-	if err := jwk.ParseRawKey(material, &key); err != nil {
-		return PublicKey{}, fmt.Errorf("the JWK holds no valid %s key: %.200s", m.Kty, err)
+	if jwk.ParseRawKey(material, &key) != nil {
+		return PublicKey{}, fmt.Errorf("the JWK's %s key has the wrong size, or is not a point on its curve", m.Kty)
 	}
 	return FromCrypto(key)
 }

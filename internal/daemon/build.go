@@ -165,7 +165,8 @@ func build(opts Options, life *lifecycle) (*Daemon, error) {
 	if err := cmp.Or(errRevocations, errReferences, errIssuer); err != nil {
 		return nil, err
 	}
-	signers := sigkey.NewResolver(opts.Network, verdicts, now)
+	// Signers' certificates get their own cache, so that they cannot evict the revocation data of peers.
+	signers := sigkey.NewResolver(opts.Network, attestation.NewVerifier(life.calls, settings, opts.Network, now), now)
 
 	// Calls that the agent makes.
 	host, err := startP2P(life, opts, own, trusted, tcts, problems)
@@ -265,9 +266,9 @@ func build(opts Options, life *lifecycle) (*Daemon, error) {
 	// Start serving.
 	removeTemporaryFiles(dir)
 	problems.warnOfConfig(cfg)
+	factory.serveMonitor(local.monitor, monitor.handler(scrapes))
 	state.followReplicas(life, loader, problems)
 	factory.servePublic(servers, cfg, network.tcp, host)
-	factory.serveMonitor(local.monitor, monitor.handler(scrapes))
 	front := factory.serveForwardAuth(local.forwardAuth, gate.ForwardAuth(cfg.ForwardAuth))
 	socket := factory.serveSocket(local.socket, api.Handler())
 

@@ -139,7 +139,7 @@ func checkSocketPath(path string) error {
 // listenSocket opens the agent's socket. If the configuration moves it out of the
 // home, a symbolic link takes its place, for the clients that read no configuration.
 func listenSocket(life *lifecycle, opts Options, settings config.Socket, path string) (net.Listener, error) {
-	// The link points at a second link with a name of ours. That tells it from one that the operator made.
+	// Our link points at socket.link, which points at the socket. So we never remove a link that the operator made.
 	const via = "socket.link"
 	link := opts.Home.Path("parley.sock")
 	unlink := func() {

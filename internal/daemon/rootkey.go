@@ -43,7 +43,7 @@ type rootKey struct {
 	rotating sync.Mutex
 }
 
-// renew has own sign whatever is due, so that no call has to wait for it.
+// renew signs, with the given keys, whatever is about to expire, so that no call has to wait for it.
 func (r *rootKey) renew(ctx context.Context, own *keystore.Keys) error {
 	_, errManifest := r.tcts.Manifests.Published(ctx, own, aitp.Version)
 	_, errList := r.tcts.Records.RevocationList(ctx, own, aitp.Version)
@@ -158,15 +158,13 @@ func describe(id *keystore.Identity, public origin.Origin) localapi.Identity {
 // followRotations returns the function that follows a peer to the new key in its Manifest, and logs that.
 func followRotations(loader *reload.Loader, log audit.Recorder, logger hclog.Logger) func(*manifest.Manifest) {
 	return func(m *manifest.Manifest) {
-		rotation, err := loader.Follow(m)
-		if rotation == nil {
-			return
-		}
-		name := rotation.Peer.Entry.Name
-		log.Record(audit.Entry{Event: audit.EventRotation, Direction: audit.In, Peer: name, Caller: m.AID.String()}, err)
-		if err == nil {
-			logger.Info("followed a peer to its new key", "peer", name, "from", rotation.Peer.AID, "to", m.AID)
-		}
+		loader.Follow(m, func(rotation *trust.Rotation, err error) {
+			name := rotation.Peer.Entry.Name
+			log.Record(audit.Entry{Event: audit.EventRotation, Direction: audit.In, Peer: name, Caller: m.AID.String()}, err)
+			if err == nil {
+				logger.Info("followed a peer to its new key", "peer", name, "from", rotation.Peer.AID, "to", m.AID)
+			}
+		})
 	}
 }
 

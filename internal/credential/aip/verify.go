@@ -169,7 +169,7 @@ func (v *Verifier) candidates(ctx context.Context, id identity.AIP) ([]keys.Publ
 	}
 	past, _ := v.own.archive.Keys(id) // without the archive, only the code of a refusal differs
 	for _, k := range slices.Backward(past) {
-		// The archive learns of a new key a moment before the cache does, so a key that is only there may not be a removed one.
+		// The archive learns of a new key a moment before the cache does, so take only the keys that it marks as removed.
 		if !k.RemovedAt.IsZero() && !slices.Contains(list, k.Key) && len(list) < maxListed {
 			list = append(list, k.Key)
 		}

@@ -14,7 +14,7 @@ import (
 	"github.com/parley-agents/parley/keys"
 )
 
-// keysPerIdentity is how many times the rate for one key an OIDC identity may use, since its replicas may each have a key.
+// An OIDC identity may use many keys, so its rate of handshakes is keysPerIdentity times that of one key.
 const keysPerIdentity = 10
 
 func (h *Handshakes) hello(ctx context.Context, reply http.Header, hello *handshake.Envelope) ([]byte, error) {

@@ -96,7 +96,7 @@ func (d redemption) redeem(now time.Time) (*handshake.TCT, time.Time, error) {
 	}
 	entry.Grants = held.Grants
 	d.link.client.Log.Record(entry, nil)
-	// A cached value is renewed from half its life. Another TCT would last no longer, so its life is doubled.
+	// The cache renews an entry at half its life. A new TCT would expire no later, so we give the entry twice the TCT's life.
 	return held, held.ExpiresAt.Add(held.ExpiresAt.Sub(now)), nil
 }
 

@@ -64,7 +64,7 @@ func (t *sharedTable[R]) swap(records []R, wanted func(R) bool) (bool, error) {
 		}
 		known := make([]int64, len(rows))
 		for i := range rows {
-			// The time orders two writes of which an emptied Remote saw only one.
+			// A version is at least the current time, so two writes keep their order even if the Remote lost the first.
 			known[i], rows[i].Version = rows[i].Version, max(rows[i].Version+1, t.db.now().UnixMicro())
 		}
 		if swapped, err := t.db.shared.remote.Swap(rows, known); err != nil {

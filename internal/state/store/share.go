@@ -51,15 +51,13 @@ type sharing struct {
 	remote Remote
 	tables map[string]follower
 
-	// Writers take pulling while they hold their own locks, so no change is announced under it.
+	// No change is announced under pulling. Writers take it while they hold their own locks, so that could deadlock.
 	pulling  sync.Mutex
 	position Position
 	// found has what the Remote was seen to hold, while it may lack rows of ours.
 	found map[[2]string]int64
 
-	syncing sync.Mutex
-	begun   atomic.Int64 // counts the syncs
-	lastErr error
+	syncs   Coalescer
 	changes atomic.Uint64
 }
 
@@ -70,18 +68,29 @@ func (db *DB) Shared() bool { return db.shared != nil }
 // that wait together share one round trip. It runs the functions given to
 // [OpenTable], so the caller must hold no lock that they take.
 func (db *DB) Sync() error {
-	s := db.shared
-	if s == nil {
+	if db.shared == nil {
 		return nil
 	}
-	asked := s.begun.Load()
-	s.syncing.Lock()
-	defer s.syncing.Unlock()
-	if s.begun.Load() == asked {
-		s.begun.Add(1)
-		s.lastErr = s.sync()
+	return db.shared.syncs.Do(db.shared.sync)
+}
+
+// A Coalescer lets callers that wait together share one run of a function. The zero value works.
+type Coalescer struct {
+	mu    sync.Mutex
+	begun atomic.Int64
+	err   error
+}
+
+// Do returns the result of a run of f that began after Do was called.
+func (c *Coalescer) Do(f func() error) error {
+	before := c.begun.Load()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.begun.Load() == before {
+		c.begun.Add(1)
+		c.err = f()
 	}
-	return s.lastErr
+	return c.err
 }
 
 func (s *sharing) sync() error {

@@ -75,7 +75,7 @@ func New(opts Options) (l *Loader, err error) {
 }
 
 // Reload reads the configuration and the peers again. If a file is invalid, its
-// old content stays in force. What the other files take away is applied all the same.
+// old content stays in force. Removals in the valid files still apply.
 func (l *Loader) Reload() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -183,7 +183,7 @@ func (l *Loader) reloadIfChanged() {
 	cfg := l.opts.Trust.Load().Config
 	changed := stampFiles(l.opts.Home, cfg) != l.stamp
 	if !changed && l.badConfig {
-		// The new configuration may have lacked a file that the old one does not name.
+		// The new configuration may name a file that was missing. We do not watch that file, so try again.
 		_, err := l.readConfig(cfg)
 		changed = err == nil
 	}
@@ -210,37 +210,37 @@ func (l *Loader) Edit(edit trust.Edit) (*trust.Snapshot, error) {
 	if snapshot != nil {
 		l.install(snapshot)
 	}
-	// Replicas merge the change. Without them, the edit may have ended a conflict,
-	// or removed a peer from files that still have one.
+	// A replica reloads to merge the change with the shared peers. Any daemon reloads if
+	// the files had a conflict, because the edit may have ended it.
 	if l.replica != nil || snapshot == nil || l.failed {
 		_ = l.reload()
 	}
 	return snapshot, nil
 }
 
-// Follow pins the key of a verified Manifest in place of the peer's key that it
-// succeeds. It returns nil if the Manifest shows no such rotation.
-func (l *Loader) Follow(m *manifest.Manifest) (rotation *trust.Rotation, _ error) {
+// Follow pins the key of a verified Manifest in place of the peer's key that it succeeds,
+// if there is one. It calls record with the outcome before the new key is in force.
+func (l *Loader) Follow(m *manifest.Manifest, record func(*trust.Rotation, error)) {
 	if l.opts.Trust.Load().Rotation(m) == nil {
-		return rotation, nil
+		return
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.reloadIfChanged()
 	snapshot := l.opts.Trust.Load()
-	rotation = snapshot.Rotation(m)
+	rotation := snapshot.Rotation(m)
 	if rotation == nil {
-		return rotation, nil
+		return
 	}
 	next, err := trust.In(l.opts.Home).Follow(snapshot, l.opts.Self(), rotation)
+	record(rotation, err)
 	if err != nil {
-		return rotation, err
+		return
 	}
 	l.install(next)
 	if l.replica != nil {
 		_ = l.reload() // which shares the rotation
 	}
-	return rotation, nil
 }
 
 // stampFiles returns text that changes whenever a file that the trust is read from

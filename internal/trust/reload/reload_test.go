@@ -3,6 +3,7 @@ package reload_test
 import (
 	"errors"
 	"os"
+	"sync"
 	"testing"
 	"time"
 
@@ -137,6 +138,25 @@ func TestASyncPutsAnotherReplicasChangeInForce(t *testing.T) {
 	must(two.Edit(trust.Remove("alice")))
 	require.NoError(t, one.Sync())
 	assert.False(t, one.trusts("alice"))
+}
+
+func TestCallersThatWaitTogetherShareOneReload(t *testing.T) {
+	const callers = 100
+	n := newNode(t, newAID(), &memory{})
+	n.failInstall = errors.New("the disk is full")
+	var started, finished sync.WaitGroup
+	started.Add(callers)
+	n.Exclusively(func() { // which holds up the first reload until all have begun to wait
+		for range callers {
+			finished.Go(func() {
+				started.Done()
+				assert.ErrorIs(t, n.Sync(), fault.StoreUnavailable)
+			})
+		}
+		started.Wait()
+	})
+	finished.Wait()
+	assert.Less(t, n.reloads, callers/2)
 }
 
 func TestAReplicaThatIsNotInStepDecidesNothing(t *testing.T) {

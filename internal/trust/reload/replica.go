@@ -2,7 +2,6 @@ package reload
 
 import (
 	"errors"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -10,6 +9,7 @@ import (
 
 	"github.com/parley-agents/parley/internal/base/fault"
 	"github.com/parley-agents/parley/internal/config"
+	"github.com/parley-agents/parley/internal/state/store"
 	"github.com/parley-agents/parley/internal/trust"
 )
 
@@ -26,8 +26,8 @@ type replica struct {
 	// syncedAt is when the last successful Sync began, in Unix nanoseconds.
 	syncedAt atomic.Int64
 
-	mu sync.Mutex
-	// applied is the store's count of changes when they were last put in force.
+	syncs store.Coalescer
+	// applied is the store's count of changes when they were last put in force. Only sync uses it.
 	applied uint64
 }
 
@@ -62,15 +62,17 @@ func (r *replica) olderThan(age time.Duration) bool {
 
 // Sync implements [trust.Replicas].
 func (l *Loader) Sync() error {
-	r, began := l.replica, time.Now()
-	if r == nil {
+	if l.replica == nil {
 		return nil
 	}
+	return l.replica.syncs.Do(l.sync) // so that a flood of calls cannot queue up one reload each
+}
+
+func (l *Loader) sync() error {
+	r, began := l.replica, time.Now()
 	if err := l.opts.DB.Sync(); err != nil {
 		return err
 	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
 	if changes := l.opts.DB.Changes(); changes != r.applied || r.behind.Load() {
 		if err := l.applyChanges(); err != nil {
 			return err
