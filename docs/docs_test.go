@@ -1,4 +1,4 @@
-// Package docs_test holds the manual against the program.
+// Package docs_test checks the manual against the program.
 package docs_test
 
 import (

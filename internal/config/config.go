@@ -1,7 +1,7 @@
 // Package config reads parley.yaml, fills in its defaults and checks it.
 //
 // Start with [Config] and [Load]. Each section of the file has a type, whose Check method
-// validates it and normalizes its values. To add a setting, add a field and its check.
+// validates it and normalizes its values. docs/extend.md lists the steps to add a setting.
 package config
 
 import (

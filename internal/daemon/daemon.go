@@ -144,7 +144,7 @@ func needsRestart(was, cfg *config.Config) error {
 
 // A lifecycle tracks what a daemon has started, so that it can be stopped in order.
 type lifecycle struct {
-	// stopping ends when the daemon stops taking calls, and calls ends when open calls must end too.
+	// The context stopping is cancelled when shutdown begins, and calls when open calls must be aborted.
 	stopping, calls     context.Context
 	beginStop, endCalls context.CancelFunc
 	background          sync.WaitGroup

@@ -25,8 +25,8 @@ const maxUnproved = 1 << 20
 
 var errOthersTask = fault.ReplyUnreadable.Errorf("the agent answered with another caller's task")
 
-// checkNoTenant keeps a call on another route from reaching an A2A agent's REST
-// binding, which its SDK also serves under any first segment, as a tenant.
+// checkNoTenant refuses /x/<A2A REST path> on a route that is not A2A. The A2A SDK reads
+// x as an A2A tenant and serves the rest, so the call would bypass our A2A checks.
 func checkNoTenant(s *trust.Snapshot, method, target string, route *config.Route) error {
 	path, _, _ := strings.Cut(target, "?")
 	second := strings.IndexByte(path[min(1, len(path)):], '/') + 1
@@ -40,8 +40,8 @@ func checkNoTenant(s *trust.Snapshot, method, target string, route *config.Route
 	return nil
 }
 
-// checkWildcards refuses a path whose wildcard stands for the segment "tasks". We
-// would take that for a tenant, and the agent for the start of a task's path.
+// checkWildcards refuses a path in which a route's wildcard matches "tasks". We would read
+// that segment as an A2A tenant, while the agent would read it as the start of a task's path.
 func checkWildcards(target string, matched *config.Route) error {
 	if matched.Protocol != config.ProtocolA2A || !matched.HasWildcard() {
 		return nil
@@ -176,8 +176,8 @@ func (m *a2aCall) ownTasks(c *call, list jsonbody.Raw) (jsonbody.Raw, error) {
 	return a2a.SealCursor(list, func(cursor string) string { return m.guard.cursors.Seal(owner.ID, cursor) })
 }
 
-// claimNamed gives the caller a new task before the caller can know its id. An
-// agent that answers a repeated message id from memory may name another's task.
+// claimNamed records the caller as the owner of the task and context in a reply, before it is
+// sent. It fails if another caller owns the task, as when the agent repeats a cached reply.
 func (m *a2aCall) claimNamed(c *call, reply []byte) (err error) {
 	owner, terms := c.who().Owner(), termsOf(c.verdict.route)
 	task, context := m.Named(reply)

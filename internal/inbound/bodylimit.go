@@ -51,7 +51,7 @@ func (r bodyLimits) limit(ctx context.Context, req *prove.Request, limit int64) 
 	if !fromNetwork {
 		return l, func() {}
 	}
-	// An HTTP/2 response must not be touched after its handler, so arrived waits.
+	// The returned function waits for the interruption, which must not run after an HTTP/2 handler returns.
 	done := make(chan struct{})
 	stop := context.AfterFunc(l.ctx, func() {
 		defer close(done)

@@ -27,7 +27,7 @@ func (g *Gate) serve(ctx context.Context, req *prove.Request, entry audit.Entry,
 		(*call).decideEarly, // refuse what we can, so that an unknown caller cannot make us store a body
 		(*call).read,        // take the body, and learn what it asks for
 		(*call).decide,      // decide on the trust that is in force now
-		(*call).reserve,     // record what the call takes
+		(*call).reserve,     // claim new A2A contexts, and renew the ids that the caller owns
 		via.deliver,         // give it to the agent
 	} {
 		c.refusal = step(c)
@@ -71,7 +71,7 @@ type call struct {
 	// delivered says that the agent may have received the call.
 	delivered bool
 	refusal   error
-	// problem is the refusal as a caller on the network is told it.
+	// problem is the refusal in the form that is sent to a remote caller.
 	problem problem.Details
 
 	onSettle []func(delivered bool)
@@ -165,7 +165,7 @@ func (c *call) settle() {
 	describe(c.who(), &c.entry)
 	log.RecordAttribution(c.entry, c.loggedAttribution())
 	if c.delivered {
-		c.entry.Stranger = false // what reaches the agent is on record, however it ends
+		c.entry.Stranger = false // a delivered call is exempt from the log's rate limit on untrusted callers
 	}
 	if c.refusal != nil {
 		c.problem = prove.RecordRefusal(log, c.req, c.entry, c.refusal)

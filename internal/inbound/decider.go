@@ -57,7 +57,7 @@ func (d *decider) decide(ctx context.Context, s *trust.Snapshot, f *facts) (v ve
 	v.route, rule = d.route(s, f)
 	trusted, v.signer = d.lookUp(ctx, s, &f.Proof)
 	v.Decision = policy.Decide(f.Caller, f.action, rule, trusted, d.now())
-	if v.Refusal == nil && !readsAlike(f.route, v.route) {
+	if v.Refusal == nil && !parsesBodyAlike(f.route, v.route) {
 		v.Refusal = fault.RouteChanged.Errorf("the route %s now reads calls in another way", v.route.Path)
 	}
 	return v

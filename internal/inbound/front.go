@@ -16,8 +16,8 @@ import (
 	"github.com/parley-agents/parley/internal/wire/field"
 )
 
-// A front names the fields in which one kind of proxy describes a call. Those
-// of another kind would be the client's own, and are never read.
+// A front lists the headers in which one kind of proxy describes the original request.
+// Other proxies' headers are ignored, since the client could have set them.
 type front struct{ method, target, host, length string }
 
 var fronts = map[string]front{
@@ -62,7 +62,7 @@ func statedLength(lines []string) int64 {
 	return -1
 }
 
-// isCutShort reports whether a proxy that should send the body plainly did not.
+// isCutShort reports whether the proxy evidently truncated or dropped the request's body.
 func isCutShort(req *prove.Request) bool {
 	if slices.ContainsFunc(req.Header["X-Envoy-Auth-Partial-Body"], func(v string) bool { return v != "false" }) {
 		return true

@@ -1,6 +1,6 @@
 // Package inbound takes a call from the network through its steps, and passes it to the agent.
 //
-// Start with [Gate.serve], which lists the steps. Below this package, prove verifies
+// Start with [Gate.serve] in call.go, which lists the steps. Below this package, prove verifies
 // credentials, upstream reaches the agent, and publish serves the daemon's own paths.
 // The rules that allow or refuse a call are in package policy.
 package inbound

@@ -48,8 +48,8 @@ func mayWrite(req *prove.Request) bool {
 	return req.Header["Upgrade"] != nil || req.Method != http.MethodGet && req.Method != http.MethodHead && req.Method != http.MethodOptions
 }
 
-// checkDecidable refuses a call that a decision alone would only half guard,
-// because another program passes it on and gets the reply.
+// checkDecidable refuses a forward-auth or verify call that is safe only if we proxy it:
+// one with a header that we would strip, or on a route whose replies we must edit.
 func checkDecidable(req *prove.Request) error {
 	for name := range req.Header {
 		// Our own listener would remove these.
@@ -67,9 +67,9 @@ func checkDecidable(req *prove.Request) error {
 	return fault.RouteNeedsProxy.Errorf("the route %s edits %s replies", req.Route.Path, req.Route.Protocol)
 }
 
-// readsAlike reports whether a call that was proved and read under one route
+// parsesBodyAlike reports whether a call that was proved and read under one route
 // would be proved and read in the same way under the other.
-func readsAlike(a, b *config.Route) bool {
+func parsesBodyAlike(a, b *config.Route) bool {
 	return a == b || a != nil && b != nil && a.Protocol == b.Protocol && (a.Access == config.AccessTenant) == (b.Access == config.AccessTenant) &&
 		a.UnsafeUnsignedBody == b.UnsafeUnsignedBody && slices.Equal(a.Covers, b.Covers) && slices.Equal(a.Tags, b.Tags) &&
 		(b.UnsafeClientRoots || !a.UnsafeClientRoots)

@@ -53,8 +53,8 @@ func (s *sseSession) answer(refusal any) bool {
 	}
 }
 
-// sseSessions has a session for each open stream at most, by the target that
-// its caller was told. The zero value works.
+// sseSessions maps the endpoint that we gave a caller to its session. Each open
+// stream has at most one session. The zero value is ready to use.
 type sseSessions struct{ byTarget sync.Map }
 
 func (s *sseSessions) find(target string) *sseSession {
@@ -92,9 +92,9 @@ func (g *mcpGuard) relayStream(limit int64, open *facts, tasks *mcpTasks, resp *
 	return nil
 }
 
-// placeEndpoint returns the target that a server announced on a stream, and the
-// public path for it: its own if that is on an MCP route, or else the stream's.
-// Whatever host the server believes that it has, messages go to the upstream.
+// placeEndpoint parses the endpoint that an SSE server announced. It returns the upstream target,
+// and the path to give the caller: the endpoint's if an MCP route covers it, or else the stream's.
+// The announced host is ignored, since messages always go to the configured upstream.
 func (g *mcpGuard) placeEndpoint(stream, announced string) (endpoint, path string, err error) {
 	s := g.trust.Load()
 	prefix := s.Config.Upstream.Prefix

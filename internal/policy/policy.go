@@ -3,9 +3,7 @@
 // Start with [Decide]. It is a pure function: it gets plain values, changes none
 // of them, and imports nothing that does I/O. Package inbound verifies a call's
 // credentials, looks up what the daemon trusts, and acts on the answer.
-//
-// A new rule on calls belongs in rule.go, in the list named rules. A new kind of
-// credential belongs in caller.go and identify.go.
+// docs/extend.md lists the steps to add a rule or a kind of credential.
 package policy
 
 import (

@@ -13,17 +13,18 @@ import (
 
 // rules are what every call must pass. To add one, write a method of question that returns
 // the refusal, and list it here. The order decides only which code the caller gets.
+// Rules run before the body is read, after it, and while the call is open; see [Action].
 var rules = []func(*question) error{
 	(*question).checkFailedSignature,
 	(*question).checkRouteExists,
-	(*question).checkNothingLost,
+	(*question).checkGrantsKept,
 	(*question).checkRoute,
-	(*question).checkHandOver,
+	(*question).checkTokenDelegatedToUs,
 	(*question).checkOwners,
 	(*question).checkSession,
 	(*question).checkNeeds,
 	(*question).checkRoots,
-	(*question).checkWriter,
+	(*question).checkWriteTier,
 }
 
 // A question holds the arguments of Decide, and the identity that follows from them. No rule changes it.
@@ -53,9 +54,9 @@ func (q *question) checkRouteExists() error {
 	return q.route.Unknown
 }
 
-// checkNothingLost ends an open call whose caller has lost its name or any
+// checkGrantsKept ends an open call whose caller has lost its name or any
 // grant. The agent was told of them all, and may still be acting on them.
-func (q *question) checkNothingLost() error {
+func (q *question) checkGrantsKept() error {
 	switch admitted := q.action.Admitted; {
 	case admitted == nil:
 		return nil
@@ -131,8 +132,8 @@ func (q *question) checkGrant(needed string, cost delegation.USD) error {
 	return nil
 }
 
-// checkHandOver gives the agent a token with a task only if the token was delegated to us.
-func (q *question) checkHandOver() error {
+// checkTokenDelegatedToUs gives the agent a token with a task only if the token was delegated to us.
+func (q *question) checkTokenDelegatedToUs() error {
 	if token := q.caller.Token; q.action.HandsOver && token != nil && token.Last().Delegate != q.trust.Tokens.Self {
 		return fault.AIPScopeInsufficient.Errorf("the token ends at %s, and not at us; the sender can add the hop with Parley-Delegate", token.Holder())
 	}
@@ -183,7 +184,7 @@ func (q *question) checkRoots() error {
 	return nil
 }
 
-func (q *question) checkWriter() error {
+func (q *question) checkWriteTier() error {
 	if q.action.Writes && !tier.Reaches(q.who.Tier, q.route.WriteTier) {
 		return q.shortfall(q.route.WriteTier)
 	}

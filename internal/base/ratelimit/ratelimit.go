@@ -1,4 +1,5 @@
 // Package ratelimit limits how often each of many parties, such as source addresses, may do something.
+// Start with [New] and [Limiter.Allow].
 package ratelimit
 
 import (

@@ -106,6 +106,9 @@ func TestTokensDoNotHastenTheRetriesOfAnOutage(t *testing.T) {
 }
 
 func TestAProviderThatHangsIsNotWaitedFor(t *testing.T) {
+	if testing.Short() {
+		t.Skip("takes seconds")
+	}
 	t.Parallel()
 	f := newFixture(t)
 	f.Replace("", oidctest.Hang)

@@ -2,8 +2,7 @@
 // [Proof], which says who is calling. What that caller may do is for package policy to say.
 //
 // Start with [Prover.Prove]. Each kind of evidence has a file: signature.go, tct.go,
-// challenge.go, token.go and tenant.go. To add a kind, verify it in a new file, describe
-// it in [policy.Caller], and look up whether it is still trusted in lookup.go.
+// challenge.go, token.go and tenant.go. docs/extend.md lists the steps to add a kind.
 package prove
 
 import (

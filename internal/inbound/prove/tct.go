@@ -87,7 +87,7 @@ func (p *Prover) CatchUp(s *trust.Snapshot, req *Request) (*trust.Snapshot, erro
 	}
 	catchUp := p.Replicas.EnsureRecent
 	if tct, err := p.presentedTCT(req.Header); err == nil && tct != nil {
-		// A sync that is under way has the TCT a moment before it puts a new peer in force.
+		// A running sync stores a TCT just before its new peer, so also sync if only the peer is missing.
 		if record, known := p.Lookup.TCTs.Get(tct.ID); !known || record.Source == "" && p.Lookup.TCTs.Holder(s, tct.ID, tct.Subject) == nil {
 			catchUp = p.Replicas.Sync
 		}

@@ -1,8 +1,7 @@
 // Package publish serves the paths that belong to the daemon itself and not to the agent:
 // our documents and A2A cards, the handshake, and the other exchanges with peers.
 //
-// Each kind has a type with a Serve method, which reports whether the path was its own.
-// Start with [Documents] and [Handshakes].
+// Start with [Documents] and [Handshakes], whose Serve methods report whether the path was theirs.
 package publish
 
 import (

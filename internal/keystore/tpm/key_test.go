@@ -58,6 +58,9 @@ func requireSigns(t *testing.T, key *Key) {
 }
 
 func TestThousandsOfSignatures(t *testing.T) {
+	if testing.Short() {
+		t.Skip("takes seconds")
+	}
 	t.Parallel()
 	b := newBench(t)
 	var high, short atomic.Int64

@@ -212,6 +212,9 @@ func TestPeersBehindOneAddressConnectTogether(t *testing.T) {
 }
 
 func TestManyCallsLeakNothing(t *testing.T) {
+	if testing.Short() {
+		t.Skip("takes seconds")
+	}
 	for _, socket := range []string{overQUIC, overTCP} {
 		alice, bob := newMember(t, socket).start(), newMember(t, socket).start()
 		path := alice.pathTo(bob)

@@ -1,10 +1,6 @@
 // Package paths chooses the best way to reach one peer: TCP, HTTP/3 or libp2p. It races connections against
 // each other, but sends each request over only one. Start with [Set.RoundTrip].
-//
-// To add a transport, put its client and server in a package under internal/net, and implement [Path] for the
-// client. Add its kind to the constants here. Then pass the new path to [NewSet] where package outbound
-// connects to a peer, and start its server in package daemon. A Set assumes that every path other than HTTP/3
-// can carry a WebSocket; entry.satisfies holds that rule.
+// docs/extend.md lists the steps to add a transport.
 package paths
 
 import (

@@ -18,7 +18,7 @@ import (
 const (
 	// reviewAfter is how old a choice gets before a call starts a search for a better one.
 	reviewAfter = 30 * time.Second
-	// maxAttempts bounds the paths that may turn one request away unsent.
+	// maxAttempts bounds how many times RoundTrip picks a path for one request.
 	maxAttempts = 8
 )
 

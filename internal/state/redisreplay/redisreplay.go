@@ -1,4 +1,4 @@
-// Package redisreplay keeps the records against replay in Redis, where replicas share them. Start with
+// Package redisreplay records accepted signatures in Redis, so that no replica accepts one again. Start with
 // [Store.Claim]. epoch.go refuses the messages whose records Redis may have lost.
 package redisreplay
 

@@ -1,4 +1,4 @@
-// Package tier ranks how strongly a caller has identified itself. Start with [Rising].
+// Package tier ranks how strongly a caller has identified itself. Start with [Reaches].
 package tier
 
 import (

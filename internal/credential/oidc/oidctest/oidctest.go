@@ -1,4 +1,4 @@
-// Package oidctest is an identity provider for tests, on loopback.
+// Package oidctest is an identity provider for tests, on loopback. Start with [New].
 package oidctest
 
 import (

@@ -1,7 +1,6 @@
 // Package aitptest alters AITP messages and signs them again, so that a test
-// can reach the checks that lie behind a signature.
-//
-// It builds each signing input by itself, and so is a second reading of them.
+// can reach the checks that lie behind a signature. It builds the signing inputs
+// without package aitp, so that a mistake there is not repeated here.
 package aitptest
 
 import (

@@ -1,4 +1,4 @@
-// Package attesttest makes CAs, and attestations with software keys, for tests.
+// Package attesttest makes CAs, and attestations with software keys, for tests. Start with [NewCA].
 package attesttest
 
 import (
