@@ -181,7 +181,7 @@ func TestAnOpenCallEndsWhenItsCallerLosesAGrant(t *testing.T) {
 		s.allow("tool:read")
 		assert.ErrorIs(t, context.Cause(ctx), fault.PolicyViolation)
 	}
-	s.post("/search", "{}")
+	_ = s.post("/search", "{}") // the reply was under way, so only the context shows the end
 	assert.Contains(t, s.reached, "deliver")
 	assert.Zero(t, s.Trust.OpenCalls())
 }

@@ -2,7 +2,6 @@ package home_test
 
 import (
 	"os"
-	"path/filepath"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -32,10 +31,4 @@ func TestAHomeIsOneUsersAndOneDaemons(t *testing.T) {
 
 	require.NoError(t, os.Chmod(string(dir), 0o777))
 	require.ErrorIs(t, dir.Make(), fault.StateExposed)
-}
-
-func newHome(t *testing.T) home.Dir {
-	dir := home.Dir(filepath.Join(t.TempDir(), "home"))
-	require.NoError(t, dir.Make())
-	return dir
 }
